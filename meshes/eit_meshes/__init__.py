@@ -1,0 +1,24 @@
+"""Triangle and tetrahedron meshes with electrodes on their surface."""
+
+from eit_meshes.circular import disk
+from eit_meshes.extrusion import extrude
+from eit_meshes.gmsh_bridge import from_geometry
+from eit_meshes.mesh import Mesh
+from eit_meshes.planar import ellipse, polygon, rectangle, sheet
+from eit_meshes.refinement import finer, refine
+from eit_meshes.solid import box, cylinder
+
+__all__ = [
+    "Mesh",
+    "box",
+    "cylinder",
+    "disk",
+    "ellipse",
+    "extrude",
+    "finer",
+    "from_geometry",
+    "polygon",
+    "rectangle",
+    "refine",
+    "sheet",
+]

@@ -1,0 +1,113 @@
+"""Checks of a mesh's arrays and of a generator's arguments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from eit_meshes.simplices import Array, signed_volumes
+
+MAX_CELLS = 20_000_000
+MAX_ELECTRODES = 1024
+
+
+def require_positive(**values: ArrayLike | None) -> None:
+    """Refuse any given value that is not a positive, finite number."""
+    for name, value in values.items():
+        if value is None:
+            continue
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array > 0)):
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+
+
+def require_count(name: str, value: int, least: int = 2, most: int = MAX_ELECTRODES) -> None:
+    """Refuse a count that is not a whole number within its limits."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+
+
+def require_affordable(volume: float, size: float, dim: int) -> None:
+    """Refuse, before any work, a mesh size that would make too many cells."""
+    cells = volume / size**dim * (2.3 if dim == 2 else 5.0)
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"size={size:g} would make about {cells:.1e} cells, and the limit is {MAX_CELLS:,}. "
+            "Use a larger size, in the same unit as the other lengths."
+        )
+
+
+def checked_points(points: ArrayLike) -> Array:
+    """Finite coordinates of shape (n, 2) or (n, 3)."""
+    array = np.array(points, dtype=float)
+    if array.ndim != 2 or array.shape[1] not in (2, 3):
+        raise ValueError(f"points must have shape (n, 2) or (n, 3), not {array.shape}.")
+    if (bad := np.flatnonzero(~np.isfinite(array).all(axis=1))).size:
+        raise ValueError(f"Point {bad[0]} is {array[bad[0]].tolist()}. Give finite coordinates.")
+    return array
+
+
+def checked_indices(name: str, indices: ArrayLike, width: int, n_points: int) -> Array:
+    """A non-empty (k, width) array of point numbers."""
+    array = np.asarray(indices)
+    if array.ndim != 2 or array.shape[1] != width or not len(array):
+        raise ValueError(
+            f"{name} must be a (k, {width}) array of point numbers with k ≥ 1 to go with these "
+            f"points, but its shape is {array.shape}."
+        )
+    if array.dtype.kind not in "iuf" or np.any(array != np.round(array)):
+        raise ValueError(f"{name} must hold whole point numbers.")
+    if array.min() < 0 or array.max() >= n_points:
+        raise ValueError(
+            f"{name} uses points {array.min():g} to {array.max():g}, but the points count "
+            f"from 0 to {n_points - 1}. Subtract 1 from numbers that count from 1."
+        )
+    return array.astype(np.int64)
+
+
+def oriented(points: Array, cells: Array) -> Array:
+    """The cells, each with positive volume. Flat ones are refused."""
+    volumes = signed_volumes(points, cells)
+    extent = np.ptp(points[cells], axis=1).max(axis=1)
+    if (flat := np.flatnonzero(np.abs(volumes) <= 1e-11 * extent ** points.shape[1])).size:
+        raise ValueError(
+            f"Cell {flat[0]} (points {cells[flat[0]].tolist()}) is flat; {flat.size} in all. "
+            "Remove flat cells, or mesh the body again."
+        )
+    cells = cells.copy()
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    return cells
+
+
+def require_connected(n_cells: int, neighbours: Array) -> None:
+    """Refuse cells that do not form one body."""
+    graph = sparse.coo_array((np.ones(len(neighbours)), neighbours.T), shape=(n_cells, n_cells))
+    count, piece = connected_components(graph, directed=False)
+    if count > 1:
+        smallest = np.flatnonzero(piece == np.bincount(piece).argmin())
+        raise ValueError(
+            f"The mesh has {count} disconnected pieces; the smallest has {smallest.size} cells, "
+            f"among them cell {smallest[0]}. Merge coincident points, or remove the loose piece."
+        )
+
+
+def require_on_surface(electrodes: Sequence[Array], names: Sequence[str], surface: Array) -> None:
+    """Refuse electrode facets that are not surface facets, or that are used twice."""
+    owner: dict[tuple[int, ...], str | None] = dict.fromkeys(map(tuple, surface.tolist()))
+    for name, facets in zip(names, electrodes, strict=True):
+        for facet in map(tuple, np.sort(facets, axis=1).tolist()):
+            if facet not in owner:
+                raise ValueError(
+                    f"Electrode {name} is off the surface: points {list(facet)} are not a "
+                    "boundary facet. Give each electrode as facets of the mesh's boundary."
+                )
+            if owner[facet] == name:
+                raise ValueError(f"Electrode {name} lists facet {list(facet)} twice. List it once.")
+            if owner[facet] is not None:
+                raise ValueError(
+                    f"Electrodes {owner[facet]} and {name} overlap on facet {list(facet)}. "
+                    "Give each facet to one electrode."
+                )
+            owner[facet] = name

@@ -1,0 +1,213 @@
+"""The mesh: points, cells and electrodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from eit_meshes import checks
+from eit_meshes.location import locate
+from eit_meshes.simplices import Array, facet_sizes, match_facets, signed_volumes
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Mesh:
+    """A connected body of triangles or tetrahedra, with electrodes on its boundary.
+
+    Cells keep their order and are turned to have positive volume. Points that no cell uses
+    are dropped; the others keep their order.
+
+    Args:
+        points: (n_nodes, dim) coordinates in metres, with dim 2 or 3.
+        cells: (n_cells, dim + 1) point numbers, counted from 0.
+        electrodes: One (k, dim) array of boundary facets for each electrode.
+        names: What errors and plots call the electrodes; their numbers by default.
+
+    Attributes:
+        boundary_facets: (k, dim) facets that belong to one cell.
+        interior_facets: (k, dim) facets between two cells.
+        neighbours: (k, 2) the two cells beside each interior facet.
+    """
+
+    points: Array
+    cells: Array
+    electrodes: tuple[Array, ...]
+    names: tuple[str, ...]
+    boundary_facets: Array
+    interior_facets: Array
+    neighbours: Array
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: ArrayLike,
+        electrodes: Sequence[ArrayLike] = (),
+        names: Sequence[str] | None = None,
+    ) -> None:
+        points = checks.checked_points(points)
+        n, dim = points.shape
+        cells = checks.oriented(points, checks.checked_indices("cells", cells, dim + 1, n))
+        names = tuple(map(str, range(len(electrodes)) if names is None else names))
+        if len(set(names)) != len(names) or len(names) != len(electrodes):
+            raise ValueError(f"Give {len(electrodes)} different names, one for each electrode.")
+        patches = [
+            checks.checked_indices(f"Electrode {name}", facets, dim, n)
+            for name, facets in zip(names, electrodes, strict=True)
+        ]
+        boundary, interior, neighbours = match_facets(cells)
+        checks.require_connected(len(cells), neighbours)
+        checks.require_on_surface(patches, names, boundary)
+
+        used = np.bincount(cells.ravel(), minlength=n) > 0
+        number = np.cumsum(used) - 1
+        vars(self).update(
+            points=_frozen(points[used]),
+            cells=_frozen(number[cells]),
+            electrodes=tuple(_frozen(number[facets]) for facets in patches),
+            names=names,
+            boundary_facets=_frozen(number[boundary]),
+            interior_facets=_frozen(number[interior]),
+            neighbours=_frozen(neighbours),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Mesh({self.dim}D, {self.n_nodes:,} nodes, {self.n_cells:,} cells, "
+            f"{self.n_electrodes} electrodes)"
+        )
+
+    @property
+    def dim(self) -> int:
+        """2 or 3."""
+        return self.points.shape[1]
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of points."""
+        return len(self.points)
+
+    @property
+    def n_cells(self) -> int:
+        """The number of triangles or tetrahedra."""
+        return len(self.cells)
+
+    @property
+    def n_electrodes(self) -> int:
+        """The number of electrodes."""
+        return len(self.electrodes)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """(n_cells,) areas in 2D, volumes in 3D."""
+        return _frozen(signed_volumes(self.points, self.cells))
+
+    @cached_property
+    def centroids(self) -> Array:
+        """(n_cells, dim) centres of the cells."""
+        return _frozen(self.points[self.cells].mean(axis=1))
+
+    @cached_property
+    def gradients(self) -> Array:
+        """(n_cells, dim + 1, dim) gradient in each cell of each of its corners' hat functions."""
+        sides = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        later = np.linalg.inv(sides).transpose(0, 2, 1)
+        return _frozen(np.concatenate([-later.sum(axis=1, keepdims=True), later], axis=1))
+
+    @cached_property
+    def edges(self) -> Array:
+        """(n_edges, 2) point numbers, the smaller first, in lexicographic order."""
+        return _frozen(np.column_stack(np.divmod(self._edge_keys, self.n_nodes)))
+
+    @cached_property
+    def electrode_sizes(self) -> Array:
+        """(n_electrodes,) lengths in 2D, areas in 3D."""
+        return _frozen(np.array([self.facet_sizes(e).sum() for e in self.electrodes]))
+
+    @cached_property
+    def electrode_centers(self) -> Array:
+        """(n_electrodes, dim) centres of mass of the electrodes."""
+        centers = [
+            np.average(self.points[e].mean(axis=1), axis=0, weights=self.facet_sizes(e))
+            for e in self.electrodes
+        ]
+        return _frozen(np.reshape(centers, (-1, self.dim)))
+
+    def facet_sizes(self, facets: Array) -> Array:
+        """Lengths (2D) or areas (3D) of (k, dim) facets."""
+        return facet_sizes(self.points, facets)
+
+    def edge_numbers(self, start: Array, end: Array) -> Array:
+        """The rows of `edges` that join the given points."""
+        return np.searchsorted(self._edge_keys, self._edge_key(start, end))
+
+    def basis_of(self, values: ArrayLike) -> str:
+        """Whether values are given per "cell" or per "node", judged by their number."""
+        shape = np.shape(values)
+        if shape not in ((self.n_cells,), (self.n_nodes,)):
+            raise ValueError(
+                f"Give one value per cell ({self.n_cells}) or per node ({self.n_nodes}) of "
+                f"this mesh, not an array of shape {shape}."
+            )
+        return "cell" if shape == (self.n_cells,) else "node"
+
+    def positions(self, basis: str) -> Array:
+        """Where the values of a basis sit: the centroids for "cell", the points for "node"."""
+        return self.centroids if self._is_cell(basis) else self.points
+
+    def masses(self, basis: str) -> Array:
+        """The share of the body's area or volume that belongs to each value of a basis."""
+        if self._is_cell(basis):
+            return self.volumes
+        corners = self.dim + 1
+        return np.bincount(self.cells.ravel(), np.repeat(self.volumes / corners, corners))
+
+    def interpolation(self, positions: ArrayLike, basis: str) -> sparse.csr_array:
+        """The matrix from cell or node values to values at (k, dim) positions.
+
+        A position outside the body takes its value from a nearby cell, which suits two meshes
+        whose outlines differ slightly.
+        """
+        return self._sampler(positions, basis)[0]
+
+    def sample(self, values: ArrayLike, positions: ArrayLike) -> Array:
+        """Cell or node values at (..., dim) positions; NaN outside the body."""
+        matrix, inside = self._sampler(positions, self.basis_of(values))
+        sampled = np.where(inside, matrix @ np.asarray(values), np.nan)
+        return sampled.reshape(np.shape(positions)[:-1])
+
+    def _sampler(self, positions: ArrayLike, basis: str) -> tuple[sparse.csr_array, Array]:
+        positions = np.asarray(positions, dtype=float)
+        if positions.shape[-1:] != (self.dim,) or not np.isfinite(positions).all():
+            raise ValueError(f"Each position needs {self.dim} finite coordinates on this mesh.")
+        cell, weights, inside = locate(
+            self.points[self.cells], self.gradients, positions.reshape(-1, self.dim)
+        )
+        columns = self.cells[cell]
+        if self._is_cell(basis):
+            columns, weights = cell[:, None], np.ones((len(cell), 1))
+        starts = np.arange(len(cell) + 1) * columns.shape[1]
+        shape = (len(cell), len(self.positions(basis)))
+        return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=shape), inside
+
+    @staticmethod
+    def _is_cell(basis: str) -> bool:
+        if basis not in ("cell", "node"):
+            raise ValueError(f'basis must be "cell" or "node", not {basis!r}.')
+        return basis == "cell"
+
+    def _edge_key(self, start: Array, end: Array) -> Array:
+        return np.minimum(start, end) * self.n_nodes + np.maximum(start, end)
+
+    @cached_property
+    def _edge_keys(self) -> Array:
+        keys = np.sort([self._edge_key(*pair) for pair in combinations(self.cells.T, 2)], axis=None)
+        return keys[np.append(True, np.diff(keys) > 0)]

@@ -1,0 +1,47 @@
+"""Geometry and topology of plain arrays of simplices."""
+
+from math import factorial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def signed_volumes(points: Array, cells: Array) -> Array:
+    """Areas or volumes, negative where a cell's corners run the wrong way round."""
+    sides = points[cells[:, 1:]] - points[cells[:, :1]]
+    return np.linalg.det(sides) / factorial(points.shape[1])
+
+
+def facet_sizes(points: Array, facets: Array) -> Array:
+    """Lengths of segments in 2D, areas of triangles in 3D."""
+    sides = points[facets[:, 1:]] - points[facets[:, :1]]
+    if points.shape[1] == 2:
+        return np.linalg.norm(sides[:, 0], axis=1)
+    return np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
+
+
+def match_facets(cells: Array) -> tuple[Array, Array, Array]:
+    """The boundary facets, the interior facets, and the two cells beside each interior one."""
+    corners = cells.shape[1]
+    ordered = np.sort(cells, axis=1)
+    facets = np.concatenate([np.delete(ordered, k, axis=1) for k in range(corners)])
+    order = np.lexsort((facets[:, -1], facets[:, 0] * (cells.max() + 1) + facets[:, 1]))
+    facets, owner = facets[order], order % len(cells)
+    first = np.flatnonzero((facets[1:] == facets[:-1]).all(axis=1))
+    if (crowded := first[:-1][np.diff(first) == 1]).size:
+        culprits = sorted(owner[crowded[0] : crowded[0] + 3].tolist())
+        raise ValueError(
+            f"Cells {culprits} share one facet, so they overlap. Remove the repeated cell."
+        )
+    alone = np.ones(len(facets), dtype=bool)
+    alone[first] = alone[first + 1] = False
+    return facets[alone], facets[first], np.column_stack([owner[first], owner[first + 1]])
+
+
+def ranges(counts: Array) -> tuple[Array, Array]:
+    """For counts (2, 3): the groups (0, 0, 1, 1, 1) and the places in them (0, 1, 0, 1, 2)."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

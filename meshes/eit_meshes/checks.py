@@ -11,6 +11,7 @@ from eit_meshes.simplices import Array, signed_volumes
 
 MAX_CELLS = 20_000_000
 MAX_ELECTRODES = 1024
+MAX_GRID = 4096
 
 
 def require_positive(**values: ArrayLike | None) -> None:

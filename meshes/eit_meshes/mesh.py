@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from eit_meshes import checks
+from eit_meshes.graph import Graph
 from eit_meshes.location import locate
 from eit_meshes.simplices import Array, facet_sizes, match_facets, signed_volumes
 
@@ -34,6 +35,7 @@ class Mesh:
 
     Attributes:
         boundary_facets: (k, dim) facets that belong to one cell.
+        boundary_cells: (k,) that cell.
         interior_facets: (k, dim) facets between two cells.
         neighbours: (k, 2) the two cells beside each interior facet.
     """
@@ -43,6 +45,7 @@ class Mesh:
     electrodes: tuple[Array, ...]
     names: tuple[str, ...]
     boundary_facets: Array
+    boundary_cells: Array
     interior_facets: Array
     neighbours: Array
 
@@ -63,7 +66,7 @@ class Mesh:
             checks.checked_indices(f"Electrode {name}", facets, dim, n)
             for name, facets in zip(names, electrodes, strict=True)
         ]
-        boundary, interior, neighbours = match_facets(cells)
+        boundary, outer, interior, neighbours = match_facets(cells)
         checks.require_connected(len(cells), neighbours)
         checks.require_on_surface(patches, names, boundary)
 
@@ -75,6 +78,7 @@ class Mesh:
             electrodes=tuple(_frozen(number[facets]) for facets in patches),
             names=names,
             boundary_facets=_frozen(number[boundary]),
+            boundary_cells=_frozen(outer),
             interior_facets=_frozen(number[interior]),
             neighbours=_frozen(neighbours),
         )
@@ -169,6 +173,42 @@ class Mesh:
             return self.volumes
         corners = self.dim + 1
         return np.bincount(self.cells.ravel(), np.repeat(self.volumes / corners, corners))
+
+    def exposures(self, basis: str) -> Array:
+        """The share of the body's surface that belongs to each value of a basis."""
+        sizes = self.facet_sizes(self.boundary_facets)
+        if self._is_cell(basis):
+            return np.bincount(self.boundary_cells, sizes, self.n_cells)
+        shares = np.repeat(sizes / self.dim, self.dim)
+        return np.bincount(self.boundary_facets.ravel(), shares, self.n_nodes)
+
+    def grid(self, n: int, z: float | None = None) -> Array:
+        """(n, n, dim) centres of pixels over the bounding box, row 0 at the top.
+
+        In 3D they lie at height `z`, by default the mean height of the electrodes.
+        """
+        checks.require_count("The grid size", n, 1, checks.MAX_GRID)
+        low, high, shares = self.points.min(axis=0), self.points.max(axis=0), (np.arange(n) + 0.5) / n
+        axes = np.meshgrid(low[0] + shares * (high - low)[0], high[1] - shares * (high - low)[1])
+        if self.dim == 3:
+            marks = self.electrode_centers if self.electrodes else self.points
+            axes = (*axes, np.full((n, n), marks[:, 2].mean() if z is None else z))
+        return np.stack(axes, axis=-1)
+
+    def graph(self, basis: str) -> Graph:
+        """The cells or nodes and their neighbours, on which priors are built."""
+        positions, masses, exposures = self.positions(basis), self.masses(basis), self.exposures(basis)
+        if self._is_cell(basis):
+            borders = self.facet_sizes(self.interior_facets)
+            return Graph(positions, masses, self.neighbours, borders, exposures)
+        ends = [self.edge_numbers(*pair) for pair in combinations(self.cells.T, 2)]
+        shares = np.bincount(np.ravel(ends), np.tile(self.volumes, len(ends))) / len(ends)
+        lengths = np.linalg.norm(np.subtract(*self.points[self.edges.T]), axis=1)
+        columns = np.repeat(self.cells, self.dim, axis=0)
+        starts = np.arange(len(columns) + 1) * (self.dim + 1)
+        slopes = sparse.csr_array((self.gradients.swapaxes(1, 2).ravel(), columns.ravel(), starts))
+        borders = self.dim * shares / lengths
+        return Graph(positions, masses, self.edges, borders, exposures, (slopes, self.volumes))
 
     def interpolation(self, positions: ArrayLike, basis: str) -> sparse.csr_array:
         """The matrix from cell or node values to values at (k, dim) positions.

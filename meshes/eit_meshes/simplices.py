@@ -23,8 +23,8 @@ def facet_sizes(points: Array, facets: Array) -> Array:
     return np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
 
 
-def match_facets(cells: Array) -> tuple[Array, Array, Array]:
-    """The boundary facets, the interior facets, and the two cells beside each interior one."""
+def match_facets(cells: Array) -> tuple[Array, Array, Array, Array]:
+    """The boundary facets and the cell of each; the interior facets and the two cells of each."""
     corners = cells.shape[1]
     ordered = np.sort(cells, axis=1)
     facets = np.concatenate([np.delete(ordered, k, axis=1) for k in range(corners)])
@@ -38,7 +38,8 @@ def match_facets(cells: Array) -> tuple[Array, Array, Array]:
         )
     alone = np.ones(len(facets), dtype=bool)
     alone[first] = alone[first + 1] = False
-    return facets[alone], facets[first], np.column_stack([owner[first], owner[first + 1]])
+    beside = np.column_stack([owner[first], owner[first + 1]])
+    return facets[alone], owner[alone], facets[first], beside
 
 
 def ranges(counts: Array) -> tuple[Array, Array]:

@@ -1,0 +1,79 @@
+"""Where the unknowns of an image sit, and which of them are neighbours."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from eit_meshes.simplices import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """All that a prior needs to know about cells, nodes, coarse pixels or resistors.
+
+    Attributes:
+        positions: (n, dim) where each value sits.
+        masses: (n,) the length, area or volume that each value stands for.
+        pairs: (k, 2) neighbours.
+        borders: (k,) the size of the border that each pair shares.
+        exposures: (n,) the size of the body's surface that each value holds.
+        gradient: For values that are linear in each cell: the sparse matrix from them to the
+            gradients, with `dim` rows per cell, and the cells' volumes.
+    """
+
+    positions: Array
+    masses: Array
+    pairs: Array
+    borders: Array
+    exposures: Array | float = 0.0
+    gradient: tuple[sparse.csr_array, Array] | None = None
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    def __repr__(self) -> str:
+        return f"Graph({len(self):,} values, {len(self.pairs):,} pairs)"
+
+    @classmethod
+    def line(cls, n: int, spacing: float = 1.0) -> "Graph":
+        """n equally spaced samples of a 1D signal."""
+        index = np.arange(n)
+        pairs = np.column_stack([index[:-1], index[1:]])
+        return cls(spacing * (index[:, None] + 0.5), np.full(n, spacing), pairs, np.ones(n - 1))
+
+    @property
+    def dim(self) -> int:
+        """1, 2 or 3."""
+        return self.positions.shape[1]
+
+    @property
+    def extent(self) -> float:
+        """The side of a square or cube as large as the body."""
+        return float(self.masses.sum() ** (1 / self.dim))
+
+    @cached_property
+    def distances(self) -> Array:
+        """(k,) between the two of each pair; never zero, though pixels may surround each other."""
+        distances = np.linalg.norm(np.subtract(*self.positions[self.pairs.T]), axis=1)
+        return np.maximum(distances, 0.1 * self.masses[self.pairs].min(axis=1) / self.borders)
+
+    @cached_property
+    def differences(self) -> sparse.csr_array:
+        """(k, n) the second of each pair minus the first."""
+        k = len(self.pairs)
+        entries = (np.tile([-1.0, 1.0], k), self.pairs.ravel(), 2 * np.arange(k + 1))
+        return sparse.csr_array(entries, shape=(k, len(self)))
+
+    def merged(self, labels: Array) -> "Graph":
+        """The graph of the groups with labels 0, 1, …; values labelled −1 are left out."""
+        kept = labels >= 0
+        masses = np.bincount(labels[kept], self.masses[kept])
+        moments = [np.bincount(labels[kept], (self.masses * x)[kept]) for x in self.positions.T]
+        ends = np.sort(labels[self.pairs], axis=1)
+        between = (ends[:, 0] >= 0) & (ends[:, 0] != ends[:, 1])
+        pairs, which = np.unique(ends[between], axis=0, return_inverse=True)
+        borders = np.bincount(which.ravel(), self.borders[between])
+        exposures = np.bincount(labels[kept], np.broadcast_to(self.exposures, len(self))[kept])
+        return Graph(np.column_stack(moments) / masses[:, None], masses, pairs, borders, exposures)

@@ -1,0 +1,65 @@
+"""Moving electrodes along the surface by deforming the mesh round them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from eit_meshes.mesh import Mesh
+from eit_meshes.simplices import Array, signed_volumes
+
+
+@dataclass(frozen=True, eq=False)
+class Sliding:
+    """For each electrode, dim − 1 ways to slide and then one to grow.
+
+    Nodes follow less and less out to the next electrode.
+
+    Attributes:
+        velocities: (n_nodes · dim, n_electrodes · dim) how far each coordinate moves when an
+            electrode's edge moves by its room: the gap to its neighbour, or its width if less.
+    """
+
+    mesh: Mesh
+    velocities: sparse.csc_array
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Sliding":
+        """The ways to move on this mesh."""
+        normals = _normal_tensors(mesh)
+        values, vectors = np.linalg.eigh(normals)
+        # A node stays on its surface, on its ridge, or in its corner; an inner one is free.
+        tangents = np.einsum("nak,nk,nbk->nab", vectors, values < 0.05, vectors)
+        own = [np.unique(facets) for facets in mesh.electrodes]
+        columns = []
+        for k, nodes in enumerate(own):
+            tree, outward = KDTree(mesh.points[nodes]), mesh.points - mesh.electrode_centers[k]
+            half = mesh.electrode_sizes[k] ** (1 / (mesh.dim - 1)) / 2
+            gap = tree.query(mesh.points[np.concatenate(own[:k] + own[k + 1 :])])[0].min()
+            reach = min(gap, 2 * half)
+            room = np.maximum(reach - tree.query(mesh.points, distance_upper_bound=reach)[0], 0)
+            ways = [*np.linalg.eigh(normals[nodes].sum(axis=0))[1].T[:-1]]
+            ways.append(outward / np.maximum(np.linalg.norm(outward, axis=1), half)[:, None])
+            for way in ways:
+                velocity = room[:, None] * (tangents @ way[..., None])[..., 0]
+                columns.append(sparse.csc_array(velocity.reshape(-1, 1)))
+        return cls(mesh, sparse.hstack(columns, format="csc"))
+
+    def moved(self, amounts: Array) -> Mesh:
+        """The mesh after moving; less far than asked where cells would be squashed."""
+        mesh, moves = self.mesh, (self.velocities @ amounts).reshape(-1, self.mesh.dim)
+        while np.any(signed_volumes(mesh.points + moves, mesh.cells) < 0.4 * mesh.volumes):
+            moves *= 0.8
+        return Mesh(mesh.points + moves, mesh.cells, mesh.electrodes, mesh.names)
+
+
+def _normal_tensors(mesh: Mesh) -> Array:
+    """(n_nodes, dim, dim) the mean of n nᵀ over the boundary facets at each node."""
+    facets = mesh.boundary_facets
+    sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
+    normals = sides[:, 0, ::-1] * [1, -1] if mesh.dim == 2 else np.cross(sides[:, 0], sides[:, 1])
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    tensors = np.zeros((mesh.n_nodes, mesh.dim, mesh.dim))
+    np.add.at(tensors, facets, (normals[:, :, None] * normals[:, None, :])[:, None])
+    return tensors / np.maximum(np.trace(tensors, axis1=1, axis2=2), 1)[:, None, None]

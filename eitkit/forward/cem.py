@@ -1,0 +1,153 @@
+"""The complete electrode model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eit_meshes import Mesh
+from eit_protocols import Protocol
+from eitkit.arrays import Array
+from eitkit.forward.fields import Fields, Layout
+from eitkit.forward.system import System
+from eitkit.linalg.threads import serial_blas
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class CEM:
+    """The complete electrode model: conductivity in S/m → readings.
+
+        ∇·(σ∇u) = 0 inside,    u + z_l σ ∂u/∂n = U_l and ∫ σ ∂u/∂n = I_l on electrode l,
+
+    and no current crosses the rest of the surface.
+
+    Args:
+        mesh: The body and its electrodes.
+        protocol: The drives and readings.
+        contact_impedance: z in Ω·m², one value or one per electrode.
+        order: 1 for linear potentials, 2 for quadratic ones.
+        basis: Conductivity per "cell" (constant in it) or per "node" (linear in each cell).
+        thickness: Of a 2D body, in metres.
+    """
+
+    mesh: Mesh
+    protocol: Protocol
+    contact_impedance: Array
+    order: int
+    basis: str
+    thickness: float
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        protocol: Protocol,
+        contact_impedance: ArrayLike = 1e-4,
+        order: int = 2,
+        basis: str = "cell",
+        thickness: float = 1.0,
+    ) -> None:
+        if not isinstance(mesh, Mesh) or not isinstance(protocol, Protocol):
+            raise TypeError("CEM takes a Mesh from eitkit.meshes, then a Protocol from protocols.")
+        if mesh.n_electrodes != protocol.n_electrodes:
+            raise ValueError(
+                f"The mesh has {mesh.n_electrodes} electrodes and the protocol has "
+                f"{protocol.n_electrodes}. Build both with the same number."
+            )
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 (linear) or 2 (quadratic), not {order!r}.")
+        mesh.positions(basis)
+        if not 0 < thickness < np.inf or (mesh.dim == 3 and thickness != 1):
+            raise ValueError(f"thickness must be positive, and is for 2D only; got {thickness!r}.")
+        impedance = _positive(
+            "contact_impedance", contact_impedance, mesh.n_electrodes, "electrode"
+        )
+        vars(self).update(
+            mesh=mesh,
+            protocol=protocol,
+            contact_impedance=impedance,
+            order=order,
+            basis=basis,
+            thickness=thickness,
+        )
+
+    def __repr__(self) -> str:
+        return f"CEM({self.mesh}, {self.protocol}, order={self.order}, basis={self.basis!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of conductivity values: cells or nodes."""
+        return len(self.mesh.positions(self.basis))
+
+    @property
+    def n_readings(self) -> int:
+        """The number of readings."""
+        return self.protocol.n_readings
+
+    @property
+    def redundancy(self) -> tuple[Array, Array] | None:
+        """See `Protocol.redundancy`."""
+        return self.protocol.redundancy
+
+    def predict(self, conductivity: ArrayLike) -> Array:
+        """The (n_readings,) readings for one conductivity, or for one per cell or node."""
+        return self.evaluate(conductivity).prediction.copy()
+
+    def jacobian(self, conductivity: ArrayLike) -> Array:
+        """∂readings/∂conductivity, of shape (n_readings, n_parameters)."""
+        return self.evaluate(conductivity).jacobian()
+
+    def evaluate(self, conductivity: ArrayLike) -> Fields:
+        """Solve once, for the prediction, its derivatives, the potentials and the currents.
+
+        The latest solution is remembered, so `predict` followed by `jacobian` factors once.
+        """
+        values = _positive("conductivity", conductivity, self.n_parameters, self.basis)
+        latest = vars(self).get("_latest")
+        if latest is None or not np.array_equal(latest.conductivity, values):
+            with serial_blas():
+                latest = Fields(
+                    self._system, self._layout, values, self.contact_impedance, self.thickness
+                )
+            vars(self)["_latest"] = latest
+        return latest
+
+    def admits(self, conductivity: Array) -> bool:
+        """Whether the model can be evaluated there."""
+        return bool(np.all(np.isfinite(conductivity) & (conductivity.real > 0)))
+
+    def replace(self, **changes: Any) -> "CEM":
+        """A model with some arguments changed, which shares what need not be built again."""
+        other = replace(self, **changes)
+        if not changes.keys() & {"mesh", "order", "basis"}:
+            vars(other)["_system"] = self._system
+        if "protocol" not in changes:
+            vars(other)["_layout"] = self._layout
+        return other
+
+    @cached_property
+    def _system(self) -> System:
+        return System(self.mesh, self.order, self.basis)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self.protocol)
+
+
+def _positive(name: str, values: ArrayLike, size: int, per: str) -> Array:
+    """A read-only copy with `size` finite values whose real parts are positive."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iufc" or array.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} must be one number, or one per {per} ({size}), "
+            f"not {array.dtype.name} of shape {array.shape}."
+        )
+    array = np.full(size, array, np.result_type(array, float))
+    if (bad := np.flatnonzero(~(np.isfinite(array) & (array.real > 0)))).size:
+        raise ValueError(f"{name} must be positive, but is {array[bad[0]]:g} at {per} {bad[0]}.")
+    array.flags.writeable = False
+    return array

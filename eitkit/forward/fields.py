@@ -1,0 +1,143 @@
+"""One solution of the complete electrode model, and everything that follows from it."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from eit_protocols import Protocol
+from eitkit.arrays import Array, Matrix
+from eitkit.forward.system import System
+from eitkit.linalg.threads import serial_blas
+
+
+class Layout:
+    """A protocol's readings as pairs of a distinct drive and a distinct sense."""
+
+    def __init__(self, protocol: Protocol) -> None:
+        self.protocol = protocol
+        self.senses, which = np.unique(protocol.senses, axis=0, return_inverse=True)
+        self.pairs = np.column_stack([protocol.patterns, which.ravel()])
+
+    def read(self, transfer: Array) -> Array:
+        """The readings, given the matrix from a drive to the response."""
+        return (self.protocol.drives @ transfer @ self.senses.T)[tuple(self.pairs.T)]
+
+    def spread(self, weights: Array) -> Array:
+        """The adjoint of `read`."""
+        shape = (self.protocol.n_patterns, len(self.senses))
+        table = sparse.coo_array((weights, tuple(self.pairs.T)), shape)
+        return self.protocol.drives.T @ (table @ self.senses)
+
+
+class Fields:
+    """The fields of all electrodes at one conductivity; `CEM.evaluate` makes it.
+
+    Every drive field and every adjoint field is a combination of these L fields U. With current
+    drive the transfer matrix changes by −Uᵀ dK U, and with voltage drive by +Uᵀ dK U.
+
+    Attributes:
+        conductivity: Where the model was evaluated.
+        transfer: (L, L) matrix from a drive to the response: resistances or conductances.
+        prediction: (n_readings,) in V with current drive, in A with voltage drive.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        layout: Layout,
+        conductivity: Array,
+        contact_impedance: Array,
+        thickness: float,
+    ) -> None:
+        self._system, self._layout, self._contact = system, layout, contact_impedance
+        self.conductivity = conductivity
+        self._unknowns = system.solve(conductivity, contact_impedance)
+        resistance = self._unknowns[-system.n_free :]
+        n = system.n_free + 1
+        # `_mix` combines the solved columns into one field per electrode, up to `_level`.
+        if layout.protocol.drive == "current":
+            centred = np.eye(n - 1, n) - 1 / n
+            self._mix, self._scale = centred / thickness, -thickness
+            self._level = -(resistance @ self._mix).sum(axis=0) / n
+            self.transfer = centred.T @ resistance @ self._mix
+        else:
+            differences = np.column_stack([np.eye(n - 1), -np.ones(n - 1)])
+            self._mix, self._scale = np.linalg.solve(resistance, differences), thickness
+            self._level = np.eye(n)[-1]
+            self.transfer = thickness * differences.T @ self._mix
+        self.prediction = layout.read(self.transfer)
+        self.prediction.flags.writeable = self.transfer.flags.writeable = False
+
+    def jacobian(self, chain: Matrix | None = None, rows: Array | None = None) -> Array:
+        """∂readings/∂conductivity, of shape (n_readings, n_parameters).
+
+        Args:
+            chain: A sparse (n_parameters, n) matrix. The result is J @ chain, and J is not formed.
+            rows: Only these readings.
+        """
+        if chain is None:
+            chain = sparse.eye_array(len(self.conductivity), format="csc")
+        elif chain.shape[0] != len(self.conductivity):
+            raise ValueError(f"chain needs {len(self.conductivity)} rows, not {chain.shape[0]}.")
+        pairs = self._layout.pairs if rows is None else self._layout.pairs[rows]
+        drives, drive = np.unique(pairs[:, 0], return_inverse=True)
+        senses, sense = np.unique(pairs[:, 1], return_inverse=True)
+        with serial_blas():
+            return self._system.stiffness.sensitivities(
+                self._fields @ (self._scale * self._layout.protocol.drives[drives].T),
+                self._fields @ self._layout.senses[senses].T,
+                np.column_stack([drive, sense]),
+                chain,
+            )
+
+    def jvp(self, direction: ArrayLike) -> Array:
+        """J v, without forming J."""
+        v = _vector("direction", direction, len(self.conductivity))
+        return self._scale * self._layout.read(self._system.stiffness.form(v, self._fields))
+
+    def vjp(self, weights: ArrayLike) -> Array:
+        """Jᵀ w, without forming J."""
+        coupling = self._layout.spread(_vector("weights", weights, len(self.prediction)))
+        return self._system.stiffness.traces(self._fields @ (self._scale * coupling), self._fields)
+
+    def contact_jacobian(self) -> Array:
+        """∂readings/∂contact impedances, of shape (n_readings, n_electrodes)."""
+        columns = []
+        for (jump, mass), impedance in zip(self._system.jumps, self._contact, strict=True):
+            density = jump @ self._unknowns @ self._mix / impedance
+            columns.append(-self._scale * self._layout.read(density.T @ (mass @ density)))
+        return np.column_stack(columns)
+
+    def shape_jacobian(self, velocities: Matrix) -> Array:
+        """∂readings/∂t as the nodes move by t times each column of (n_nodes · dim, k) `velocities`.
+
+        The electrodes are taken to keep their sizes.
+        """
+        space, basis = self._system.space, self._system.basis
+        changes = space.deformations(basis, self.conductivity, self._fields, velocities)
+        return np.column_stack([self._scale * self._layout.read(change) for change in changes])
+
+    def potentials(self) -> Array:
+        """(n_patterns, n_nodes) in V. With current drive the electrodes' mean potential is zero."""
+        return self._layout.protocol.drives @ self._fields[: self._system.space.mesh.n_nodes].T
+
+    def current_density(self) -> Array:
+        """(n_patterns, n_cells, dim) −σ∇u at the cells' centres, in A/m²."""
+        space, conductivity = self._system.space, self.conductivity
+        if self._system.basis == "node":
+            conductivity = conductivity[space.mesh.cells].mean(axis=1)
+        gradients = space.gradient(self._fields @ self._layout.protocol.drives.T)
+        return -conductivity[:, None] * gradients
+
+    @cached_property
+    def _fields(self) -> Array:
+        return self._system.lift @ self._unknowns @ self._mix + self._level
+
+
+def _vector(name: str, values: ArrayLike, size: int) -> Array:
+    vector = np.asarray(values)
+    if vector.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {vector.shape}.")
+    return vector

@@ -1,0 +1,94 @@
+"""Solves with a sparse matrix plus one of low rank."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from eitkit.arrays import Array, Matrix
+from eitkit.linalg.cholesky import Analysis
+from eitkit.linalg.factors import DenseTriangular, Triangular
+from eitkit.linalg.threads import gram
+
+Operator = Callable[[Array], Array]
+
+_SMALL = 200  # below this many unknowns, dense matrices are always faster
+
+
+class NormalSolver:
+    """Solves (S + Bᵀ B) x = b for a run of matrices S that share a sparsity pattern.
+
+    S is positive semidefinite, and B = `mix` @ `core` has few rows. Where the unknowns outnumber
+    those rows, only S is factored and the rest is solved in the space of the rows (Woodbury).
+    Gradient priors leave constants free, and total variation nearly frees the level of every
+    flat region. So S gets a tiny shift, and conjugate gradients take its effect out again.
+    """
+
+    def __init__(self) -> None:
+        self._keys = np.empty(0, np.int64)
+
+    def triangular(self, matrix: Matrix, shift: Array | float = 0.0) -> Triangular:
+        """The Cholesky factor of S + diag(shift); round-off is covered, so S may be singular."""
+        diagonal = matrix.diagonal()
+        shift = shift + 1e-13 * np.where(diagonal > 0, diagonal, diagonal.max() or 1)
+        if _is_dense(matrix):
+            return DenseTriangular(_dense(matrix) + np.diag(shift))
+        lower = sparse.tril(matrix + sparse.diags_array(shift), format="coo")
+        keys = lower.row.astype(np.int64) * len(diagonal) + lower.col
+        slots = np.searchsorted(self._keys, keys)
+        if slots.max() >= len(self._keys) or np.any(self._keys[slots] != keys):
+            self._keys = np.union1d(self._keys, keys)
+            self._analysis = Analysis(*np.divmod(self._keys, len(diagonal)))
+            slots = np.searchsorted(self._keys, keys)
+        return self._analysis.triangular(np.bincount(slots, lower.data, len(self._keys)))
+
+    def inverse(self, matrix: Matrix, mix: Matrix, core: Array) -> Operator:
+        """The function b → (S + Bᵀ B)⁻¹ b."""
+        if _is_dense(matrix) or len(core.T) <= 1.5 * mix.shape[0]:
+            return self.triangular(_dense(matrix) + gram(mix @ core)).solve
+
+        sensitivity = np.einsum("rn,rn,r->n", core, core, (mix * mix).sum(axis=0))
+        factor = self.triangular(matrix, 1e-9 * sensitivity)
+        half = factor.forward(core.T)
+        small = self.triangular(np.eye(mix.shape[0]) + mix @ (mix @ gram(half)).T)
+
+        def woodbury(rhs: Array) -> Array:
+            y = factor.forward(rhs)
+            return factor.backward(y - half @ (mix.T @ small.solve(mix @ (y @ half))))
+
+        def apply(x: Array) -> Array:
+            return matrix @ x + (mix.T @ (mix @ (core @ x))) @ core
+
+        return lambda rhs: conjugate_gradients(apply, rhs, woodbury, 1e-5, 8)
+
+
+def conjugate_gradients(
+    apply: Operator, rhs: Array, precondition: Operator, tolerance: float, iterations: int
+) -> Array:
+    """Preconditioned CG whose every iterate is a descent direction, which SciPy's does not give.
+
+    It stops early at negative curvature. The tolerance is on the preconditioned residual.
+    """
+    x, residual = np.zeros_like(rhs), rhs
+    direction = precondition(residual)
+    first = product = residual @ direction
+    for _ in range(iterations):
+        image = apply(direction)
+        if not (curvature := direction @ image) > 0:
+            return x if x.any() else direction
+        x, residual = x + product / curvature * direction, residual - product / curvature * image
+        smoothed = precondition(residual)
+        previous, product = product, residual @ smoothed
+        if product <= tolerance**2 * first:
+            break
+        direction = smoothed + product / previous * direction
+    return x
+
+
+def _is_dense(matrix: Matrix) -> bool:
+    n = matrix.shape[0]
+    return not sparse.issparse(matrix) or n <= _SMALL or matrix.nnz > n * n / 10
+
+
+def _dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -1,0 +1,52 @@
+"""Algebraic multigrid, for matrices too large to factor."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from eitkit.arrays import Array, Matrix
+
+
+def cycle(matrix: Matrix, smooth_vector: Array | None = None) -> Callable[[Array], Array]:
+    """One symmetric V-cycle of smoothed aggregation: a fixed, positive definite stand-in for A⁻¹.
+
+    Args:
+        smooth_vector: What A nearly annihilates; a constant by default.
+    """
+    import pyamg
+
+    compact = sparse.csr_array(matrix)
+    compact.indices, compact.indptr = compact.indices.astype("i4"), compact.indptr.astype("i4")
+    hierarchy = pyamg.smoothed_aggregation_solver(
+        compact,
+        B=smooth_vector,
+        strength=("symmetric", {"theta": 0.02}),  # aggregates then stop at jumps of a coefficient
+        smooth=("jacobi", {"weighting": "local"}),  # the default weight uses random numbers
+        presmoother=("gauss_seidel", {"sweep": "forward"}),
+        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        max_coarse=500,
+        coarse_solver="splu",
+    )
+    for level in hierarchy.levels[:-1]:  # pyamg's 1×1 blocks are several times slower than CSR
+        level.A, level.P, level.R = level.A.tocsr(), level.P.tocsr(), level.R.tocsr()
+    return hierarchy.aspreconditioner().matvec
+
+
+def solve(matrix: Matrix, columns: Array, smooth_vector: Array, tolerance: float = 1e-10) -> Array:
+    """A⁻¹ columns, by conjugate gradients with a multigrid `cycle`.
+
+    A is scaled to a unit diagonal first, so that the tolerance means the same in every row.
+    """
+    scale = 1 / np.sqrt(matrix.diagonal())
+    scaled = sparse.csr_array(matrix * scale * scale[:, None])
+    preconditioner = LinearOperator(matrix.shape, cycle(scaled, smooth_vector / scale), dtype=float)
+    result = np.empty(columns.shape)
+    for k, column in enumerate(columns.T):
+        result[:, k], failed = cg(scaled, scale * column, rtol=tolerance, maxiter=2000, M=preconditioner)
+        if failed:
+            raise np.linalg.LinAlgError(
+                'Multigrid did not converge. Improve the worst cells, or use solver="direct".'
+            )
+    return scale[:, None] * result

@@ -1,0 +1,79 @@
+"""Compiling kernels and running them on threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from eitkit.arrays import Array
+
+_WORK_PER_THREAD = 2e6
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, without the GIL, and cached on disk where anything is writable.
+
+    numba's own `parallel=True` can abort under fork or concurrent calls; `in_parallel` does not.
+    """
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc"},
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def thread_count() -> int:
+    """The usable cores, or fewer if OMP_NUM_THREADS says so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(limit))) if limit.isdigit() else cores or 1
+
+
+def in_parallel(task: Callable[[int, int], object], count: int, work: float) -> None:
+    """Call `task(start, stop)` on slices of range(count); `work` is roughly the operations."""
+    threads = int(min(thread_count(), count, 1 + work // _WORK_PER_THREAD))
+    if threads <= 1:
+        task(0, count)
+        return
+    stops = np.linspace(0, count, threads + 1).astype(int).tolist()
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(task, stops[1:-1], stops[2:])
+        task(stops[0], stops[1])
+        list(others)
+
+
+def gram(columns: Array) -> Array:
+    """Bᵀ B for a tall matrix B."""
+    parts: dict[int, Array] = {}
+
+    def part(start: int, stop: int) -> None:
+        parts[start] = columns[start:stop].T @ columns[start:stop]
+
+    in_parallel(part, len(columns), columns.size * columns.shape[1] / 20)
+    return np.sum([parts[start] for start in sorted(parts)], axis=0)
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """Keep BLAS on one thread.
+
+    numpy and SciPy each bring a BLAS whose idle threads spin, and so take the cores from each
+    other and from the kernels. Large products are split with `in_parallel` instead.
+    """
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found)
+
+    return ThreadpoolController()

@@ -1,0 +1,152 @@
+"""The one loop: a method is a direction and a step rule."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eitkit.arrays import Array
+from eitkit.inverse.problem import Point, Problem
+from eitkit.inverse.result import Result
+from eitkit.linalg.threads import serial_blas
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Where a direction wants to go.
+
+    Attributes:
+        point: The current unknowns, in the problem that the step belongs to. A direction may
+            have changed its alpha or smoothed it.
+        step: The change of the unknowns.
+        slope: The change of the objective along the whole step, to first order.
+        done: Why no step is needed, once the direction's own test of convergence is met.
+        memory: Given the length that was taken, what the direction gets at its next call.
+        notes: Numbers for the history.
+        problem: The problem that is being solved, if `point` is in a stand-in for it.
+        correction: From a change of the residual to the step that best undoes it.
+    """
+
+    point: Point
+    step: Array
+    slope: float
+    done: str = ""
+    memory: Callable[[float], Any] = lambda length: None
+    notes: dict[str, float] = field(default_factory=dict)
+    problem: Problem | None = None
+    correction: Callable[[Array], Array] | None = None
+
+
+Direction = Callable[[Point, Any], Proposal]
+"""From the point and the memory, which is None at first, to a proposal."""
+
+StepRule = Callable[[Proposal], tuple[float, Point]]
+"""From a proposal to a length and the point that it leads to. Length 0: there is no good step."""
+
+Stop = Callable[[dict[str, Array]], str]
+"""From the history so far to the reason for stopping, or to an empty string."""
+
+
+class Limits(TypedDict, total=False):
+    """What every solver takes besides its own options.
+
+    Keys:
+        max_iterations: Stop there, and report that the solver did not converge. Default 100.
+        max_seconds: The same, by the clock.
+        stop: A further test of convergence.
+        callback: Gets the `Point` at the start and after each iteration.
+        memory: `Result.memory` of an earlier run, as a warm start.
+    """
+
+    max_iterations: int
+    max_seconds: float
+    stop: Stop | None
+    callback: Callable[[Point], object] | None
+    memory: Any
+
+
+def minimise(
+    problem: Problem,
+    start: ArrayLike,
+    direction: Direction,
+    step_rule: StepRule,
+    *,
+    max_iterations: int = 100,
+    max_seconds: float = np.inf,
+    stop: Stop | None = None,
+    callback: Callable[[Point], object] | None = None,
+    memory: Any = None,
+) -> Result:
+    """Step from `start` until the direction or `stop` reports convergence; see `Limits`."""
+    began, rows = time.perf_counter(), []
+    point, length, converged = problem.at(start), np.nan, False
+    with serial_blas():
+        point.evaluation  # noqa: B018  (a start that the model refuses gets the model's own error)
+        while True:
+            if callback is not None:
+                callback(point)
+            seconds = time.perf_counter() - began
+            rows.append(_row(point) | {"length": length, "seconds": seconds})
+            if stop is not None and (reason := stop(_columns(rows))):
+                converged = True
+                break
+            if len(rows) > max_iterations or seconds > max_seconds:
+                limit = "max_seconds" if seconds > max_seconds else "max_iterations"
+                reason = f"it reached {limit}"
+                break
+            proposal = direction(point, memory)
+            rows[-1] |= proposal.notes
+            problem = proposal.problem or proposal.point.problem
+            if reason := proposal.done:
+                converged, point = True, point.under(problem)
+                break
+            length, moved = step_rule(proposal)
+            if not length:
+                reason = "no step along the last direction lowers the objective"
+                break
+            memory, point = proposal.memory(length), moved.under(problem)
+            del proposal, moved  # they hold the last Jacobian
+    alpha = point.problem.alpha
+    return Result(point.unknowns, point.parameters, alpha, converged, reason, _columns(rows), memory)
+
+
+def stagnation(decrease: float = 0.5, patience: int = 3, least: int = 10) -> Stop:
+    """Stop when `patience` iterations in a row each gain less than `decrease`, after `least`.
+
+    The defaults are those of Jauhiainen et al. The last iterates are kept, not discarded.
+    """
+
+    def stop(history: dict[str, Array]) -> str:
+        objective = history["objective"]
+        gains = -np.diff(objective[-patience - 1 :])
+        settled = len(objective) > least and np.all(np.abs(gains) < decrease)
+        return "the objective stagnates" if settled else ""
+
+    return stop
+
+
+def discrepancy_reached(misfit: float, extra: int = 0) -> Stop:
+    """Stop `extra` iterations after the misfit first falls to the given value."""
+
+    def stop(history: dict[str, Array]) -> str:
+        reached = np.count_nonzero(np.minimum.accumulate(history["misfit"]) <= misfit) > extra
+        return "the misfit is down to the noise" if reached else ""
+
+    return stop
+
+
+def _row(point: Point) -> dict[str, float]:
+    return {
+        "objective": point.objective,
+        "misfit": point.terms[0].value,
+        "prior": point.problem.prior(point.unknowns),
+        "alpha": point.problem.alpha,
+    }
+
+
+def _columns(rows: list[dict[str, float]]) -> dict[str, Array]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}

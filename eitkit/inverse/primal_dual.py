@@ -1,0 +1,202 @@
+"""The primal–dual interior point method, for L1 or L2 on the data and on the prior.
+
+Borsic and Adler, "A primal dual – interior point framework for using the L1-norm or the L2-norm
+on the data and regularization terms of inverse problems". Each term Σ w |g| gets dual variables
+y with |y| ≤ 1, and Newton's method is applied to g = y s, with s = √(|g|² + β). Eliminating δy
+leaves the Gauss–Newton system with the weights w (I − y gᵀ/s) / s, which are symmetrised here.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eitkit.arrays import Array
+from eitkit.inverse import steps
+from eitkit.inverse.interior import Multipliers, inside
+from eitkit.inverse.loop import Direction, Limits, Proposal, minimise
+from eitkit.inverse.descent import hessian_inverse, is_negligible
+from eitkit.inverse.penalties import Absolute
+from eitkit.inverse.problem import Point, Problem
+from eitkit.inverse.result import Result
+from eitkit.inverse.term import Term
+from eitkit.linalg import NormalSolver
+
+_DUAL_RULES = ("step", "scale")
+_MARGIN = 0.99  # of the way to the boundary
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """What PD-IPM carries from one iteration to the next; the keys number the L1 terms."""
+
+    variables: dict[int, Array]
+    betas: dict[int, float]
+    multipliers: Multipliers | None
+    core: Array | None = None
+
+
+def pdipm(
+    problem: Problem,
+    start: ArrayLike,
+    *,
+    beta: float | None = None,
+    shrink: float = 10.0,
+    dual_rule: str = "step",
+    frozen_jacobian: bool = False,
+    tolerance: float = 1e-5,
+    **limits: Unpack[Limits],
+) -> Result:
+    """Minimise a problem whose misfit and priors may each be `Absolute` or smooth.
+
+    Args:
+        beta: The first β, in the squared unit of the penalised rows. By default each term starts
+            at the square of its typical row, so that units do not matter.
+        shrink: β is divided by this after each good step, until it no longer matters; 1 fixes it.
+        dual_rule: How the duals stay feasible: "step" shortens their common step, "scale" shrinks
+            them all after a full step.
+        frozen_jacobian: Keep the first Jacobian; the residual is still the nonlinear one.
+        tolerance: Converged once the "gap" Σ w (|g| − y·g) and the "stationarity" (the decrease
+            that a Newton step promises) are both below this share of the objective.
+    """
+    direction = primal_dual(NormalSolver(), tolerance, beta, shrink, dual_rule, frozen_jacobian)
+    start = inside(problem.at(start).unknowns, problem.bounds)
+    return minimise(problem, start, direction, line_search, **limits)
+
+
+def primal_dual(
+    solver: NormalSolver,
+    tolerance: float,
+    beta: float | None = None,
+    shrink: float = 10.0,
+    dual_rule: str = "step",
+    frozen: bool = False,
+) -> Direction:
+    """The direction of `pdipm`."""
+    if dual_rule not in _DUAL_RULES:
+        raise ValueError(f"dual_rule must be one of {_DUAL_RULES}, not {dual_rule!r}.")
+    if not (shrink >= 1 and (beta is None or beta > 0)):
+        raise ValueError(f"beta must be positive and shrink at least 1, not {beta} and {shrink}.")
+
+    def direction(given: Point, duals: Duals | None) -> Proposal:
+        core = given.core if duals is None or duals.core is None else duals.core
+        point = given.linearised(core) if frozen else given
+        duals = duals or _first_duals(point, beta)
+        allowed = tolerance * point.objective
+        smooth = point.under(_smoothed(point.problem, duals.betas))
+        terms, box = smooth.terms, duals.multipliers
+
+        blocks = [
+            _blocks(term, duals.variables[k]) if k in duals.variables else term.newton_blocks()
+            for k, term in enumerate(terms)
+        ]
+        gradient = smooth.gradient + (box.gradient(point.unknowns) if box else 0)
+        diagonal = box.curvature(point.unknowns) if box else 0.0
+        inverse = hessian_inverse(smooth, blocks, solver, diagonal)
+        step = inverse(-gradient)
+        decrement = float(-gradient @ step)
+        changes = smooth.push_forward(step)
+
+        gap = sum(_gap(terms[k], y) for k, y in duals.variables.items())
+        gap += box.gap(point.unknowns) if box else 0
+        floors = {k: _floor(point.terms[k], allowed) for k in duals.betas}
+        fixed = shrink == 1 or all(duals.betas[k] <= 4 * floors[k] for k in floors)
+        small = decrement <= allowed or is_negligible(point, step) or not point.objective
+        centred = not box or box.total <= 2 * allowed
+        done = small and centred and (gap <= allowed or fixed)
+
+        def memory(length: float) -> Duals:
+            # Near the central path, the smoothing that biases the objective most is reduced.
+            biases = {k: np.sqrt(b) * terms[k].weights.sum() for k, b in duals.betas.items()}
+            most = max([*biases.values(), box.total if box else 0])
+            cut = most / 3 if decrement < 0.3 * most else np.inf
+            return Duals(
+                {k: _stepped(terms[k], y, changes[k], dual_rule) for k, y in duals.variables.items()},
+                {
+                    k: max(b / shrink, min(b, floors[k])) if biases[k] >= cut else b
+                    for k, b in duals.betas.items()
+                },
+                box and box.stepped(point.unknowns, step, box.total >= cut, allowed / 2),
+                core if frozen else None,
+            )
+
+        share = 1 / (point.objective or 1)
+        notes = {"gap": gap * share, "stationarity": decrement * share}
+        reason = "the gap and the stationarity are within the tolerance" if done else ""
+        merit, safe = box.barred(smooth, step, _MARGIN) if box else (smooth, 1.0)
+        return Proposal(
+            merit,
+            safe * step,
+            -safe * decrement,
+            reason,
+            memory,
+            notes,
+            given.problem,
+            lambda bend: -inverse(smooth.jacobian.rmatvec(blocks[0].ravel() * bend)),
+        )
+
+    return direction
+
+
+def line_search(proposal: Proposal) -> tuple[float, Point]:
+    """Backtracking; where the primal variables cannot improve, the duals and β still move on."""
+    length, moved = steps.backtracking(proposal)
+    if not length and -proposal.slope <= 1e-9 * abs(proposal.point.objective):
+        return 1.0, proposal.point
+    if proposal.problem is not None and proposal.problem.model is not moved.problem.model:
+        actual = proposal.problem.at(proposal.point.unknowns)
+        return steps.fixed(length)(replace(proposal, point=actual)) if length else (0.0, actual)
+    return length, moved
+
+
+def _first_duals(point: Point, beta: float | None) -> Duals:
+    """Zero duals, and for each term a β on the scale of its rows after one cautious step."""
+    slope = point.jacobian.rmatvec(point.residual)
+    step = -slope * (slope @ slope) / (np.sum((point.jacobian @ slope) ** 2) or 1)
+    variables, betas = {}, {}
+    for k, (term, change) in enumerate(zip(point.terms, point.push_forward(step), strict=True)):
+        if isinstance(term.penalty, Absolute) and term.weights.any():
+            sizes = np.abs(term.lengths) + np.linalg.norm(change, axis=1)
+            variables[k] = np.zeros_like(term.rows)
+            betas[k] = beta or float(np.average(sizes, weights=term.weights) or 1) ** 2
+    return Duals(variables, betas, Multipliers.first(point))
+
+
+def _smoothed(problem: Problem, betas: dict[int, float]) -> Problem:
+    penalties = [problem.misfit, *(prior.penalty for prior in problem.priors)]
+    for k, penalty in enumerate(penalties):
+        if isinstance(penalty, Absolute):
+            penalties[k] = Absolute(penalty.beta + betas.get(k, 1.0))
+    priors = [p.replace(penalty=q) for p, q in zip(problem.priors, penalties[1:], strict=True)]
+    return problem.replace(misfit=penalties[0], prior=priors[0], others=priors[1:])
+
+
+def _floor(term: Term, allowed: float) -> float:
+    """The β at which smoothing shifts the term by at most what is allowed."""
+    return max(allowed / term.weights.sum(), 1e-10 * np.abs(term.lengths).max(), 1e-150) ** 2
+
+
+def _blocks(term: Term, duals: Array) -> Array:
+    s = term.penalty(term.lengths)[:, None, None]
+    outer = duals[:, :, None] * term.rows[:, None, :] / s
+    symmetric = np.eye(duals.shape[1]) - (outer + outer.swapaxes(1, 2)) / 2
+    return term.weights[:, None, None] / s * symmetric
+
+
+def _gap(term: Term, duals: Array) -> float:
+    return float(term.weights @ (np.abs(term.lengths) - np.einsum("ga,ga->g", duals, term.rows)))
+
+
+def _stepped(term: Term, duals: Array, change: Array, rule: str) -> Array:
+    s = term.penalty(term.lengths)[:, None]
+    along = np.einsum("ga,ga->g", term.rows, change)[:, None] / s
+    step = (term.rows + change - duals * along) / s - duals
+    step[term.weights == 0] = 0
+    if rule == "scale":
+        return (duals + step) / max(1, np.linalg.norm(duals + step, axis=1).max())
+    # The positive root t of |y + t δy|² = 1.
+    a, b, c = (np.einsum("ga,ga->g", *pair) for pair in [(step, step), (duals, step), (duals,) * 2])
+    room = (np.sqrt(b**2 + a * np.maximum(1 - c, 0)) - b) / np.maximum(a, 1e-300)
+    lengths = np.where(a > 1e-28, np.minimum(1, _MARGIN * room), 1)
+    return duals + lengths.min() * step

@@ -1,0 +1,233 @@
+"""Priors: an operator, and a penalty on its rows or groups of rows.
+
+Those that take a `Graph` work alike on cells, nodes, coarse pixels, resistors and 1D signals.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.linalg import cholesky, solve_triangular
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from eit_meshes import Graph
+from eitkit.arrays import Array, Matrix
+from eitkit.inverse.penalties import Absolute, Barrier, Penalty, Square
+from eitkit.inverse.term import Term
+
+MAX_DENSE = 12_000
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """R(x) = Σ_g weights[g] · ρ(|L_g (x − mean)|), where L_g is `group` consecutive rows of L.
+
+    Attributes:
+        operator: L, sparse or dense.
+        penalty: ρ.
+        weights: One value, or one per group.
+        group: 1, or the dimension where the rows are the components of a gradient.
+        mean: One value, or one per unknown.
+    """
+
+    operator: Matrix
+    penalty: Penalty = field(default_factory=Square)
+    weights: float | Array = 1.0
+    group: int = 1
+    mean: float | Array = 0.0
+
+    def __post_init__(self) -> None:
+        rows, n = self.operator.shape
+        if rows % self.group or np.shape(self.weights) not in ((), (rows // self.group,)):
+            raise ValueError(f"Give one weight, or one per group of {self.group} in {rows} rows.")
+        if not np.all(np.isfinite(self.weights) & (np.asarray(self.weights) >= 0)):
+            raise ValueError("A prior's weights must be finite and not negative.")
+        if np.shape(self.mean) not in ((), (n,)):
+            raise ValueError(f"Give one mean, or one for each of the {n} unknowns.")
+
+    def __repr__(self) -> str:
+        return f"Prior({self.penalty} on {self.operator.shape[0]:,} rows, {self.size:,} unknowns)"
+
+    def __call__(self, unknowns: Array) -> float:
+        return self.term(unknowns).value
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.operator.shape[1]
+
+    def replace(self, **changes: Any) -> "Prior":
+        """The same prior with another `penalty`, `mean` or other attribute."""
+        return replace(self, **changes)
+
+    def term(self, unknowns: Array, alpha: float = 1.0) -> Term:
+        """α R at one point, with its derivatives."""
+        rows = (self.operator @ (unknowns - self.mean)).reshape(-1, self.group)
+        return Term(self.penalty, np.full(len(rows), alpha) * self.weights, rows)
+
+    def pull_back(self, blocks: Array) -> Matrix:
+        """Lᵀ diag(blocks) L."""
+        index = np.arange(len(blocks) + 1)
+        middle = sparse.bsr_array((blocks, index[:-1], index)).tocsr()
+        return self._transposed @ (middle @ self.operator)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.operator.T.tocsr() if sparse.issparse(self.operator) else self.operator.T
+
+
+def total_variation(
+    graph: Graph, *, free: ArrayLike | None = None, outside: float | None = None
+) -> Prior:
+    """∫ |∇x|: isotropic on nodes; elsewhere, the jumps weighted by the size of their border.
+
+    Args:
+        free: A label for each value. Borders between labels are known edges and cost nothing.
+        outside: A value beyond the surface, the jump to which also counts. Without it, an object
+            gains by spreading to the surface wherever no electrode objects.
+    """
+    return smoothness(graph, free=free, outside=outside).replace(penalty=Absolute())
+
+
+def smoothness(
+    graph: Graph, *, free: ArrayLike | None = None, outside: float | None = None
+) -> Prior:
+    """½ ∫ |∇x|². Options as in `total_variation`; `outside` is a tenth of the extent away."""
+    if graph.gradient is None:
+        operator = sparse.diags_array(1 / graph.distances) @ graph.differences
+        weights, group = graph.borders * graph.distances, 1
+    else:
+        (operator, weights), group = graph.gradient, graph.dim
+    if free is not None:
+        if np.shape(free) != (len(graph),):
+            raise ValueError(f"free must hold one label for each of the {len(graph)} values.")
+        labels = np.unique(np.asarray(free), return_inverse=True)[1]
+        weights = weights * (np.ptp(labels[operator.indices].reshape(len(weights), -1), 1) == 0)
+    if outside is None:
+        return Prior(operator, weights=weights, group=group)
+    exposures, distance = np.broadcast_to(graph.exposures, len(graph)), graph.extent / 10
+    rim = np.flatnonzero(exposures)
+    entries = (np.full(len(rim), 1 / distance), (group * np.arange(len(rim)), rim))
+    jumps = sparse.csr_array(entries, (group * len(rim), len(graph)))
+    weights = np.append(weights, exposures[rim] * distance)
+    return Prior(sparse.vstack([operator, jumps], "csr"), Square(), weights, group, outside)
+
+
+def unitless(prior: Prior, graph: Graph) -> Prior:
+    """A prior on slopes, with lengths measured in the body's extent: α then needs no unit."""
+    return prior.replace(
+        operator=prior.operator * graph.extent, weights=prior.weights / graph.masses.sum()
+    )
+
+
+def anisotropic(graph: Graph, normals: ArrayLike, relaxation: ArrayLike = 0.01) -> Prior:
+    """`smoothness` with the slope across expected edges weighted by `relaxation`.
+
+    Args:
+        normals: (n, dim) the direction across the edge at each value, or zero away from edges.
+    """
+    given = np.asarray(normals, dtype=float)
+    if given.shape != graph.positions.shape:
+        raise ValueError(f"normals must have shape {graph.positions.shape}, not {given.shape}.")
+    unit = given / np.maximum(np.linalg.norm(given, axis=1, keepdims=True), 1e-300)
+    prior = smoothness(graph)
+    touched = prior.operator[:: prior.group].indices.reshape(np.size(prior.weights), -1)
+    across = np.einsum("gva,gvb->gab", unit[touched], unit[touched]) / touched.shape[1]
+    tensors = np.eye(graph.dim) - (1 - np.asarray(relaxation)) * across
+    if graph.gradient is None:
+        along = prior.operator @ graph.positions
+        return prior.replace(
+            weights=prior.weights * np.einsum("ga,gab,gb->g", along, tensors, along)
+        )
+    index = np.arange(len(tensors) + 1)
+    roots = sparse.bsr_array((np.linalg.cholesky(tensors).swapaxes(1, 2), index[:-1], index))
+    return prior.replace(operator=roots.tocsr() @ prior.operator)
+
+
+def identity(graph: Graph) -> Prior:
+    """½ ∫ x²: Tikhonov's original prior."""
+    return Prior(sparse.eye_array(len(graph), format="csr"), weights=graph.masses)
+
+
+def differences(graph: Graph, *, weighted: bool = False) -> Prior:
+    """½ Σ (x_i − x_j)² over neighbours; `weighted` scales each difference by its border."""
+    scale = graph.borders if weighted else np.ones(len(graph.pairs))
+    return Prior(sparse.diags_array(scale) @ graph.differences)
+
+
+def laplacian(graph: Graph) -> Prior:
+    """½ Σ_i (Σ_j (x_i − x_j))² over the neighbours j of i."""
+    return Prior(sparse.csr_array(graph.differences.T @ graph.differences))
+
+
+def second_differences(graph: Graph) -> Prior:
+    """`laplacian` without its rows at the ends or the rim, so that slopes there cost nothing."""
+    operator = laplacian(graph).operator
+    degrees = operator.diagonal()
+    return Prior(operator[degrees >= np.floor(np.median(degrees))])
+
+
+def gaussian_high_pass(graph: Graph, width: float | None = None) -> Prior:
+    """½ ∫ (x − G x)², where G blurs with a Gaussian whose standard deviation is `width`.
+
+    The default is a tenth of the body's extent. After Adler and Guardo, as used by Borsic,
+    Graham, Adler and Lionheart, "Total variation regularization in electrical impedance
+    tomography".
+    """
+    _require_small(len(graph), "gaussian_high_pass")
+    width = graph.extent / 10 if width is None else width
+    tree = KDTree(graph.positions)
+    near = tree.sparse_distance_matrix(tree, 3.5 * width, output_type="ndarray")
+    values = np.exp(-((near["v"] / width) ** 2) / 2) * graph.masses[near["j"]]
+    values /= np.bincount(near["i"], values)[near["i"]]
+    operator = sparse.eye_array(len(graph)) - sparse.csr_array((values, (near["i"], near["j"])))
+    if operator.nnz > len(graph) ** 2 / 30:
+        operator = operator.toarray()
+    return Prior(operator, weights=graph.masses)
+
+
+def gaussian_kernel(graph: Graph, length: float, deviation: float, mean: float = 0.0) -> Prior:
+    """½ (x − mean)ᵀ Γ⁻¹ (x − mean), for Γ_ij = deviation² exp(−|p_i − p_j|² / 2 length²).
+
+    Γ is singular to round-off, so 10⁻⁴ of the variance is taken as uncorrelated.
+    """
+    _require_small(len(graph), "gaussian_kernel")
+    kernel = np.exp(-cdist(graph.positions, graph.positions, "sqeuclidean") / (2 * length**2))
+    root = deviation * cholesky(kernel + 1e-4 * np.eye(len(graph)), lower=True)
+    return Prior(solve_triangular(root, np.eye(len(graph)), lower=True), mean=mean)
+
+
+def noser(jacobian: Array, exponent: float = 1.0) -> Prior:
+    """½ Σ diag(JᵀJ)^exponent · x²: unknowns that the readings hardly see are hardly penalised."""
+    weights = (np.abs(jacobian) ** 2).sum(axis=0) ** exponent
+    return Prior(sparse.eye_array(len(weights), format="csr"), weights=weights)
+
+
+def subspace(basis: ArrayLike) -> Prior:
+    """Half the squared distance from the span of the basis's columns."""
+    orthonormal = np.linalg.qr(np.asarray(basis, dtype=float))[0]
+    _require_small(len(orthonormal), "subspace")
+    return Prior(np.eye(len(orthonormal)) - orthonormal @ orthonormal.T)
+
+
+def principal_basis(examples: ArrayLike, count: int) -> Array:
+    """The `count` columns that best span example images, for `subspace` or the `Linear` map."""
+    return np.linalg.svd(np.asarray(examples, dtype=float), full_matrices=False)[2][:count].T
+
+
+def barrier(graph: Graph, limit: float | Array, strength: float, *, upper: bool = False) -> Prior:
+    """½ strength² Σ (x − limit)² over the values below the limit, or above it if `upper`."""
+    operator = sparse.eye_array(len(graph), format="csr") * (-1 if upper else 1)
+    return Prior(operator, Barrier(), strength**2, mean=limit)
+
+
+def _require_small(size: int, name: str) -> None:
+    if size > MAX_DENSE:
+        raise ValueError(
+            f"{name} is a dense prior, for at most {MAX_DENSE:,} unknowns, not {size:,}. "
+            "Use coarse pixels, or the smoothness prior."
+        )

@@ -1,0 +1,52 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from eitkit.arrays import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it had converged."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An estimate, and how it came about.
+
+    Attributes:
+        unknowns: The estimate x.
+        parameters: map(x), which the model sees.
+        alpha: The prior's weight at the end.
+        converged: Whether the solver's stopping test was met.
+        reason: Why it stopped, in words.
+        history: One array per quantity, with an entry for the start and for each iteration:
+            "objective", "misfit", "prior", "alpha", "length" (of the step), "seconds", and the
+            method's own, such as "gap" and "stationarity". NaN where there is no value.
+        memory: The method's state at the end, such as its dual variables.
+    """
+
+    unknowns: Array
+    parameters: Array
+    alpha: float
+    converged: bool
+    reason: str
+    history: dict[str, Array]
+    memory: Any = None
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        return (
+            f"{type(self).__name__}({verdict} after {self.iterations} iterations: {self.reason}; "
+            f"alpha={self.alpha:.4g})"
+        )
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps taken."""
+        return len(self.history["objective"]) - 1
+
+    @property
+    def objective(self) -> float:
+        """Φ at the estimate."""
+        return float(self.history["objective"][-1])

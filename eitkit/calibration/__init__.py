@@ -1,0 +1,16 @@
+"""What readings say about the instrument: order and sign, background, faults and noise."""
+
+from eitkit.calibration.background import homogeneous
+from eitkit.calibration.conventions import Convention, conventions
+from eitkit.calibration.instrument import Calibration, calibrate
+from eitkit.calibration.redundancy import Consistency, consistency
+
+__all__ = [
+    "Calibration",
+    "Consistency",
+    "Convention",
+    "calibrate",
+    "consistency",
+    "conventions",
+    "homogeneous",
+]

@@ -1,0 +1,59 @@
+"""What redundant readings reveal about their own errors, whatever the body."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eit_protocols import Protocol
+from eitkit.arrays import Array
+from eitkit.calibration.survey import LEAST_NOISE
+from eitkit.inverse.evidence import Templates, fit_variances
+from eitkit.inverse.problem import checked_readings
+from eitkit.linalg.threads import serial_blas
+
+
+@dataclass(frozen=True, eq=False)
+class Consistency:
+    """Readings against the nearest ones that obey reciprocity and superposition.
+
+    Attributes:
+        deviations: The noise of each reading: a floor and a share of it, widened for outliers.
+        errors: Each reading minus its consistent value.
+        error: The norm of those over that of the readings.
+        suspects: Electrodes whose readings disagree far more than the others'.
+    """
+
+    deviations: Array
+    errors: Array
+    error: float
+    suspects: list[int]
+
+
+def consistency(protocol: Protocol, readings: ArrayLike) -> Consistency | None:
+    """Estimate the noise from the readings alone; None if too few of them are redundant."""
+    values = checked_readings(readings, protocol.n_readings)
+    valid = ~np.isnan(values)
+    if protocol.redundancy is None:
+        return None
+    with serial_blas():
+        vectors, sizes, _ = np.linalg.svd(protocol.redundancy[1][valid], full_matrices=False)
+        span, data = vectors[:, sizes > 1e-8 * sizes[0]], values[valid]
+        if len(data) - span.shape[1] < 8:
+            return None
+        power = np.mean(data**2)
+        anything = Templates(np.empty((span.shape[1], 0)), np.empty(0), 10 * power)
+        shapes = np.column_stack([np.full(len(data), power), data**2])
+        noise = Templates(shapes, np.array([1e-5, 1e-4]), LEAST_NOISE**2 * power)
+        fit = fit_variances(data, span, anything, noise, np.ones(len(data)), 8)
+    deviations, errors = np.full((2, len(values)), np.nan)
+    deviations[valid] = np.sqrt(fit.noise.variances * fit.inflation)
+    errors[valid] = data - span @ (data @ span)
+
+    scores = np.abs(errors[valid]) / np.hypot(data, np.median(np.abs(data)))
+    touched = np.array([protocol.involves(k)[valid] for k in range(protocol.n_electrodes)])
+    means = touched @ scores / np.maximum(touched.sum(axis=1), 1)
+    excess = means - np.median(means)
+    suspects = (means > max(2 * np.median(means), 0.01)) & (excess > 0.6 * excess.max())
+    error = float(np.linalg.norm(errors[valid]) / np.linalg.norm(data))
+    return Consistency(deviations, errors, error, np.flatnonzero(suspects).tolist())

@@ -1,0 +1,77 @@
+"""Seeded families of random phantoms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from eit_meshes import Mesh
+from eitkit.arrays import Array
+from eitkit.synthetic.phantoms import Phantom
+from eitkit.synthetic.shapes import Ball, Crescent, Disk, Ellipse, Polygon, Shape
+
+_ATTEMPTS = 200
+
+
+def random_phantom(
+    mesh: Mesh,
+    seed: int | Sequence[int] = 0,
+    *,
+    background: float = 1.0,
+    count: tuple[int, int] = (1, 3),
+    radius: tuple[float, float] = (0.08, 0.2),
+    contrast: tuple[float, float] = (2.0, 10.0),
+    clearance: float = 0.04,
+) -> Phantom:
+    """Separate objects inside the body: balls in 3D; in 2D also ellipses, polygons and crescents.
+
+    Each is equally likely to be resistive or conductive. A crowded body may get fewer objects.
+
+    Args:
+        count: The least and the most objects.
+        radius: The range of their radii, as shares of the body's extent (`Graph.extent`).
+        contrast: The range of the factor by which they differ from the background.
+        clearance: The least gap to the wall and to each other, as a share of the extent.
+    """
+    rng = np.random.default_rng(seed)
+    extent = mesh.volumes.sum() ** (1 / mesh.dim)
+    wall = mesh.points[np.unique(mesh.boundary_facets)]
+    chance = np.cumsum(mesh.volumes)
+    objects: list[tuple[Shape, float]] = []
+    taken = np.zeros(mesh.n_nodes, bool)
+    wanted = rng.integers(count[0], count[1] + 1)
+    for _ in range(_ATTEMPTS):
+        if len(objects) == wanted:
+            break
+        cell = mesh.cells[np.searchsorted(chance, rng.uniform(0, chance[-1]))]
+        center = rng.dirichlet(np.ones(len(cell))) @ mesh.points[cell]
+        shape = _shape(rng, center, extent * rng.uniform(*radius))
+        if shape.distance(np.vstack([wall, mesh.points[taken]])).min() > clearance * extent:
+            factor = np.exp(rng.choice([-1, 1]) * rng.uniform(*np.log(contrast)))
+            objects.append((shape, float(background * factor)))
+            taken |= shape.distance(mesh.points) < clearance * extent / 2
+    if len(objects) < min(1, count[0]):
+        raise ValueError("No object of this radius fits into the body. Give a smaller radius.")
+    return Phantom(background, tuple(objects))
+
+
+def _shape(rng: np.random.Generator, center: Array, radius: float) -> Shape:
+    if len(center) == 3:
+        return Ball(center, radius)
+    turn = rng.uniform(0, 2 * np.pi)
+    match rng.integers(6):
+        case 0:
+            return Disk(center, radius)
+        case 1:
+            stretch = rng.uniform(1.1, 1.6)
+            return Ellipse(center, (radius * stretch, radius / stretch), np.degrees(turn))
+        case 2:
+            shift = radius * rng.uniform(0.9, 1.3) * np.array([np.cos(turn), np.sin(turn)])
+            return Crescent(center, 1.3 * radius, shift)
+        case 3:  # a star with three or four arms
+            corners = 2 * rng.integers(3, 5)
+            radii = radius * np.resize([1.5, rng.uniform(0.5, 0.8)], corners)
+        case _:
+            corners = rng.integers(3, 6)
+            radii = radius * rng.uniform(1.1, 1.4, corners)
+    angles = turn + 2 * np.pi * np.arange(corners) / corners
+    return Polygon(center + radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)]))

@@ -1,0 +1,114 @@
+"""Phantoms: conductivity as a function of position, independent of any mesh."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eit_meshes import Mesh, refine
+from eitkit.arrays import Array
+from eitkit.synthetic.shapes import Position, Shape
+
+Field = Callable[[Array], Array]
+"""From (n, dim) positions to (n,) values."""
+
+_POINTS_AT_ONCE = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Phantom:
+    """Objects on a background. Where objects overlap, the later one counts.
+
+    Attributes:
+        background: A conductivity, or a function of (n, dim) positions.
+        objects: Pairs of a shape and its conductivity.
+    """
+
+    background: float | Field
+    objects: Sequence[tuple[Shape, float]] = ()
+
+    def __call__(self, positions: ArrayLike) -> Array:
+        """The conductivity at (..., dim) positions."""
+        given = np.asarray(positions, dtype=float)
+        flat = given.reshape(-1, given.shape[-1])
+        background = self.background(flat) if callable(self.background) else self.background
+        values = background * np.ones(len(flat))
+        for shape, value in self.objects:
+            values = np.where(shape.distance(flat) < 0, value, values)
+        return values.reshape(given.shape[:-1])
+
+    def on(self, mesh: Mesh, basis: str = "cell") -> Array:
+        """The mean over each cell, or the value at each node."""
+        if basis != "cell":
+            return self(mesh.positions(basis))
+        corners = mesh.points[mesh.cells]
+        values = self._means(corners, 1) if callable(self.background) else self(mesh.centroids)
+        reach = np.linalg.norm(corners - mesh.centroids[:, None], axis=2).max(axis=1)
+        cut = np.zeros(mesh.n_cells, bool)
+        for shape, _ in self.objects:
+            cut |= np.abs(shape.distance(mesh.centroids)) < reach
+        if cut.any():
+            values[cut] = self._means(corners[cut], 3 if mesh.dim == 2 else 2)
+        return values
+
+    def _means(self, corners: Array, halvings: int) -> Array:
+        weights = _samples(corners.shape[2], halvings)
+        chunks = np.array_split(corners, 1 + len(corners) * len(weights) // _POINTS_AT_ONCE)
+        return np.concatenate([self(weights @ chunk).mean(axis=1) for chunk in chunks])
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """A field that runs linearly from `tip` at the centre to `base` at `radius` and beyond."""
+
+    center: Position
+    radius: float
+    tip: float
+    base: float
+
+    def __call__(self, positions: Array) -> Array:
+        distance = np.linalg.norm(positions[:, : len(self.center)] - self.center, axis=1)
+        return np.interp(distance, [0, self.radius], [self.tip, self.base])
+
+
+@dataclass(frozen=True)
+class RandomField:
+    """A Gaussian field with covariance deviation² exp(−r² / 2 length²), as a sum of 256 waves.
+
+    With `dim=2` it is constant along z.
+    """
+
+    mean: float
+    deviation: float
+    length: float
+    dim: int = 2
+    seed: int = 0
+
+    def __call__(self, positions: Array) -> Array:
+        rng = np.random.default_rng(self.seed)
+        total = np.zeros(len(positions))
+        for _ in range(256):
+            wave, phase = rng.normal(size=self.dim) / self.length, rng.uniform(0, 2 * np.pi)
+            total += np.cos(positions[:, : self.dim] @ wave + phase)
+        return self.mean + self.deviation * total / np.sqrt(128)
+
+
+def as_phantom(phantom: float | Field) -> Phantom:
+    """A `Phantom` from one, from a number, or from any function of position."""
+    if not callable(phantom) and np.ndim(phantom):
+        raise TypeError(
+            "A phantom is a function of position, not values on a mesh. Build a Phantom from "
+            "shapes, or call model.predict(values) if the inverse crime is intended."
+        )
+    return phantom if isinstance(phantom, Phantom) else Phantom(phantom)
+
+
+@cache
+def _samples(dim: int, halvings: int) -> Array:
+    """Barycentric coordinates of the centres of equally large parts of a cell."""
+    mesh = Mesh(np.eye(dim + 1, dim, -1), [range(dim + 1)])
+    for _ in range(halvings):
+        mesh = refine(mesh)
+    return np.column_stack([1 - mesh.centroids.sum(axis=1), mesh.centroids])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from eitkit.arrays import Array
 from eitkit.forward.fields import Fields, Layout
 from eitkit.forward.system import System
 from eitkit.linalg.threads import serial_blas
+
+_LARGEST_FACTOR = 4e9
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -30,6 +33,8 @@ class CEM:
         order: 1 for linear potentials, 2 for quadratic ones.
         basis: Conductivity per "cell" (constant in it) or per "node" (linear in each cell).
         thickness: Of a 2D body, in metres.
+        solver: "direct" (Cholesky), "multigrid" (preconditioned conjugate gradients), or "auto"
+            for multigrid where the factor would take more than 4 GB.
     """
 
     mesh: Mesh
@@ -38,6 +43,7 @@ class CEM:
     order: int
     basis: str
     thickness: float
+    solver: str
 
     def __init__(
         self,
@@ -47,6 +53,7 @@ class CEM:
         order: int = 2,
         basis: str = "cell",
         thickness: float = 1.0,
+        solver: str = "auto",
     ) -> None:
         if not isinstance(mesh, Mesh) or not isinstance(protocol, Protocol):
             raise TypeError("CEM takes a Mesh from eitkit.meshes, then a Protocol from protocols.")
@@ -57,6 +64,8 @@ class CEM:
             )
         if order not in (1, 2):
             raise ValueError(f"order must be 1 (linear) or 2 (quadratic), not {order!r}.")
+        if solver not in ("auto", "direct", "multigrid"):
+            raise ValueError(f'solver must be "auto", "direct" or "multigrid", not {solver!r}.')
         mesh.positions(basis)
         if not 0 < thickness < np.inf or (mesh.dim == 3 and thickness != 1):
             raise ValueError(f"thickness must be positive, and is for 2D only; got {thickness!r}.")
@@ -70,6 +79,7 @@ class CEM:
             order=order,
             basis=basis,
             thickness=thickness,
+            solver=solver,
         )
 
     def __repr__(self) -> str:
@@ -93,6 +103,16 @@ class CEM:
         """See `Protocol.redundancy`."""
         return self.protocol.redundancy
 
+    @property
+    def memory(self) -> float:
+        """An estimate of the bytes that building and evaluating the model take at their peak."""
+        local = comb(self.mesh.dim + self.order, self.order)
+        blocks = self.mesh.n_cells * local**2 * (self.mesh.dim + 1 if self.basis == "node" else 1)
+        assembly = 60 * self.mesh.n_cells * local**2 + 16 * blocks
+        fields = 64 * self._size * self.mesh.n_electrodes
+        # A line search holds two factors at a time.
+        return assembly + fields + (2 * self._factor_bytes if self._solver == "direct" else 0)
+
     def predict(self, conductivity: ArrayLike) -> Array:
         """The (n_readings,) readings for one conductivity, or for one per cell or node."""
         return self.evaluate(conductivity).prediction.copy()
@@ -110,9 +130,8 @@ class CEM:
         latest = vars(self).get("_latest")
         if latest is None or not np.array_equal(latest.conductivity, values):
             with serial_blas():
-                latest = Fields(
-                    self._system, self._layout, values, self.contact_impedance, self.thickness
-                )
+                settings = (self.contact_impedance, self.thickness, self._solver)
+                latest = Fields(self._system, self._layout, values, *settings)
             vars(self)["_latest"] = latest
         return latest
 
@@ -128,6 +147,22 @@ class CEM:
         if "protocol" not in changes:
             vars(other)["_layout"] = self._layout
         return other
+
+    @property
+    def _size(self) -> int:
+        return self.mesh.n_nodes * self.order**self.mesh.dim
+
+    @property
+    def _factor_bytes(self) -> float:
+        """The fill of nested dissection, with constants measured on disks and cylinders."""
+        n = self._size
+        return 40 * n * np.log2(n) if self.mesh.dim == 2 else 70 * n ** (4 / 3)
+
+    @property
+    def _solver(self) -> str:
+        if self.solver != "auto":
+            return self.solver
+        return "multigrid" if self._factor_bytes > _LARGEST_FACTOR else "direct"
 
     @cached_property
     def _system(self) -> System:

@@ -50,10 +50,11 @@ class Fields:
         conductivity: Array,
         contact_impedance: Array,
         thickness: float,
+        solver: str,
     ) -> None:
         self._system, self._layout, self._contact = system, layout, contact_impedance
         self.conductivity = conductivity
-        self._unknowns = system.solve(conductivity, contact_impedance)
+        self._unknowns = system.solve(conductivity, contact_impedance, solver)
         resistance = self._unknowns[-system.n_free :]
         n = system.n_free + 1
         # `_mix` combines the solved columns into one field per electrode, up to `_level`.

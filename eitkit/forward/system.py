@@ -9,7 +9,7 @@ from eit_meshes import Mesh
 from eitkit.arrays import Array
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
-from eitkit.linalg import Analysis
+from eitkit.linalg import Analysis, multigrid
 
 
 class System:
@@ -77,10 +77,19 @@ class System:
             self.stiffness.scatter @ conductivity, 1 / contact_impedance
         )
 
-    def solve(self, conductivity: Array, contact_impedance: Array) -> Array:
+    def solve(self, conductivity: Array, contact_impedance: Array, solver: str) -> Array:
         """Column l holds the unknowns when unit current enters at l and leaves at the last."""
-        factor = self._analysis.factor(self.values(conductivity, contact_impedance))
-        return factor.last_columns(self.n_free)
+        values = self.values(conductivity, contact_impedance)
+        if solver == "direct":
+            return self._analysis.factor(values).last_columns(self.n_free)
+        if np.iscomplexobj(values):
+            raise ValueError('Multigrid needs a real conductivity. Use solver="direct".')
+        lower = sparse.csr_array((values, (self.rows, self.columns)))
+        matrix = lower + sparse.tril(lower, -1).T
+        loads = sparse.eye_array(self.size, self.n_free, k=self.n_free - self.size)
+        # A constant potential has no jumps, and lifts every electrode with it.
+        constant = np.append(2 - self.lift.sum(axis=1), np.ones(self.n_free))
+        return multigrid.solve(matrix, loads.toarray(), constant)
 
     @cached_property
     def _analysis(self) -> Analysis:

@@ -201,6 +201,18 @@ def gaussian_kernel(graph: Graph, length: float, deviation: float, mean: float =
     return Prior(solve_triangular(root, np.eye(len(graph)), lower=True), mean=mean)
 
 
+def matern(graph: Graph, length: float, deviation: float = 1.0) -> Prior:
+    """½ ∫ (x − length² Δx)², scaled to be a random field with this standard deviation.
+
+    A sparse stand-in for `gaussian_kernel`. Near the surface the deviation is up to √2 larger.
+    """
+    slopes = smoothness(graph)
+    stiffness = slopes.pull_back(slopes.term(np.zeros(len(graph))).lagged_blocks())
+    operator = sparse.eye_array(len(graph)) + length**2 * (stiffness / graph.masses[:, None])
+    volume = (4, 4 * np.pi, 8 * np.pi)[graph.dim - 1] * length**graph.dim
+    return Prior(sparse.csr_array(operator), weights=graph.masses / (volume * deviation**2))
+
+
 def noser(jacobian: Array, exponent: float = 1.0) -> Prior:
     """½ Σ diag(JᵀJ)^exponent · x²: unknowns that the readings hardly see are hardly penalised."""
     weights = (np.abs(jacobian) ** 2).sum(axis=0) ** exponent

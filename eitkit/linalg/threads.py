@@ -1,9 +1,10 @@
 """Compiling kernels and running them on threads."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from eitkit.arrays import Array
 
 _WORK_PER_THREAD = 2e6
+_SERIAL = ContextVar("serial", default=False)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +37,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def thread_count() -> int:
     """The usable cores, or fewer if OMP_NUM_THREADS says so."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = os.environ.get("OMP_NUM_THREADS", "")
+    limit = "1" if _SERIAL.get() else os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(cores or 1, int(limit))) if limit.isdigit() else cores or 1
 
 
@@ -70,6 +72,17 @@ def serial_blas() -> AbstractContextManager[object]:
     other and from the kernels. Large products are split with `in_parallel` instead.
     """
     return _controller().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS and the kernels on the calling thread, as a worker among others must."""
+    token = _SERIAL.set(True)
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _SERIAL.reset(token)
 
 
 @cache

@@ -5,6 +5,7 @@ from eit_meshes.extrusion import extrude
 from eit_meshes.gmsh_bridge import from_geometry
 from eit_meshes.graph import Graph
 from eit_meshes.mesh import Mesh
+from eit_meshes.placement import with_electrodes
 from eit_meshes.planar import ellipse, polygon, rectangle, sheet
 from eit_meshes.refinement import finer, refine
 from eit_meshes.solid import box, cylinder
@@ -23,4 +24,5 @@ __all__ = [
     "rectangle",
     "refine",
     "sheet",
+    "with_electrodes",
 ]

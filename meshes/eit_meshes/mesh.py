@@ -216,15 +216,16 @@ class Mesh:
         A position outside the body takes its value from a nearby cell, which suits two meshes
         whose outlines differ slightly.
         """
-        return self._sampler(positions, basis)[0]
+        return self.sampler(positions, basis)[0]
 
     def sample(self, values: ArrayLike, positions: ArrayLike) -> Array:
         """Cell or node values at (..., dim) positions; NaN outside the body."""
-        matrix, inside = self._sampler(positions, self.basis_of(values))
+        matrix, inside = self.sampler(positions, self.basis_of(values))
         sampled = np.where(inside, matrix @ np.asarray(values), np.nan)
         return sampled.reshape(np.shape(positions)[:-1])
 
-    def _sampler(self, positions: ArrayLike, basis: str) -> tuple[sparse.csr_array, Array]:
+    def sampler(self, positions: ArrayLike, basis: str) -> tuple[sparse.csr_array, Array]:
+        """`interpolation`, and which of the positions are inside the body."""
         positions = np.asarray(positions, dtype=float)
         if positions.shape[-1:] != (self.dim,) or not np.isfinite(positions).all():
             raise ValueError(f"Each position needs {self.dim} finite coordinates on this mesh.")

@@ -84,10 +84,16 @@ def one_against_all(
     return _sensed(np.delete(identity - identity[common], common, axis=0), current, sensing)
 
 
-def trigonometric(n_electrodes: int, current: float = 1.0, **sensing: Unpack[Sensing]) -> Protocol:
-    """cos kθ for k = 1…n/2, then sin kθ: n − 1 patterns, read single-ended on every electrode."""
+def trigonometric(
+    n_electrodes: int, current: float = 1.0, *, origin: int = 0, **sensing: Unpack[Sensing]
+) -> Protocol:
+    """cos kθ for k = 1…n/2, then sin kθ: n − 1 patterns, read single-ended on every electrode.
+
+    θ is zero at the electrode `origin`.
+    """
     _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
-    angles = 2 * np.pi * np.arange(n_electrodes) / n_electrodes
+    _require_whole("origin", origin, 0, n_electrodes - 1)
+    angles = 2 * np.pi * (np.arange(n_electrodes) - origin) / n_electrodes
     cosines = np.cos(np.outer(np.arange(1, n_electrodes // 2 + 1), angles))
     sines = np.sin(np.outer(np.arange(1, (n_electrodes + 1) // 2), angles))
     drives = np.vstack([cosines, sines])

@@ -1,0 +1,127 @@
+"""A network of resistors: impedance tomography without a mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from eit_meshes import Graph
+from eit_protocols import Protocol, adjacent
+from eitkit.arrays import Array, Matrix
+from eitkit.linalg import factor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResistorNetwork:
+    """Conductances in S → readings, by Kirchhoff's laws.
+
+    Attributes:
+        points: (n_nodes, dim) where the nodes are drawn.
+        resistors: (n_resistors, 2) the nodes that each joins.
+        electrodes: The node of each electrode.
+        protocol: With current drive.
+    """
+
+    points: Array
+    resistors: Array
+    electrodes: Array
+    protocol: Protocol
+
+    def __post_init__(self) -> None:
+        for name in ("points", "resistors", "electrodes"):
+            vars(self)[name] = np.array(getattr(self, name))
+        if self.protocol.drive != "current" or self.protocol.n_electrodes != len(self.electrodes):
+            raise ValueError(f"Give a current-driven protocol for {len(self.electrodes)} nodes.")
+        if not np.isin([*self.resistors.flat, *self.electrodes], range(len(self.points))).all():
+            raise ValueError(f"Nodes count from 0 to {len(self.points) - 1}.")
+        if connected_components(self._incidence.T @ self._incidence)[0] > 1:
+            raise ValueError("The network is in several pieces. Join them with resistors.")
+
+    @classmethod
+    def grid(cls, side: int = 9, n_electrodes: int = 8, current: float = 1.0) -> "ResistorNetwork":
+        """side × side nodes. Neighbouring electrodes are driven, and all neighbours are read.
+
+        Each edge of the square has a quarter of the electrodes, evenly spaced and clockwise.
+        """
+        if n_electrodes % 4 or not 0 < n_electrodes // 4 <= side - 2:
+            raise ValueError(f"n_electrodes must be a multiple of 4, at most {4 * (side - 2)}.")
+        nodes = np.arange(side**2).reshape(side, side)
+        points = np.column_stack([nodes.ravel() % side, side - 1 - nodes.ravel() // side]) * 1.0
+        ends = [(rows[:, :-1].ravel(), rows[:, 1:].ravel()) for rows in (nodes, nodes.T)]
+        places = np.round((np.arange(n_electrodes // 4) + 0.5) * 4 * side / n_electrodes - 0.5)
+        electrodes = np.ravel([np.rot90(nodes, k)[0, places.astype(int)] for k in range(4)])
+        protocol = adjacent(n_electrodes, current, include_driven=True)
+        return cls(points, np.hstack(ends).T, electrodes, protocol)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of resistors."""
+        return len(self.resistors)
+
+    @property
+    def n_readings(self) -> int:
+        """The number of readings."""
+        return self.protocol.n_readings
+
+    @property
+    def redundancy(self) -> tuple[Array, Array] | None:
+        """See `Protocol.redundancy`."""
+        return self.protocol.redundancy
+
+    @cached_property
+    def graph(self) -> Graph:
+        """For priors: resistors are neighbours where they meet at an angle."""
+        meeting = sparse.triu(abs(self._incidence) @ abs(self._incidence).T, 1, format="coo")
+        along = self._incidence @ self.points
+        along = along / np.linalg.norm(along, axis=1, keepdims=True)
+        bent = np.abs((along[meeting.row] * along[meeting.col]).sum(axis=1)) < 0.999
+        pairs = np.column_stack([meeting.row, meeting.col])[bent]
+        middles = self.points[self.resistors].mean(axis=1)
+        return Graph(middles, np.ones(len(middles)), pairs, np.ones(len(pairs)))
+
+    def admits(self, conductances: Array) -> bool:
+        """Whether all conductances are positive."""
+        return bool(np.all(np.isfinite(conductances) & (conductances > 0)))
+
+    def predict(self, conductances: ArrayLike) -> Array:
+        """The readings for one conductance, or for one per resistor."""
+        return self.evaluate(conductances).prediction
+
+    def evaluate(self, conductances: ArrayLike) -> "_Drops":
+        """The prediction and its derivatives."""
+        values = np.asarray(conductances, dtype=float)
+        if values.shape not in ((), (self.n_parameters,)) or not self.admits(values):
+            raise ValueError(f"Give one positive conductance, or {self.n_parameters} of them.")
+        values, grounded = np.full(self.n_parameters, values), self._incidence[:, 1:]
+        n = len(self.electrodes)
+        loads = np.zeros((len(self.points), n))
+        loads[self.electrodes] = np.eye(n) - 1 / n
+        matrix = grounded.T @ sparse.diags_array(values) @ grounded
+        return _Drops(self.protocol, values, grounded @ factor(matrix).solve(loads[1:]))
+
+    @cached_property
+    def _incidence(self) -> sparse.csr_array:
+        k = len(self.resistors)
+        entries = (np.tile([-1.0, 1.0], k), self.resistors.ravel(), 2 * np.arange(k + 1))
+        return sparse.csr_array(entries, shape=(k, len(self.points)))
+
+
+class _Drops:
+    """A reading is Σ g · drive's drop · adjoint's drop, so ∂/∂g is minus that product."""
+
+    def __init__(self, protocol: Protocol, conductances: Array, drops: Array) -> None:
+        self._matrix = -(protocol.drives[protocol.patterns] @ drops.T) * (protocol.senses @ drops.T)
+        self.prediction = -self._matrix @ conductances
+
+    def jacobian(self, chain: Matrix | None = None, rows: Array | None = None) -> Array:
+        matrix = self._matrix if rows is None else self._matrix[rows]
+        return matrix if chain is None else matrix @ chain
+
+    def jvp(self, direction: Array) -> Array:
+        return self._matrix @ direction
+
+    def vjp(self, weights: Array) -> Array:
+        return weights @ self._matrix

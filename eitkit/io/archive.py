@@ -1,0 +1,51 @@
+"""The result archive: a NumPy .npz file of plain arrays and JSON text."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eit_meshes import Mesh
+from eitkit.arrays import Array
+from eitkit.io import files
+
+FORMAT_VERSION = 1
+
+_MESH = ("points", "cells", "electrode_facets", "electrode_of_facet", "electrode_names")
+
+
+def write(path: files.PathLike, mesh: Mesh, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write a mesh, settings and further arrays."""
+    owners = np.repeat(np.arange(mesh.n_electrodes), [len(e) for e in mesh.electrodes])
+    parts = (mesh.points, mesh.cells, np.vstack(mesh.electrodes), owners, mesh.names)
+    content = dict(zip(_MESH, parts, strict=True)) | arrays
+    content |= {"format_version": FORMAT_VERSION, "settings": json.dumps(plain(settings))}
+    with files.atomic(path) as temporary, open(temporary, "wb") as file:
+        np.savez_compressed(file, **content)
+
+
+def read(path: files.PathLike, wanted: Sequence[str]) -> tuple[Mesh, dict[str, Any], dict[str, Array]]:
+    """The mesh, the settings and all arrays, among which the `wanted` must be."""
+    with files.reading(path) as file:
+        arrays = files.npz(file)
+        version = arrays.get("format_version")
+        files.require_version(None if version is None else version.tolist(), FORMAT_VERSION, "a result")
+        if lacking := sorted({*_MESH, "settings", *wanted} - set(arrays)):
+            raise ValueError(f"It is not a whole result: it lacks {lacking}.")
+        points, cells, facets, owners, names = (arrays[name] for name in _MESH)
+        mesh = Mesh(points, cells, [facets[owners == k] for k in range(len(names))], names.tolist())
+        return mesh, json.loads(str(arrays["settings"])), arrays
+
+
+def plain(value: Any) -> Any:
+    """What JSON can hold of a value; other objects become their descriptions."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    return getattr(value, "__name__", repr(value))

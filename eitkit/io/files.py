@@ -1,0 +1,117 @@
+"""What all readers and writers share: limits, decoding, and atomic replacement."""
+
+import codecs
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from eitkit.arrays import Array
+
+PathLike = str | os.PathLike[str]
+
+MAX_TEXT = 500_000_000
+MAX_BINARY = 4_000_000_000
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+@contextmanager
+def reading(path: PathLike, limit: float = MAX_BINARY) -> Iterator[Path]:
+    """Check that a file can be read, and put its name before any complaint about its content."""
+    file = Path(path)
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder. Name a file in it.")
+    if not file.is_file():
+        raise FileNotFoundError(f"{file} does not exist. Check the path.")
+    try:
+        if not (size := file.stat().st_size):
+            raise ValueError("The file is empty. Save or copy it again.")
+        require_within(size, limit)
+        yield file
+    except ValueError as error:
+        named = str(error).startswith(str(file))
+        raise ValueError(str(error) if named else f"{file}: {error}") from None
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn whatever another library raises on a damaged file into one plain error."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except (Exception, SystemExit) as error:  # meshio exits
+        cause = "" if isinstance(error, SystemExit) else f" ({type(error).__name__}: {error})"
+        raise ValueError(f"It is damaged, or is not {kind}{cause}. Save it again.") from None
+
+
+def require_within(size: float, limit: float) -> None:
+    """Refuse content of more than `limit` bytes."""
+    if size > limit:
+        raise ValueError(
+            f"It holds {size / 1e6:,.0f} MB, and the limit for this format is {limit / 1e6:,.0f} "
+            "MB. Split it, or save a long recording as .npy, which has no limit."
+        )
+
+
+def require_small_zip(path: Path, kind: str, limit: float) -> None:
+    """Refuse an archive by its unpacked size."""
+    with parsing(kind), zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    require_within(size, limit)
+
+
+def text(path: Path) -> str:
+    """The file's text, from Unicode in any encoding or from a Western code page; lines end in LF."""
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:400].count(0) > len(raw[:400]) / 3:
+        encoding = "utf-16-le" if raw[1] == 0 else "utf-16-be"
+    try:
+        decoded = raw.decode(encoding)
+    except UnicodeDecodeError:
+        decoded = raw.decode("cp1252", "replace")
+    decoded = decoded.replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in decoded:
+        raise ValueError("It is not text, and its suffix names no known format. Check the suffix.")
+    return decoded.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def npz(path: Path) -> dict[str, Array]:
+    """The arrays in a NumPy archive. Pickled objects are refused."""
+    require_small_zip(path, "a NumPy archive", MAX_BINARY)
+    with parsing("a NumPy archive of plain arrays"), np.load(path, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A temporary name beside `path`. What is written there replaces `path` only when whole."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".partial-{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield temporary
+        with open(temporary, "r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def require_version(found: object, current: int, kind: str) -> None:
+    """Refuse a format version that this release does not know."""
+    if not isinstance(found, int) or found < 1:
+        raise ValueError(f"It is not {kind}: format_version should be {current}, not {found!r}.")
+    if found > current:
+        raise ValueError(f"It has format_version {found}, and this eitkit reads up to {current}. Upgrade eitkit.")

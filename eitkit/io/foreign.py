@@ -1,0 +1,75 @@
+"""Models from EIDORS and pyEIT."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from eit_meshes import Mesh
+from eit_meshes.placement import facets_of_nodes
+from eit_protocols import Protocol, from_abmn
+from eitkit.arrays import Array
+from eitkit.io import files, matlab
+
+
+def read_eidors(
+    path: files.PathLike, variable: str | None = None, *, scale: float = 1.0
+) -> tuple[Mesh, Protocol | None, Array]:
+    """The mesh, the stimulation if there is one, and the contact impedances of a `fwd_model`.
+
+    Args:
+        variable: Which structure, if several in the file have electrodes.
+        scale: Metres per unit of the file. The contact impedances are left as they are.
+    """
+    with files.reading(path) as file:
+        structures = {k: v.get("fwd_model", v) for k, v in matlab.load(file).items() if isinstance(v, dict)}
+        models = {k: v for k, v in structures.items() if {"nodes", "elems"} <= set(v)}
+        wired = [name for name, model in models.items() if len(model.get("electrode", ()))]
+        if variable not in models and (variable is not None or len(wired or models) != 1):
+            raise ValueError(f"Its fwd_model structures are {list(models)}. Name one with `variable`.")
+        model = models[variable or (wired or list(models))[0]]
+        with files.parsing("an EIDORS model"):
+            electrodes = _listed(model.get("electrode", ()))
+            nodes = [np.ravel(e["faces"] if np.size(e.get("faces", ())) else e["nodes"]).astype(int) - 1 for e in electrodes]
+            impedances = np.array([e.get("z_contact", 1e-4) for e in electrodes]).ravel()
+            cells = np.asarray(model["elems"], int) - 1
+            patterns = [
+                (_dense(s["stim_pattern"]).ravel(), _dense(s["meas_pattern"]).reshape(-1, len(nodes)))
+                for s in _listed(model.get("stimulation", ()))
+            ]
+        mesh = _with_nodes(scale * np.asarray(model["nodes"], float), cells, nodes)
+        if not patterns:
+            return mesh, None, impedances
+        drives, senses = zip(*patterns, strict=True)
+        owners = np.repeat(np.arange(len(drives)), [len(rows) for rows in senses])
+        return mesh, Protocol(np.array(drives), np.vstack(senses), owners), impedances
+
+
+def from_pyeit(mesh: Any, protocol: Any, current: float = 1.0) -> tuple[Mesh, Protocol]:
+    """A `PyEITMesh` and a `PyEITProtocol`, with the readings in pyEIT's order and sign.
+
+    Each point electrode becomes the surface facets that touch its node.
+    """
+    cells, senses = np.asarray(mesh.element), np.asarray(protocol.meas_mat)
+    if senses.ndim == 3:
+        patterns, senses = np.repeat(np.arange(len(senses)), senses.shape[1]), senses.reshape(-1, 2)
+    else:
+        patterns, senses = senses[:, 2], senses[:, :2]
+    rows = np.column_stack([np.asarray(protocol.ex_mat)[patterns], senses])
+    own = _with_nodes(mesh.node[:, : cells.shape[1] - 1], cells, list(mesh.el_pos))
+    return own, from_abmn(own.n_electrodes, rows, current)
+
+
+def _with_nodes(points: Array, cells: Array, electrodes: list[Array]) -> Mesh:
+    bare = Mesh(points, cells)
+    used = np.unique(cells)  # `bare` has dropped the other points
+    renumbered = [np.flatnonzero(np.isin(used, nodes)) for nodes in electrodes]
+    return Mesh(bare.points, bare.cells, facets_of_nodes(bare, renumbered))
+
+
+def _listed(structures: Any) -> list[dict[str, Any]]:
+    return [structures] if isinstance(structures, dict) else list(structures)
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix, float)

@@ -1,0 +1,112 @@
+"""What a measurement file holds."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eit_protocols import Protocol, from_abmn
+from eitkit.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurement:
+    """Readings, and what their file says about them.
+
+    Attributes:
+        readings: (n_readings,) or (n_frames, n_readings), real or complex, in V or A. A long
+            recording stays on disk as a memory map.
+        protocol: If the file says who drives and who measures.
+        current: The amplitude in A that the readings belong to, if the file gives it.
+        reference: Readings without the objects, if the file holds them too.
+        magnitudes: Whether the readings have lost their signs.
+        notes: What the reader assumed or left out.
+    """
+
+    readings: Array
+    protocol: Protocol | None = None
+    current: float | None = None
+    reference: Array | None = None
+    magnitudes: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        kind = "complex" if np.iscomplexobj(self.readings) else "real"
+        return (
+            f"Measurement({self.n_frames:,} × {self.readings.shape[-1]:,} {kind} readings, "
+            f"{self.protocol or 'protocol not stated'})"
+        )
+
+    @property
+    def n_frames(self) -> int:
+        """1, unless this is a recording."""
+        return len(self.readings) if self.readings.ndim == 2 else 1
+
+    def under(self, protocol: Protocol) -> Array:
+        """The readings in another protocol's order, sign and amplitude; NaN for those not taken."""
+        places, factors = self.matching(protocol)
+        return self.readings[..., places] * factors
+
+    def matching(self, protocol: Protocol) -> tuple[Array, Array]:
+        """The places and the factors that make `under`."""
+        n, amplitudes = self.readings.shape[-1], np.abs(protocol.drives).max(axis=1)
+        if self.protocol is None:
+            if n != protocol.n_readings:
+                raise ValueError(
+                    f"It has {n} readings per frame, and the protocol has {protocol.n_readings}. "
+                    "Check the number of electrodes, and whether driven ones were read."
+                )
+            return np.arange(n), np.full(n, amplitudes.max() / self.current if self.current else 1.0)
+        own = defaultdict(list)
+        for place, (key, scale) in enumerate(_keys(self.protocol)):
+            # A file that gives no current was measured with the protocol's.
+            own[key].append((place, scale if self.current else scale * amplitudes.max()))
+        places, factors = np.zeros(protocol.n_readings, int), np.full(protocol.n_readings, np.nan)
+        for k, (key, scale) in enumerate(_keys(protocol)):
+            if own[key]:
+                places[k], had = own[key].pop(0)
+                factors[k] = abs(scale / had) if self.magnitudes else scale / had
+        if np.count_nonzero(~np.isnan(factors)) <= min(n, protocol.n_readings) / 2:
+            raise ValueError(
+                f"Its own {self.protocol} has few readings in common with {protocol}. Use the "
+                "set-up and the reference that belong to this file."
+            )
+        return places, factors
+
+    def _noted(self, *notes: str) -> "Measurement":
+        return replace(self, notes=(*self.notes, *notes))
+
+
+def abmn_protocol(
+    rows: Array, current: float | None, first: int | None, count: int | None
+) -> tuple[Protocol, str]:
+    """The protocol of rows whose electrodes count from 0 or from 1, and a note on which."""
+    least, most = int(rows.min()), int(rows.max())
+    if first is None:
+        if least == 0 or (least == 1 if count is None else most == count):
+            first = min(least, 1)
+        else:
+            raise ValueError(
+                f"Its electrodes run from {least} to {most}, so they may count from 0 or from 1. "
+                "Give first_electrode."
+            )
+    count = count or most + 1 - first
+    if least < first or most >= count + first:
+        raise ValueError(
+            f"Its electrodes run from {least} to {most}, but {count} electrodes counted from "
+            f"{first} are expected. Check the set-up's n_electrodes and first_electrode."
+        )
+    return from_abmn(count, rows - first, current or 1.0), f"electrodes count from {first}"
+
+
+def _keys(protocol: Protocol) -> Iterator[tuple[tuple[str, bytes], float]]:
+    """For each reading: its drive and sense up to a factor, and that factor."""
+    shapes, scale = [], np.ones(protocol.n_readings)
+    for rows in (protocol.drives[protocol.patterns], protocol.senses):
+        large = np.abs(rows) >= 0.9999 * np.abs(rows).max(axis=1, keepdims=True)
+        leading = rows[np.arange(len(rows)), large.argmax(axis=1)]
+        shapes.append(np.round(rows / leading[:, None], 4) + 0.0)
+        scale = scale * leading
+    keys = [(protocol.drive, row.tobytes()) for row in np.hstack(shapes)]
+    return zip(keys, scale, strict=True)

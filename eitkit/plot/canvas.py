@@ -1,0 +1,52 @@
+"""Figures, axes and colours that all plots share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from eitkit.arrays import Array
+
+
+def panels(rows: int, columns: int, size: tuple[float, float] = (3.9, 3.2)) -> tuple[Figure, Any]:
+    """A figure and its flat array of axes."""
+    inches = (size[0] * columns, size[1] * rows)
+    figure, axes = pyplot.subplots(rows, columns, squeeze=False, figsize=inches, layout="constrained")
+    return figure, axes.ravel()
+
+
+def axes_of(ax: Any) -> Any:
+    """The given axes, or those of a new figure."""
+    return panels(1, 1, (5.6, 4.6))[1][0] if ax is None else ax
+
+
+def colours(
+    values: Array, background: float | None, limits: tuple[float, float] | None = None
+) -> dict[str, Any]:
+    """Blue below the background and red above it; by ratio where the contrast is large."""
+    least, most = limits or (np.nanmin(values), np.nanmax(values))
+    if background is None:
+        return {"cmap": "viridis", "norm": Normalize(least, most)}
+    if limits is not None and least < background < most:
+        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(background, least, most)}
+    if min(least, background) > 0 and (ratio := max(most / background, background / least)) > 2:
+        ratio = min(ratio, 20)  # beyond that, objects look alike to the electrodes
+        return {"cmap": "RdBu_r", "norm": LogNorm(background / ratio, background * ratio)}
+    # A flat image must look flat, so the scale never closes in on round-off.
+    reach = max(most - background, background - least, 0.02 * abs(background)) or 1
+    return {"cmap": "RdBu_r", "norm": Normalize(background - reach, background + reach)}
+
+
+def colour_bar(drawn: Any, ax: Any, label: str, values: Array) -> None:
+    """A bar with plain numbers, and arrows where values lie beyond it."""
+    below, above = np.nanmin(values) < drawn.norm.vmin, np.nanmax(values) > drawn.norm.vmax
+    extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+    figure = np.ravel(ax)[0].figure
+    bar = figure.colorbar(drawn, ax=ax, label=label, shrink=0.8, extend=extend)
+    if isinstance(drawn.norm, LogNorm):
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        bar.ax.yaxis.set_minor_locator(NullLocator())
+        bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, place: f"{value:g}"))

@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,7 @@ from eitkit.io.files import PathLike, atomic
 from eitkit.linalg import factor
 from eitkit.linalg.threads import serial_blas
 from eitkit.posing import checked_noise, unknowns_of
+from eitkit.synthetic import Shape
 
 _PRIORS = ("smoothness", "noser", "identity", "greit")
 _VALUES_AT_ONCE = 4_000_000
@@ -124,7 +126,17 @@ class Reconstructor:
             out[frame] = self._shown((changes[frame] @ into @ images)[None], grid)[0]
         return out.reshape(*given.shape[:-1], *((-1,) if grid is None else (grid, grid)))
 
-    def stream(self, frames: Array, path: PathLike, grid: int | None = None) -> Array:
+    def curve(self, frames: Any, region: Shape | None = None) -> Array:
+        """The mean of δσ/σ over a `synthetic.Shape`, or over the body, for each frame."""
+        mesh, basis = self.model.mesh, self.model.basis
+        shares = mesh.masses(basis) * (region is None or region.distance(mesh.positions(basis)) < 0)
+        if not shares.any():
+            raise ValueError("The region is outside the body. Give it in the mesh's unit.")
+        step = 1 + _VALUES_AT_ONCE // len(shares)
+        pieces = (self(frames[start : start + step]) for start in range(0, len(frames), step))
+        return np.concatenate([piece @ shares / shares.sum() for piece in pieces])
+
+    def stream(self, frames: Any, path: PathLike, grid: int | None = None) -> Array:
         """Write the images of a recording to a .npy file, piece by piece, and map that file.
 
         `frames` may be any sequence that can be sliced, such as a memory map, so neither it nor

@@ -24,7 +24,7 @@ from eitkit.inverse.maps import Map
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg import NormalSolver
-from eitkit.linalg.threads import gram
+from eitkit.linalg.threads import gram, product
 
 LEAST_NOISE = 1e-4
 """No reading is trusted to better than this share of the readings' root mean square."""
@@ -111,7 +111,7 @@ class _Surveyor:
         half = self.smoothing.forward(plain.core.T)
         strengths, turn = eigh(into @ gram(half) @ into.T)
         strengths = np.maximum(strengths, 1e-15 * strengths[-1])
-        basis = self.span @ (vectors[:, kept] / np.sqrt(squares[kept]) @ turn)
+        basis = product(self.span, vectors[:, kept] / np.sqrt(squares[kept]) @ turn)
 
         modes = self.faults.modes(fields) if self.faults else {}
         columns = np.hstack([basis, *(mode[valid] for mode in modes.values())])

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cholesky, lapack
 
 from eitkit.arrays import Array
-from eitkit.linalg.threads import gram
+from eitkit.linalg.threads import gram, product
 
 _OUTLIER = 3.5  # standard deviations
 
@@ -67,17 +67,21 @@ def fit_variances(
         deviations = np.sqrt(noise.variances * inflation)
         scaled, whitened = columns / deviations[:, None], data / deviations
         normal, projected = gram(scaled), whitened @ scaled
-        for update in range(3 if remaining else 0, -1, -1):
+        for update in range(2 if remaining else 0, -1, -1):
             spread = np.sqrt(signal.variances)
-            lower = cholesky(normal * spread * spread[:, None] + np.eye(len(spread)), lower=True)
-            root = lapack.dtrtri(lower, lower=True)[0]
+            matrix = normal * spread
+            matrix *= spread[:, None]
+            matrix.flat[:: len(matrix) + 1] += 1
+            lower = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+            root = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
             standard = (root @ (spread * projected)) @ root
-            determined = np.maximum(1 - (root**2).sum(axis=0), 0)
+            determined = np.maximum(1 - np.einsum("jk,jk->k", root, root), 0)
             if update:
                 signal = signal.updated(standard**2, determined)
         if remaining:
             errors = whitened - scaled @ (spread * standard)
-            free = np.maximum(1 - ((scaled @ (root * spread).T) ** 2).sum(axis=1), 1e-6)
+            reach = product(scaled, (root * spread).T)
+            free = np.maximum(1 - np.einsum("rk,rk->r", reach, reach), 1e-6)
             scores = errors**2 / free
             limit = _OUTLIER**2 * np.median(scores) / 0.455  # the median of χ² with one degree
             noise = noise.updated(np.minimum(scores, limit) * free, free)

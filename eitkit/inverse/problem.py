@@ -171,17 +171,21 @@ class Point:
     @property
     def jacobian(self) -> LinearOperator:
         """∂residual/∂x: from `core` once that has been asked for, and matrix-free until then."""
-        problem = self.problem
+        problem, redundancy = self.problem, self.problem.model.redundancy
 
         def forward(v: Array) -> Array:
-            if "core" in vars(self):
+            if "core" not in vars(self):
+                return problem.weigh(self.evaluation.jvp(self._chain @ v.ravel()))
+            if redundancy is None or "mix" in vars(problem):
                 return problem.mix @ (self.core @ v.ravel())
-            return problem.weigh(self.evaluation.jvp(self._chain @ v.ravel()))
+            return problem.weigh(redundancy[1] @ (self.core @ v.ravel()))
 
         def adjoint(w: Array) -> Array:
-            if "core" in vars(self):
+            if "core" not in vars(self):
+                return self._chain.T @ self.evaluation.vjp(problem.weigh_transposed(w.ravel()))
+            if redundancy is None or "mix" in vars(problem):
                 return (problem.mix.T @ w.ravel()) @ self.core
-            return self._chain.T @ self.evaluation.vjp(problem.weigh_transposed(w.ravel()))
+            return problem.weigh_transposed(w.ravel()) @ redundancy[1] @ self.core
 
         shape = (len(problem.readings), len(self.unknowns))
         return LinearOperator(shape, forward, adjoint, dtype=float)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from eitkit.arrays import Array
-from eitkit.linalg.threads import gram
+from eitkit.linalg.threads import gram, product
 
 
 class Whitener(LinearOperator):
@@ -19,7 +19,7 @@ class Whitener(LinearOperator):
         scaled = modes / deviations[:, None]
         squares, vectors = np.linalg.eigh(gram(scaled))
         kept = squares > 1e-3
-        self._basis = scaled @ (vectors[:, kept] / np.sqrt(squares[kept]))
+        self._basis = product(scaled, vectors[:, kept] / np.sqrt(squares[kept]))
         self._shrinkage = (1 - 1 / np.sqrt(1 + squares[kept]))[:, None]
 
     def _matmat(self, values: Array) -> Array:
@@ -32,4 +32,4 @@ class Whitener(LinearOperator):
         return self._rmatmat(values.reshape(-1, 1))
 
     def _damped(self, values: Array) -> Array:
-        return values - self._basis @ (self._shrinkage * (self._basis.T @ values))
+        return values - product(self._basis, self._shrinkage * product(self._basis.T, values))

@@ -54,20 +54,25 @@ class Setup:
         return read(path, **options)
 
     def model(self, measurement: Measurement | None = None) -> CEM:
-        """The forward model. What the file leaves out comes from the measurement."""
+        """The forward model. What the file leaves out comes from the measurement.
+
+        With neither a [protocol] nor a measurement, 1 mA is driven between adjacent electrodes.
+        """
         measured = measurement and (measurement.protocol or guessed_protocol(measurement))
         with files.reading(self.path):
             mesh, protocol, settings = self._mesh(measured and measured.n_electrodes)
             if options := dict(self.tables["protocol"]):
                 pattern = _choice(options.pop("pattern", None), _PATTERNS, "pattern under [protocol]")
                 known = {"n_electrodes": mesh.n_electrodes // options.get("n_rings", 1)}
-                protocol = _call(getattr(protocols, pattern), options, "protocol", known)
+                protocol = call(getattr(protocols, pattern), options, "protocol", known)
+            if measurement is None and protocol is None:
+                protocol = protocols.adjacent(mesh.n_electrodes, 1e-3)
             if (protocol := protocol or measured) is None:
                 raise ValueError(
-                    "It has no [protocol], and no measurement says who drives and who measures. "
+                    "It has no [protocol], and the data do not say who drives and who measures. "
                     'Write a set-up file with one, such as pattern = "adjacent".'
                 )
-            return _call(CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol})
+            return call(CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol})
 
     def converter(self, measurement: Measurement, model: CEM) -> Callable[[Array], Array]:
         """The function from the measurement's frames to the model's order, sign and units."""
@@ -104,19 +109,19 @@ class Setup:
         if "file" not in options:
             shape = _choice(options.pop("shape", None), _SHAPES, "Without a file, shape under [mesh]")
             known = {"n_electrodes": count} if count and not extrusion else {}
-            mesh = _call(getattr(meshes, shape), options, "mesh", known)
+            mesh = call(getattr(meshes, shape), options, "mesh", known)
         else:
             source = {"path": self.path.parent / str(options.pop("file"))}
             placed = {k: options.pop(k) for k in ("positions", "electrode_width") if k in options}
             if source["path"].suffix.lower() == ".mat":
-                mesh, protocol, impedances = _call(read_eidors, options, "mesh", source)
+                mesh, protocol, impedances = call(read_eidors, options, "mesh", source)
                 settings = {"contact_impedance": impedances} if len(impedances) and not placed else {}
             else:
-                mesh = _call(read_mesh, options, "mesh", source | ({"electrodes": []} if placed else {}))
+                mesh = call(read_mesh, options, "mesh", source | ({"electrodes": []} if placed else {}))
             if placed:
-                mesh = _call(meshes.with_electrodes, placed, "mesh", {"mesh": mesh})
+                mesh = call(meshes.with_electrodes, placed, "mesh", {"mesh": mesh})
         if extrusion is not None:
-            mesh = _call(meshes.extrude, extrusion, "mesh.extrude", {"mesh": mesh})
+            mesh = call(meshes.extrude, extrusion, "mesh.extrude", {"mesh": mesh})
         return mesh, protocol, settings
 
 
@@ -175,7 +180,7 @@ def _require_known(options: dict[str, Any], known: Any, place: str) -> None:
             raise ValueError(f"Unknown key {key!r} in {place}. {hint}")
 
 
-def _call(function: Any, options: dict[str, Any], table: str, defaults: dict[str, Any]) -> Any:
+def call(function: Any, options: dict[str, Any], table: str, defaults: dict[str, Any]) -> Any:
     """Call a function with a table's keys as its arguments."""
     names = list(inspect.signature(function).parameters)
     if "sensing" in names:

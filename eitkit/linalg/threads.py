@@ -65,6 +65,17 @@ def gram(columns: Array) -> Array:
     return np.sum([parts[start] for start in sorted(parts)], axis=0)
 
 
+def product(tall: Array, right: Array) -> Array:
+    """A B for a tall matrix A."""
+    out = np.empty((len(tall), right.shape[1]), np.result_type(tall, right))
+    in_parallel(
+        lambda start, stop: np.matmul(tall[start:stop], right, out=out[start:stop]),
+        len(tall),
+        tall.size * right.shape[1] / 10,
+    )
+    return out
+
+
 def serial_blas() -> AbstractContextManager[object]:
     """Keep BLAS on one thread.
 

@@ -30,6 +30,8 @@ def colours(
     least, most = limits or (np.nanmin(values), np.nanmax(values))
     if background is None:
         return {"cmap": "viridis", "norm": Normalize(least, most)}
+    if limits is not None and np.isclose(least * most, background**2) and least > 0:
+        return {"cmap": "RdBu_r", "norm": LogNorm(least, most)}
     if limits is not None and least < background < most:
         return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(background, least, most)}
     if min(least, background) > 0 and (ratio := max(most / background, background / least)) > 2:

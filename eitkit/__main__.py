@@ -1,0 +1,5 @@
+"""`python -m eitkit`."""
+
+from eitkit.cli import main
+
+raise SystemExit(main())

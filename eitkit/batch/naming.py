@@ -1,0 +1,39 @@
+"""Names for outputs that overwrite neither an input nor each other."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+
+_ENDINGS = (".npz", ".png", ".gif", ".frames.npy", ".curve.png")
+
+
+def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) -> list[str]:
+    """Each source's own stem, unless it is shared, or an output would be an input or other data."""
+    protected = {_identity(path) for path in inputs if path.exists()}
+    shared = Counter(source.stem.casefold() for source in sources)
+    taken: set[str] = set()
+
+    def free(stem: str) -> bool:
+        paths = [folder / (stem + ending) for ending in _ENDINGS]
+        if any(path.name.casefold() in taken for path in paths):
+            return False
+        return not any(path.exists() and _identity(path) in protected for path in paths)
+
+    stems = []
+    for source in sources:
+        wishes = [source.stem, f"{source.stem}-result"]
+        if shared[source.stem.casefold()] > 1:
+            siblings = [s for s in sources if s.name.casefold() == source.name.casefold()]
+            mark = source.suffix[1:] if len(siblings) == 1 else source.resolve().parent.name
+            wishes = [f"{source.stem}-{mark}"]
+        stem = next(filter(free, wishes), None)
+        stems.append(stem or next(filter(free, (f"{wishes[-1]}-{k}" for k in count(2)))))
+        taken |= {(stems[-1] + ending).casefold() for ending in _ENDINGS}
+    return stems
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """The same for every link to a file, and for every spelling of its name."""
+    status = path.stat()
+    return status.st_dev, status.st_ino

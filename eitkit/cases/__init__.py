@@ -1,0 +1,1 @@
+"""The papers' experiments, as functions. The notebooks call them and draw."""

@@ -1,0 +1,66 @@
+"""The command line. It imports nothing heavy until a command runs."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from eitkit import __version__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for success, 1 for any failure, and 2 for wrong usage."""
+    options = vars(_parser().parse_args(arguments))
+    for stream in (sys.stdout, sys.stderr):  # a console's code page may lack Ω or a file's name
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    try:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        from eitkit.cli import commands
+
+        return getattr(commands, options.pop("command"))(**options)
+    except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+        print(f"eitkit: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("eitkit: interrupted; the files that were finished are whole.", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("eitkit", description="Electrical impedance tomography.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"eitkit {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, description: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=description, description=description, allow_abbrev=False)
+
+    setup = {"metavar": "NAME_OR_FILE", "help": "kit4, ktc2023, disk, or a set-up file (.toml)"}
+    demo = command("demo", "simulate a phantom, reconstruct it, and draw both")
+    demo.add_argument("--out", default="out", metavar="DIR", help="default: out")
+
+    images = command("reconstruct", "write an image and an archive for each measurement file")
+    images.add_argument("data", nargs="+", metavar="DATA")
+    images.add_argument("--setup", required=True, **setup)  # type: ignore[arg-type]
+    images.add_argument("--reference", metavar="FILE", help="the same body without the objects")
+    images.add_argument("--grid", type=int, metavar="N", help="add an N×N image to the archive")
+    images.add_argument("--segment", action="store_true", help="add labelled objects")
+    images.add_argument("--method", choices=["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear"])
+    images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
+
+    inspect = command("inspect", "report what a file holds, and which order and sign fit it")
+    inspect.add_argument("file", metavar="FILE")
+    inspect.add_argument("--setup", default="disk", **setup)  # type: ignore[arg-type]
+
+    simulate = command("simulate", "write a data set of random phantoms, or resume one")
+    simulate.add_argument("--setup", required=True, **setup)  # type: ignore[arg-type]
+    simulate.add_argument("--count", "-n", type=int, required=True, metavar="N")
+    simulate.add_argument("--like", metavar="FILE", help="take the protocol from this measurement")
+    simulate.add_argument("--seed", type=int, default=0)
+    simulate.add_argument("--grid", type=int, default=64, metavar="N", help="default: 64")
+
+    for batch in (images, simulate):
+        batch.add_argument("--out", required=True, metavar="DIR")
+        batch.add_argument("--workers", type=int, metavar="N", help="default: one per core")
+        batch.add_argument("--cluster", metavar="ADDRESS", help="of a Dask scheduler")
+    return parser

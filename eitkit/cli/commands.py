@@ -1,0 +1,101 @@
+"""What each command does. The arguments are its flags."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import eitkit as ek
+from eitkit.calibration import consistency, conventions
+from eitkit.io import files
+from eitkit.io.setup import call
+from eitkit.plot.canvas import panels
+from eitkit.synthetic import Disk, Ellipse, Noise, Phantom, Polygon
+
+
+def demo(out: str) -> int:
+    """Simulate on a finer mesh, reconstruct without a reference, and draw both."""
+    mesh = ek.meshes.disk(radius=0.14, n_electrodes=32, size=0.007)
+    model = ek.CEM(mesh, ek.protocols.adjacent(32, current=1e-3), basis="node")
+    triangle = Polygon([(0.015, 0.02), (0.095, 0.015), (0.04, 0.095)])
+    objects = [(triangle, 0.25), (Disk((-0.06, 0.035), 0.03), 4.0)]
+    phantom = Phantom(1.0, [*objects, (Ellipse((0, -0.07), (0.05, 0.022)), 0.25)])
+    image = ek.reconstruct(model, ek.simulate(model, phantom, noise=0.001))
+
+    figure, axes = panels(1, 2, (4.8, 4.0))
+    fine = ek.meshes.refine(ek.meshes.finer(mesh))
+    style: dict[str, Any] = {"background": 1.0, "limits": (0.2, 5)}
+    ek.plot.image(fine, phantom.on(fine), title="truth", ax=axes[0], **style)
+    image.plot(title="reconstruction", ax=axes[1], **style)
+    with files.atomic(picture := Path(out) / "demo.png") as temporary:
+        figure.savefig(temporary, dpi=110)
+    image.save(picture.with_suffix(".npz"))
+    error = ek.metrics.relative_error(mesh, image.conductivity, phantom)
+    print(f"{image}\nRelative error {error:.0%}. Wrote {picture} and {picture.with_suffix('.npz')}.")
+    return 0 if image.converged else 1
+
+
+def reconstruct(data: list[str], setup: str, out: str, **flags: Any) -> int:
+    """Report each file as it is finished."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    failed = 0
+    for outcome in ek.batch.reconstruct_files(data, ek.io.read_setup(setup), out, **given):
+        if outcome.written:
+            print(outcome.source, "→", ", ".join(str(Path(out) / p.name) for p in outcome.written))
+            print("\n".join(f"  {line}" for note in outcome.notes for line in note.split("\n")))
+        if outcome.error:
+            print(f"eitkit: {outcome.source}: {outcome.error}", file=sys.stderr)
+            failed += 1
+    if failed and len(data) > 1:
+        print(f"eitkit: {failed} of {len(data)} files failed.", file=sys.stderr)
+    return int(failed > 0)
+
+
+def inspect(file: str, setup: str) -> int:
+    """Describe a file, and judge its first frame against a homogeneous body."""
+    known = ek.io.read_setup(setup)
+    measurement = known.read(file)
+    first = np.atleast_2d(measurement.readings)[0]
+    print(f"{file}: {measurement}")
+    for note in measurement.notes:
+        print(f"  note: {note}")
+    if np.isnan(first).all():
+        raise ValueError(f"{file}: All readings of the first frame are missing.")
+    print(f"  first frame: {np.nanmin(first.real):.6g} to {np.nanmax(first.real):.6g}, ", end="")
+    print(f"{np.isnan(first).sum()} missing")
+    if measurement.current:
+        print(f"  current: {measurement.current:.6g} A")
+    model = known.model(measurement)
+    if measurement.protocol is None:
+        print(f"  judged as: {model.protocol}")
+    readings = known.converter(measurement, model)(first).real
+
+    print("  against a homogeneous body (misfit 0 % is perfect; tanks are under 20 %):")
+    best, *others = conventions(model, readings)
+    for found in (best, *others[:2]):
+        print(f"    {found.misfit:4.0%}  order {found.order}, sign {found.sign}")
+    if best.misfit > 0.55:
+        print("  no common order or sign fits: check the protocol and the numbering")
+    else:
+        print(f"  best fit: {best.fix or 'as stated'}")
+    if (checked := consistency(model.protocol, best.readings)) is None:
+        print("  reciprocity error: unknown, since too few readings are redundant")
+    else:
+        print(f"  reciprocity error: {checked.error:.2%}")
+        print(f"  suspect electrodes, counted from 0: {', '.join(map(str, checked.suspects)) or 'none'}")
+    return 0
+
+
+def simulate(setup: str, like: str | None, out: str, count: int, **flags: Any) -> int:
+    """Write or resume a data set, with the options under [simulation]."""
+    known = ek.io.read_setup(setup)
+    model = known.model(None if like is None else known.read(like))
+    options = dict(known.tables["simulation"])
+    with files.reading(known.path):
+        if isinstance(options.get("noise"), dict):
+            options["noise"] = call(Noise, options["noise"], "simulation.noise", {})
+    print(model)
+    given = {"model": model, "folder": out, "count": count} | flags
+    print(call(ek.batch.write_dataset, options, "simulation", given))
+    return 0

@@ -1,0 +1,87 @@
+"""Objects as the places where a function on the nodes is positive."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from eit_meshes import Mesh
+from eitkit.arrays import Array, Matrix
+from eitkit.inverse.maps import Map
+
+
+@dataclass(frozen=True, eq=False)
+class LevelSet(Map):
+    """(φ per node, log contrast per object, log drift of the background) → conductivity per cell.
+
+    φ is about the signed distance from the objects' edges. A cell that an edge crosses is filled
+    to a share H(φ), and mixes by Maxwell Garnett's rule, under which what the electrodes see of
+    it grows in proportion to H at any contrast.
+
+    Attributes:
+        owners: (n_cells,) the nearest object.
+    """
+
+    mesh: Mesh
+    owners: Array
+    background: float
+
+    def __call__(self, unknowns: Array) -> Array:
+        pull = self.shares(unknowns) * self._polarisation(unknowns)
+        return self.background * np.exp(unknowns[-1]) * (1 + pull) / (1 - pull)
+
+    def derivative(self, unknowns: Array) -> Matrix:
+        values, shares, full = self(unknowns), self.shares(unknowns), self._polarisation(unknowns)
+        slope = 2 * values / (1 - (shares * full) ** 2)
+        edge = 0.75 * (1 - self._depths(unknowns) ** 2) / self._widths
+        entries = (slope * shares * (1 - full**2) / 2, (np.arange(len(values)), self.owners))
+        by_object = sparse.csr_array(entries, (len(values), len(unknowns) - self.mesh.n_nodes - 1))
+        by_node = sparse.diags_array(slope * full * edge) @ self._mean
+        matrix = sparse.hstack([by_node, by_object, sparse.csr_array(values[:, None])], "csc")
+        matrix.eliminate_zeros()
+        return matrix
+
+    def shares(self, unknowns: Array) -> Array:
+        """How far each cell is filled."""
+        depths = self._depths(unknowns)
+        return 0.5 + depths * (3 - depths**2) / 4
+
+    def _depths(self, unknowns: Array) -> Array:
+        return np.clip(self._mean @ unknowns[: self.mesh.n_nodes] / self._widths, -1, 1)
+
+    def _polarisation(self, unknowns: Array) -> Array:
+        return np.tanh(np.clip(unknowns[self.mesh.n_nodes : -1], -12, 12) / 2)[self.owners]
+
+    @cached_property
+    def _widths(self) -> Array:
+        return WIDTH[0] * (self.mesh.volumes * (2 if self.mesh.dim == 2 else 6)) ** (1 / self.mesh.dim)
+
+    @cached_property
+    def _mean(self) -> Matrix:
+        cells = self.mesh.cells
+        starts = np.arange(len(cells) + 1) * cells.shape[1]
+        return sparse.csr_array((np.full(cells.size, 1 / cells.shape[1]), cells.ravel(), starts))
+
+
+WIDTH = [0.8]
+
+
+def signed_distance(mesh: Mesh, values: Array) -> Array:
+    """At each node, the distance from the zero set of nodal values; positive where they are."""
+    inside = values[mesh.cells] > 0
+    cut = mesh.cells[inside.any(axis=1) & ~inside.all(axis=1)]
+    if not len(cut):
+        return np.where(values > 0, 1.0, -1.0) * np.ptp(mesh.points)
+    crossings = []
+    for first, second in combinations(cut.T, 2):
+        a, b = values[first], values[second]
+        share = np.where((a > 0) != (b > 0), a / np.where(a == b, 1, a - b), np.nan)[:, None]
+        crossings.append((1 - share) * mesh.points[first] + share * mesh.points[second])
+    corners = np.array(crossings)
+    middles = np.nanmean(corners, axis=0)
+    samples = np.vstack([middles, *corners, *((corners + middles) / 2)])
+    distances = KDTree(samples[~np.isnan(samples[:, 0])]).query(mesh.points)[0]
+    return np.where(values > 0, distances, -distances)

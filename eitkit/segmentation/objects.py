@@ -1,0 +1,71 @@
+"""The outcome of a segmentation."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from eit_meshes import Mesh
+from eitkit.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Inclusion(NamedTuple):
+    """One object: label 1 (resistive) or 2 (conductive), centre, area or volume, and S/m."""
+
+    label: int
+    position: tuple[float, ...]
+    size: float
+    conductivity: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Segmentation:
+    """Objects on a background.
+
+    Attributes:
+        mesh: The model's.
+        levels: (2, n_nodes) functions that are positive inside the resistive objects, and inside
+            the conductive ones.
+        objects: The largest first.
+        background: In S/m.
+        conductivity: Per cell, in S/m.
+    """
+
+    mesh: Mesh
+    levels: Array
+    objects: list[Inclusion]
+    background: float
+    conductivity: Array
+
+    def __repr__(self) -> str:
+        lines = [f"Segmentation of {len(self.objects)} objects in {self.background:.3g} S/m"]
+        for label, position, size, conductivity in self.objects:
+            place = ", ".join(f"{x:.3g}" for x in position)
+            lines.append(
+                f"  {('resistive', 'conductive')[label - 1]} at ({place}) m: "
+                f"{size:.3g} m{'²³'[self.mesh.dim - 2]}, {conductivity:.3g} S/m"
+            )
+        return "\n".join(lines)
+
+    @property
+    def labels(self) -> Array:
+        """Per cell: 0 background, 1 resistive, 2 conductive."""
+        return _labels(self.levels[:, self.mesh.cells].mean(axis=2))
+
+    def grid(self, n: int, z: float | None = None) -> Array:
+        """(n, n) labels at the positions `mesh.grid(n, z)`; 0 outside the body."""
+        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z), "node")
+        return (_labels((matrix @ self.levels.T).T) * inside).reshape(n, n)
+
+    def plot(self, **options: Any) -> "Figure":
+        """Draw the labels; see `eitkit.plot.labels`."""
+        from eitkit import plot
+
+        return plot.labels(self.mesh, self.grid(512), **options)
+
+
+def _labels(levels: Array) -> Array:
+    return np.where(levels.max(axis=0) > 0, 1 + levels.argmax(axis=0), 0).astype(np.uint8)

@@ -4,7 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from eitkit import batch, calibration, cases, forward, inverse, io, meshes, metrics, plot, protocols, synthetic
+    from eitkit import (
+        batch,
+        calibration,
+        cases,
+        forward,
+        inverse,
+        io,
+        meshes,
+        metrics,
+        plot,
+        protocols,
+        synthetic,
+    )
     from eitkit.calibration import calibrate
     from eitkit.forward import CEM
     from eitkit.image import Image
@@ -33,8 +45,28 @@ _HOMES = {
 }
 
 __all__ = [
-    "CEM", "ConvergenceWarning", "Image", "InverseCrimeWarning", "Posed", "Reconstructor", "Segmentation",
-    "batch", "calibrate", "calibration", "cases", "forward", "inverse", "io", "meshes", "metrics", "plot", "pose", "protocols", "reconstruct", "simulate", "synthetic",
+    "CEM",
+    "ConvergenceWarning",
+    "Image",
+    "InverseCrimeWarning",
+    "Posed",
+    "Reconstructor",
+    "Segmentation",
+    "batch",
+    "calibrate",
+    "calibration",
+    "cases",
+    "forward",
+    "inverse",
+    "io",
+    "meshes",
+    "metrics",
+    "plot",
+    "pose",
+    "protocols",
+    "reconstruct",
+    "simulate",
+    "synthetic",
 ]
 
 

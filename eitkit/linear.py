@@ -18,7 +18,6 @@ from eitkit.inverse import alpha as rules
 from eitkit.inverse.maps import Interpolation
 from eitkit.inverse.problem import checked_readings
 from eitkit.io.files import PathLike, atomic
-from eitkit.linalg import factor
 from eitkit.linalg.threads import serial_blas
 from eitkit.posing import checked_noise, unknowns_of
 from eitkit.synthetic import Shape
@@ -86,11 +85,15 @@ class Reconstructor:
                 self._weights, weights = _reciprocal(given), _reciprocal(predicted)
             else:
                 known = np.ones(len(given)) if noise is None else checked_noise(noise, len(given))
-                self._weights = weights = 1 / (known * np.sqrt(np.mean(abs(predicted / known) ** 2)))
+                self._weights = weights = 1 / (
+                    known * np.sqrt(np.mean(abs(predicted / known) ** 2))
+                )
             weights = weights * turn * np.where(signed * aligned < 0, -1, 1)
             rows, span = model.redundancy or (None, np.eye(len(given)))
             self._mix = weights[:, None] * span
-            self._core = fields.jacobian(sparse.diags_array(fields.conductivity) @ self._spread, rows)
+            self._core = fields.jacobian(
+                sparse.diags_array(fields.conductivity) @ self._spread, rows
+            )
             self._blurred, self._prior = prior == "greit", self._prior_named(prior)
             self._missing = np.isnan(given)
             basis, spectrum = self._spectrum(self._missing)
@@ -144,7 +147,11 @@ class Reconstructor:
         """
         first = self(frames[:1], grid)
         kind = np.dtype(np.complex64 if np.iscomplexobj(first) else np.float32)
-        header = {"descr": kind.str, "fortran_order": False, "shape": (len(frames), *first.shape[1:])}
+        header = {
+            "descr": kind.str,
+            "fortran_order": False,
+            "shape": (len(frames), *first.shape[1:]),
+        }
         step = 1 + _VALUES_AT_ONCE // first.size
         with atomic(path) as temporary, open(temporary, "wb") as file:
             np.lib.format.write_array_header_1_0(file, header)
@@ -218,9 +225,7 @@ def _central_target(graph: Graph) -> Array:
 
 def _blurred(graph: Graph, images: Array) -> Array:
     """Two implicit steps of diffusion: nearly a Gaussian, a fifteenth of the extent wide."""
-    slopes = priors.smoothness(graph)
-    stiffness = slopes.pull_back(slopes.term(np.zeros(len(graph))).lagged_blocks())
-    solve = factor(sparse.diags_array(graph.masses) + (graph.extent / 30) ** 2 * stiffness).solve
     if np.iscomplexobj(images):
         return _blurred(graph, images.real) + 1j * _blurred(graph, images.imag)
-    return solve(graph.masses[:, None] * solve(graph.masses[:, None] * images))
+    step = priors.blur(graph, graph.extent / 30)
+    return step(step(images))

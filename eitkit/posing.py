@@ -124,7 +124,10 @@ def unknowns_of(model: CEM, pixels: int | Pixels | Interpolation | None) -> tupl
 
 def _calibration(model: CEM, reference: ArrayLike | Calibration, calibrate: bool) -> Calibration:
     if isinstance(reference, Calibration):
-        if (reference.model.n_parameters, len(reference.gains)) != (model.n_parameters, model.n_readings):
+        if (reference.model.n_parameters, len(reference.gains)) != (
+            model.n_parameters,
+            model.n_readings,
+        ):
             raise ValueError("This calibration is of another model. Calibrate the model in use.")
         return reference
     return calibrated(model, reference, faults=calibrate)
@@ -151,8 +154,14 @@ def _glance(
         noise = 0.01 * np.abs(readings) if seen is None else seen.deviations
         floor = 2e-4 * np.nanstd(readings)
         known = np.sqrt(noise**2 + floor**2 + (0.005 * (readings - fields.prediction)) ** 2)
-    modes = 0.01 * np.hstack([*faults.modes(fields).values()]) if calibrate else np.empty((len(known), 0))
-    return Survey(np.zeros(size), Whitener(np.where(np.isnan(readings), np.inf, known), modes), 0, {})
+    modes = (
+        0.01 * np.hstack([*faults.modes(fields).values()])
+        if calibrate
+        else np.empty((len(known), 0))
+    )
+    return Survey(
+        np.zeros(size), Whitener(np.where(np.isnan(readings), np.inf, known), modes), 0, {}
+    )
 
 
 def _quantity(

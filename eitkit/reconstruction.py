@@ -116,7 +116,9 @@ def reconstruct(
         raise ValueError(f'prior={prior!r} is for method="linear". Give an inverse.Prior instead.')
     if method == "mlsqr" and (data_norm, quantity, bounds) != (2, "log", None):
         raise ValueError("mlsqr has no L1 data norm, bounds or quantity. Use pdipm or ripgn.")
-    with tqdm(desc=method, unit=" steps", delay=1, leave=False, disable=not progress or None) as bar:
+    with tqdm(
+        desc=method, unit=" steps", delay=1, leave=False, disable=not progress or None
+    ) as bar:
         posed = pose(
             model,
             readings,
@@ -146,10 +148,14 @@ def reconstruct(
 
 
 def _require_known(options: dict[str, Any], solver: Callable[..., Result], method: str) -> None:
-    own = [p.name for p in inspect.signature(solver).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    own = [
+        p.name for p in inspect.signature(solver).parameters.values() if p.kind == p.KEYWORD_ONLY
+    ]
     known = sorted({*own, *Limits.__annotations__} - {"memory"})
     if unknown := sorted(set(options) - set(known)):
-        raise TypeError(f"Unknown option {unknown[0]!r}. Besides reconstruct's, {method} has {known}.")
+        raise TypeError(
+            f"Unknown option {unknown[0]!r}. Besides reconstruct's, {method} has {known}."
+        )
 
 
 def _homogeneous_readings(model: CEM, frame: Array) -> Array:

@@ -90,7 +90,9 @@ def write_dataset(
     fine = model.replace(mesh=mesh or finer(model.mesh), order=2, basis="cell")
     noise = noise if isinstance(noise, Noise) else Noise(relative=noise)
     job, target = _Job(fine, model.mesh, seed, grid, noise, phantom or {}), Path(folder)
-    random_phantom(model.mesh, [seed, 0], **job.phantom)  # bad options fail before anything is written
+    random_phantom(
+        model.mesh, [seed, 0], **job.phantom
+    )  # bad options fail before anything is written
     settings = {"format_version": FORMAT_VERSION, "seed": seed, "grid": grid, "chunk": chunk}
     settings = archive.plain(settings | {"noise": vars(noise), "phantom": job.phantom})
     settings |= {"model": _fingerprint(fine), "count": count}
@@ -98,13 +100,17 @@ def write_dataset(
         earlier = _manifest(target)
         earlier["count"] = max(earlier["count"], count)  # a data set may grow
         if changed := [key for key in settings if settings[key] != earlier.get(key)]:
-            raise ValueError(f"{target} holds a data set with another {changed[0]}. Use a new folder.")
+            raise ValueError(
+                f"{target} holds a data set with another {changed[0]}. Use a new folder."
+            )
     elif any(target.glob("*-??????.npy")):
         raise ValueError(f"{target} holds chunks but no {_MANIFEST}. Use a new folder.")
     with files.atomic(target / _MANIFEST) as temporary:
         temporary.write_text(json.dumps(settings, indent=1))
     todo = _unfinished(target, count, chunk)
-    for samples, arrays in zip(todo, spread(_simulated, job, todo, workers, cluster, progress), strict=True):
+    for samples, arrays in zip(
+        todo, spread(_simulated, job, todo, workers, cluster, progress), strict=True
+    ):
         for part, array in zip(_PARTS, arrays, strict=True):
             with files.atomic(_path(target, part, samples.start // chunk)) as temporary:
                 np.save(temporary, array)
@@ -168,7 +174,9 @@ def _mapped(folder: Path, part: str, chunk: int) -> Array:
 def _unfinished(folder: Path, count: int, chunk: int) -> list[range]:
     def whole(samples: range) -> bool:
         try:
-            return all(len(_mapped(folder, p, samples.start // chunk)) == len(samples) for p in _PARTS)
+            return all(
+                len(_mapped(folder, p, samples.start // chunk)) == len(samples) for p in _PARTS
+            )
         except (OSError, ValueError, EOFError):
             return False
 

@@ -48,11 +48,15 @@ def _client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError('A cluster needs Dask. Install it: pip install "dask[distributed]"') from None
+        raise ValueError(
+            'A cluster needs Dask. Install it: pip install "dask[distributed]"'
+        ) from None
     try:
         return Client(address, timeout=10)
     except (OSError, ValueError):
-        raise ValueError(f"No Dask scheduler answers at {address}. Start one, or check the address.") from None
+        raise ValueError(
+            f"No Dask scheduler answers at {address}. Start one, or check the address."
+        ) from None
 
 
 def _run(function: Callable[[Any, Any], Any], packed: bytes, task: Any) -> Any:

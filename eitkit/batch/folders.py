@@ -96,7 +96,9 @@ class _Job:
         try:
             readings = _mean(self.reference, self.setup.converter(self.reference, model))
         except ValueError as error:
-            raise ValueError(f"The reference {self.reference_name} does not match. {error}") from None
+            raise ValueError(
+                f"The reference {self.reference_name} does not match. {error}"
+            ) from None
         if linear:
             return readings
         if model not in self._calibrations:
@@ -214,6 +216,9 @@ def _mean(measurement: Measurement, convert: Callable[[Array], Array]) -> Array:
 
 
 def _save(figure: Any, path: Path) -> None:
-    with files.atomic(path) as temporary, warnings.catch_warnings(action="ignore"):  # missing glyphs
+    with (
+        files.atomic(path) as temporary,
+        warnings.catch_warnings(action="ignore"),
+    ):  # missing glyphs
         figure.savefig(temporary, dpi=130)
     pyplot.close(figure)

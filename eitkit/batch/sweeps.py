@@ -30,7 +30,9 @@ def sweep(
         cluster: The address of a Dask scheduler to use instead.
     """
     progress = options.pop("progress", True)
-    images = list(spread(_image, (model, readings, options), list(alphas), workers, cluster, progress))
+    images = list(
+        spread(_image, (model, readings, options), list(alphas), workers, cluster, progress)
+    )
     if failed := [image.alpha for image in images if not image.converged]:
         warnings.warn(f"No convergence for alpha in {failed}.", ConvergenceWarning, stacklevel=2)
     return images
@@ -39,4 +41,6 @@ def sweep(
 def _image(shared: tuple[CEM, ArrayLike, dict[str, Any]], alpha: float) -> Image:
     model, readings, options = shared
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return replace(reconstruct(model, readings, alpha=alpha, progress=False, **options), posed=None)
+        return replace(
+            reconstruct(model, readings, alpha=alpha, progress=False, **options), posed=None
+        )

@@ -97,7 +97,11 @@ def _orders(protocol: Protocol) -> Iterator[tuple[str, str, Array]]:
     for name, remedy, keys in [
         ("rotating with the drive", "use `rotating = true`", ((first - source) % n, patterns)),
         ("fixed, from electrode 0", "use `rotating = false`", (first, patterns)),
-        ("rotating against the numbering", "reverse each pattern", ((source - first) % n, patterns)),
+        (
+            "rotating against the numbering",
+            "reverse each pattern",
+            ((source - first) % n, patterns),
+        ),
         ("sense by sense", "transpose the table of readings", (patterns, first)),
         ("offset by offset", "transpose the table of readings", (patterns, (first - source) % n)),
     ]:

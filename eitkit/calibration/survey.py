@@ -149,7 +149,9 @@ class _Surveyor:
     def _noise(self, point: Point, last: Fit | None) -> Templates:
         """Templates: alike for all, in proportion to the reading, and one level per channel."""
         if self.known is not None:
-            return Templates(np.empty((self.valid.sum(), 0)), np.empty(0), self.known[self.valid] ** 2)
+            return Templates(
+                np.empty((self.valid.sum(), 0)), np.empty(0), self.known[self.valid] ** 2
+            )
         shapes = [np.full(len(self.valid), self.power), point.evaluation.prediction**2]
         if self.faults and len(self.valid) > 30 * self.faults.channels.shape[1]:
             shapes += list(self.power * self.faults.channels.T)

@@ -1,1 +1,8 @@
-"""The papers' experiments, as functions. The notebooks call them and draw."""
+"""The papers' experiments, as functions. The notebooks call them and draw.
+
+`quick=True` gives an experiment a smaller size, at which its numbers mean little.
+"""
+
+from eitkit.cases.common import Case, Table
+
+__all__ = ["Case", "Table"]

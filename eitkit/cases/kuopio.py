@@ -45,7 +45,9 @@ def training(folder: PathLike, levels: range = LEVELS) -> Iterator[Target]:
     for level in levels:
         for k, readings in enumerate(measured, 1):
             truth = matlab.load(Path(folder) / f"true{k}.mat")["truth"]
-            yield Target(level, model, calibration, at_level(model.protocol, readings, level), truth)
+            yield Target(
+                level, model, calibration, at_level(model.protocol, readings, level), truth
+            )
 
 
 def simulated(model: CEM, seeds: range) -> Iterator[Target]:
@@ -75,7 +77,14 @@ def simulated(model: CEM, seeds: range) -> Iterator[Target]:
     for seed in seeds:
         rng, level = np.random.default_rng(seed), 1 + seed % 7
         drift = background * rng.normal(1, 0.01)
-        options = {"count": (1, 5), "radius": (0.06, 0.17), "contrast": (15, 200), "clearance": 0.03}
+        options = {
+            "count": (1, 5),
+            "radius": (0.06, 0.17),
+            "contrast": (15, 200),
+            "clearance": 0.03,
+        }
         phantom = random_phantom(mesh, seed, background=drift, **options)  # type: ignore[arg-type]
         truth = np.select([phantom(grid) < drift, phantom(grid) > drift], [1, 2])
-        yield Target(level, model, calibration, at_level(protocol, readings(phantom, rng), level), truth)
+        yield Target(
+            level, model, calibration, at_level(protocol, readings(phantom, rng), level), truth
+        )

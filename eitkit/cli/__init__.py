@@ -28,12 +28,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("eitkit", description="Electrical impedance tomography.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        "eitkit", description="Electrical impedance tomography.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"eitkit {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, description: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=description, description=description, allow_abbrev=False)
+        return commands.add_parser(
+            name, help=description, description=description, allow_abbrev=False
+        )
 
     setup = {"metavar": "NAME_OR_FILE", "help": "kit4, ktc2023, disk, or a set-up file (.toml)"}
     demo = command("demo", "simulate a phantom, reconstruct it, and draw both")

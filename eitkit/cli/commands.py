@@ -32,7 +32,9 @@ def demo(out: str) -> int:
         figure.savefig(temporary, dpi=110)
     image.save(picture.with_suffix(".npz"))
     error = ek.metrics.relative_error(mesh, image.conductivity, phantom)
-    print(f"{image}\nRelative error {error:.0%}. Wrote {picture} and {picture.with_suffix('.npz')}.")
+    print(
+        f"{image}\nRelative error {error:.0%}. Wrote {picture} and {picture.with_suffix('.npz')}."
+    )
     return 0 if image.converged else 1
 
 
@@ -83,7 +85,9 @@ def inspect(file: str, setup: str) -> int:
         print("  reciprocity error: unknown, since too few readings are redundant")
     else:
         print(f"  reciprocity error: {checked.error:.2%}")
-        print(f"  suspect electrodes, counted from 0: {', '.join(map(str, checked.suspects)) or 'none'}")
+        print(
+            f"  suspect electrodes, counted from 0: {', '.join(map(str, checked.suspects)) or 'none'}"
+        )
     return 0
 
 

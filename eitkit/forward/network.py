@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from eit_meshes import Graph
-from eit_protocols import Protocol, adjacent
+from eit_protocols import Protocol, from_abmn
 from eitkit.arrays import Array, Matrix
 from eitkit.linalg import factor
 
@@ -42,19 +42,20 @@ class ResistorNetwork:
 
     @classmethod
     def grid(cls, side: int = 9, n_electrodes: int = 8, current: float = 1.0) -> "ResistorNetwork":
-        """side × side nodes. Neighbouring electrodes are driven, and all neighbours are read.
+        """side × side nodes. Neighbouring electrodes are driven, and read against the sink.
 
-        Each edge of the square has a quarter of the electrodes, evenly spaced and clockwise.
+        The electrodes count clockwise: one at each corner, and the others evenly between.
         """
-        if n_electrodes % 4 or not 0 < n_electrodes // 4 <= side - 2:
-            raise ValueError(f"n_electrodes must be a multiple of 4, at most {4 * (side - 2)}.")
+        if n_electrodes % 4 or not 0 < n_electrodes // 4 <= side - 1:
+            raise ValueError(f"n_electrodes must be a multiple of 4, at most {4 * (side - 1)}.")
         nodes = np.arange(side**2).reshape(side, side)
         points = np.column_stack([nodes.ravel() % side, side - 1 - nodes.ravel() // side]) * 1.0
         ends = [(rows[:, :-1].ravel(), rows[:, 1:].ravel()) for rows in (nodes, nodes.T)]
-        places = np.round((np.arange(n_electrodes // 4) + 0.5) * 4 * side / n_electrodes - 0.5)
+        places = np.round(np.arange(n_electrodes // 4) * 4 * (side - 1) / n_electrodes)
         electrodes = np.ravel([np.rot90(nodes, k)[0, places.astype(int)] for k in range(4)])
-        protocol = adjacent(n_electrodes, current, include_driven=True)
-        return cls(points, np.hstack(ends).T, electrodes, protocol)
+        n = n_electrodes
+        rows = [((b - 1) % n, b, m, b) for b in range(n) for m in range(n) if m != b]
+        return cls(points, np.hstack(ends).T, electrodes, from_abmn(n, rows, current))
 
     @property
     def n_parameters(self) -> int:

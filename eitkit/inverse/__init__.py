@@ -2,8 +2,6 @@
 
 from eitkit.inverse import alpha, maps, penalties, priors, steps
 from eitkit.inverse.alpha import NoAlphaError, occam
-from eitkit.inverse.loop import Proposal, discrepancy_reached, minimise, stagnation
-from eitkit.inverse.model import ForwardModel, LinearModel
 from eitkit.inverse.descent import (
     gauss_newton,
     landweber,
@@ -11,13 +9,15 @@ from eitkit.inverse.descent import (
     newton,
     steepest_descent,
 )
-from eitkit.inverse.primal_dual import pdipm
+from eitkit.inverse.loop import Proposal, discrepancy_reached, minimise, stagnation
+from eitkit.inverse.model import ForwardModel, LinearModel
 from eitkit.inverse.pixels import Pixels, two_phases
+from eitkit.inverse.primal_dual import pdipm
 from eitkit.inverse.priorconditioning import iterated_mlsqr
 from eitkit.inverse.priors import Prior
 from eitkit.inverse.problem import Point, Problem
-from eitkit.inverse.result import ConvergenceWarning, Result
 from eitkit.inverse.relaxed import nl_pdps, ripgn
+from eitkit.inverse.result import ConvergenceWarning, Result
 from eitkit.inverse.spectrum import Spectrum
 from eitkit.inverse.splitting import Splitting
 from eitkit.linalg.lsqr import mlsqr

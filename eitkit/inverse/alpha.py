@@ -9,8 +9,8 @@ from scipy.optimize import brentq, minimize_scalar
 
 from eitkit.arrays import Array
 from eitkit.inverse import steps
-from eitkit.inverse.loop import Limits
 from eitkit.inverse.descent import Schedule, gauss_newton
+from eitkit.inverse.loop import Limits
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.result import Result
 from eitkit.inverse.spectrum import Spectrum
@@ -84,11 +84,19 @@ def against_truth(spectrum: Spectrum, error: Callable[[Array], float]) -> float:
 
 
 def search(error: Callable[[float], float], least: float, most: float) -> float:
-    """The alpha in a range with the least error, to about 30 %, where each try is a full solve."""
-    found = minimize_scalar(
-        lambda log: error(np.exp(log)), bounds=np.log([least, most]), options={"xatol": 0.4}
-    )
-    return float(np.exp(found.x))
+    """The alpha in a range with the least error, to about 30 %, where each try is a full solve.
+
+    It walks down by decades first, since every large alpha gives the same flat image.
+    """
+    logs, errors = np.arange(np.log(most), np.log(least) - 1e-9, -np.log(10)), []
+    for log in logs:
+        errors.append(error(np.exp(log)))
+        if errors[-1] > 1.02 * min(errors):
+            break
+    best = logs[np.argmin(errors)]
+    bounds = np.clip(best + np.log([0.1, 10]), np.log(least), np.log(most))
+    found = minimize_scalar(lambda log: error(np.exp(log)), bounds=bounds, options={"xatol": 0.6})
+    return float(np.exp(found.x if found.fun < min(errors) else best))
 
 
 def geometric(factor: float, least: float = 0.0) -> Schedule:
@@ -147,5 +155,7 @@ def _crossing(
 def _least(spectrum: Spectrum, values: Array, name: str) -> float:
     if values.min() >= (1 - 1e-6) * min(values[0], values[-1]):
         end = "smallest" if values[0] < values[-1] else "largest"
-        raise NoAlphaError(f"{name} has no minimum: it falls toward the {end} alpha. Use another rule.")
+        raise NoAlphaError(
+            f"{name} has no minimum: it falls toward the {end} alpha. Use another rule."
+        )
     return float(spectrum.alphas[values.argmin()])

@@ -110,7 +110,9 @@ def minimise(
             memory, point = proposal.memory(length), moved.under(problem)
             del proposal, moved  # they hold the last Jacobian
     alpha = point.problem.alpha
-    return Result(point.unknowns, point.parameters, alpha, converged, reason, _columns(rows), memory)
+    return Result(
+        point.unknowns, point.parameters, alpha, converged, reason, _columns(rows), memory
+    )
 
 
 def stagnation(decrease: float = 0.5, patience: int = 3, least: int = 10) -> Stop:

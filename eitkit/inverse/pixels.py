@@ -24,7 +24,9 @@ class Pixels(Linear):
         graph: Of the pixels, for priors. Its borders are the pixels' shared boundaries.
     """
 
-    def __init__(self, graph: Graph, pixels: int | ArrayLike, fixed: ArrayLike | None = None) -> None:
+    def __init__(
+        self, graph: Graph, pixels: int | ArrayLike, fixed: ArrayLike | None = None
+    ) -> None:
         n = len(graph)
         held = np.full(n, np.nan) if fixed is None else np.asarray(fixed, dtype=float)
         if held.shape != (n,) or not (free := np.flatnonzero(np.isnan(held))).size:
@@ -65,7 +67,9 @@ def _partition(graph: Graph, free: Array, count: int) -> Array:
     links = sparse.csr_array((graph.distances, graph.pairs.T), (len(graph),) * 2)[free][:, free]
     n_pieces, piece = connected_components(links, directed=False)
     if not n_pieces <= count <= len(free):
-        raise ValueError(f"The number of pixels must be from {n_pieces} to {len(free)}, not {count}.")
+        raise ValueError(
+            f"The number of pixels must be from {n_pieces} to {len(free)}, not {count}."
+        )
     volumes, room = np.bincount(piece, graph.masses[free]), np.bincount(piece)
     counts = np.ones(n_pieces, int)
     for _ in range(count - n_pieces):

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from eitkit.arrays import Array
 from eitkit.inverse import steps
+from eitkit.inverse.descent import hessian_inverse, is_negligible
 from eitkit.inverse.interior import Multipliers, inside
 from eitkit.inverse.loop import Direction, Limits, Proposal, minimise
-from eitkit.inverse.descent import hessian_inverse, is_negligible
 from eitkit.inverse.penalties import Absolute
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.result import Result
@@ -112,7 +112,10 @@ def primal_dual(
             most = max([*biases.values(), box.total if box else 0])
             cut = most / 3 if decrement < 0.3 * most else np.inf
             return Duals(
-                {k: _stepped(terms[k], y, changes[k], dual_rule) for k, y in duals.variables.items()},
+                {
+                    k: _stepped(terms[k], y, changes[k], dual_rule)
+                    for k, y in duals.variables.items()
+                },
                 {
                     k: max(b / shrink, min(b, floors[k])) if biases[k] >= cut else b
                     for k, b in duals.betas.items()

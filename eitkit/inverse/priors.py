@@ -3,6 +3,7 @@
 Those that take a `Graph` work alike on cells, nodes, coarse pixels, resistors and 1D signals.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from eit_meshes import Graph
 from eitkit.arrays import Array, Matrix
 from eitkit.inverse.penalties import Absolute, Barrier, Penalty, Square
 from eitkit.inverse.term import Term
+from eitkit.linalg import factor
 
 MAX_DENSE = 12_000
 
@@ -68,6 +70,11 @@ class Prior:
         """α R at one point, with its derivatives."""
         rows = (self.operator @ (unknowns - self.mean)).reshape(-1, self.group)
         return Term(self.penalty, np.full(len(rows), alpha) * self.weights, rows)
+
+    def hessian(self, unknowns: Array | None = None) -> Matrix:
+        """The second derivative with the diffusivity held fixed, by default at the mean."""
+        at = np.full(self.size, self.mean, float) if unknowns is None else unknowns
+        return self.pull_back(self.term(at).lagged_blocks())
 
     def pull_back(self, blocks: Array) -> Matrix:
         """Lᵀ diag(blocks) L."""
@@ -206,11 +213,17 @@ def matern(graph: Graph, length: float, deviation: float = 1.0) -> Prior:
 
     A sparse stand-in for `gaussian_kernel`. Near the surface the deviation is up to √2 larger.
     """
-    slopes = smoothness(graph)
-    stiffness = slopes.pull_back(slopes.term(np.zeros(len(graph))).lagged_blocks())
+    stiffness = smoothness(graph).hessian()
     operator = sparse.eye_array(len(graph)) + length**2 * (stiffness / graph.masses[:, None])
     volume = (4, 4 * np.pi, 8 * np.pi)[graph.dim - 1] * length**graph.dim
     return Prior(sparse.csr_array(operator), weights=graph.masses / (volume * deviation**2))
+
+
+def blur(graph: Graph, length: float) -> Callable[[Array], Array]:
+    """x → the image nearest to x under `smoothness` of weight length²; x may have columns."""
+    masses = sparse.diags_array(graph.masses)
+    solve = factor(masses + length**2 * smoothness(graph).hessian()).solve
+    return lambda values: solve(masses @ values)
 
 
 def noser(jacobian: Array, exponent: float = 1.0) -> Prior:

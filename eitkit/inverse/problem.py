@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import LinearOperator
 
 from eitkit.arrays import Array, Matrix
@@ -18,6 +18,8 @@ from eitkit.inverse.penalties import Penalty, Square
 from eitkit.inverse.priors import Prior
 from eitkit.inverse.term import Term
 from eitkit.linalg.threads import gram
+
+_SHARED = ("mix", "_root", "_unroot")  # these depend only on the model, readings and weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +66,7 @@ class Problem:
         """The problem with some attributes changed."""
         other = replace(self, **changes)
         if not changes.keys() & {"model", "readings", "weights"}:
-            vars(other).update({k: v for k, v in vars(self).items() if k in ("mix", "_root")})
+            vars(other).update({k: v for k, v in vars(self).items() if k in _SHARED})
         return other
 
     def at(self, unknowns: ArrayLike) -> "Point":
@@ -114,6 +116,12 @@ class Problem:
     def _root(self) -> Matrix:
         return _root(self.mix)
 
+    @cached_property
+    def _unroot(self) -> Array:
+        """The left inverse of the root's transpose; normal equations would lose all digits."""
+        orthonormal, upper = np.linalg.qr(self._root.T)
+        return solve_triangular(upper, orthonormal.T)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Point:
@@ -136,6 +144,13 @@ class Point:
     def residual(self) -> Array:
         """W (prediction − readings), zero at missing readings."""
         return self.problem.weigh(self.evaluation.prediction - self.problem.readings)
+
+    @cached_property
+    def compressed_residual(self) -> Array:
+        """The part of the residual that the unknowns can change, in the rows of `compression`."""
+        if self.problem.model.redundancy is None:
+            return self.residual
+        return self.problem._unroot @ (self.problem.mix.T @ self.residual)
 
     @cached_property
     def terms(self) -> list[Term]:

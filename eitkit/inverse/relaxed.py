@@ -5,6 +5,8 @@ electrical impedance tomography". Linearise the model at z, minimise the convex 
 β/2 · |x − z|² roughly, and move to z + w (x − z).
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -22,6 +24,7 @@ from eitkit.inverse.result import Result
 from eitkit.inverse.splitting import Splitting
 from eitkit.linalg import NormalSolver
 
+_PROBE = 0.75  # the largest relaxation that converges in all cases of the paper
 _ROUGHEST = 0.03  # the relative accuracy of the first subproblem
 
 
@@ -30,7 +33,7 @@ def ripgn(
     start: ArrayLike,
     *,
     relaxation: float | None = None,
-    proximal: float = 0.0,
+    proximal: float | None = None,
     inner: Splitting | None = None,
     tolerance: float = 1e-3,
     **limits: Unpack[Limits],
@@ -39,7 +42,8 @@ def ripgn(
 
     Args:
         relaxation: A fixed w. By default a line search picks w, so the objective always falls.
-        proximal: β.
+        proximal: β. By default, doubling all parameters costs as much as the objective at first;
+            that falls after each good step and rises after a short one, as in a trust region.
         inner: The paper's first-order solver. By default each subproblem gets a few warm-started
             PD-IPM steps, only as accurately as the last outer step's gain calls for.
         tolerance: Converged once a subproblem promises less than this share of the objective.
@@ -50,18 +54,32 @@ def ripgn(
     solver = NormalSolver()
 
     def direction(point: Point, memory: Any) -> Proposal:
-        tangent, notes = point.linearised(), {}
+        tangent, notes, correction = point.linearised(), {}, None
+        cost, state = memory or (point.objective, None)
+        beta = _caution(point, cost) if proximal is None else proximal
         if inner is None:
-            found, memory, notes["inner"] = _interior(tangent, proximal, tolerance, solver, memory)
+            state, notes["inner"], correction = _interior(tangent, beta, tolerance, solver, state)
+            found = state[0]
         else:
-            found, notes["inner"] = inner.solve(tangent, proximal)[0], inner.iterations
+            found, notes["inner"] = inner.solve(tangent, float(np.mean(beta)))[0], inner.iterations
         notes["subproblem"] = tangent.problem.at(found).objective
         gain = point.objective - notes["subproblem"]
-        small = tolerance > 0 and -tolerance * point.objective <= gain <= tolerance * point.objective
+        small = (
+            tolerance > 0 and -tolerance * point.objective <= gain <= tolerance * point.objective
+        )
         done = "the subproblem promises less than the tolerance" if small else ""
-        return Proposal(point, found - point.unknowns, -gain, done, lambda w: memory, notes)
+        return Proposal(
+            point,
+            found - point.unknowns,
+            -gain,
+            done,
+            lambda w: (cost / 10 if w >= _PROBE else cost * min(_PROBE / w, 10), state),
+            notes,
+            correction=correction,
+        )
 
-    rule = steps.residual_interpolation if relaxation is None else steps.fixed(relaxation)
+    search = partial(steps.residual_interpolation, probe=_PROBE)
+    rule = search if relaxation is None else steps.fixed(relaxation)
     return minimise(problem, start, direction, rule, **limits)
 
 
@@ -79,21 +97,39 @@ def nl_pdps(problem: Problem, start: ArrayLike, step: float, **limits: Unpack[Li
     return minimise(problem, start, direction, steps.fixed(), **limits)
 
 
+def _caution(point: Point, cost: float) -> Array:
+    """β for each unknown, by how much it changes the parameters."""
+    derivative = point.problem.map.derivative(point.unknowns)
+    size = point.parameters @ point.parameters or np.inf
+    return 2 * cost * (derivative * derivative).sum(axis=0) / size
+
+
 def _interior(
-    tangent: Point, proximal: float, tolerance: float, solver: NormalSolver, memory: Any
-) -> tuple[Array, Any, float]:
-    """A solution of the subproblem whose error is small beside its gain, and the steps spent."""
+    tangent: Point, proximal: float | Array, tolerance: float, solver: NormalSolver, memory: Any
+) -> tuple[Any, float, Callable[[Array], Array] | None]:
+    """Solve the subproblem until the error is small beside the gain.
+
+    Returns:
+        The solution, its duals and the accuracy; the steps spent; the last `Proposal.correction`.
+    """
     problem, here = tangent.problem, tangent.unknowns
-    if proximal:
+    if np.any(proximal):
         anchor = Prior(sparse.eye_array(len(here), format="csr"), weights=proximal, mean=here)
         problem = problem.replace(others=[*problem.others, anchor])
     found, duals, accuracy = memory or (inside(here, problem.bounds), None, _ROUGHEST)
     finest, spent = max(tolerance, 1e-6) / 5, 0
+    correction = None
+
+    def direction(point: Point, duals: Any) -> Proposal:
+        nonlocal correction
+        proposal = primal_dual(solver, accuracy)(point, duals)
+        correction = proposal.correction
+        return proposal
+
     while True:
-        direction = primal_dual(solver, accuracy)
         result = minimise(problem, found, direction, line_search, max_iterations=30, memory=duals)
         found, duals, spent = result.unknowns, result.memory, spent + result.iterations + 1
         gain = 1 - result.objective / (tangent.objective or 1)
         if gain > 5 * accuracy or accuracy <= finest:
-            return found, (found, duals, accuracy), spent
+            return (found, duals, accuracy), spent, correction
         accuracy = max(accuracy / 5, finest)

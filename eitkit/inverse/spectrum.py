@@ -4,8 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.linalg import solve, svd
+from scipy.linalg import svd
 
 from eitkit.arrays import Array
 from eitkit.inverse.penalties import Absolute
@@ -46,7 +45,7 @@ class Spectrum:
         if isinstance(prior.penalty, Absolute) and not np.any(prior.penalty.beta):
             typical = np.abs(prior.term(around).lengths).mean() or 1
             prior = prior.replace(penalty=Absolute((0.1 * typical) ** 2))
-        hessian = prior.pull_back(prior.term(around).lagged_blocks())
+        hessian = prior.hessian(around)
         self._factor = NormalSolver().triangular(hessian)
         self._right, self.values, left = svd(self._factor.forward(matrix.conj().T), False)
         self.left = left.conj().T
@@ -63,12 +62,8 @@ class Spectrum:
     @classmethod
     def at(cls, point: Point) -> "Spectrum":
         """Of a problem linearised at a point. Its `others` and bounds are left out."""
-        problem, root = point.problem, point.problem.compression()
-        inside = point.residual
-        if not sparse.issparse(root):
-            orthonormal = solve(root @ root.T, root, assume_a="pos")
-            inside = orthonormal @ (problem.mix.T @ inside)
-        matrix = root @ point.core
+        problem, inside = point.problem, point.compressed_residual
+        matrix = problem.compression() @ point.core
         remainder = max(point.residual @ point.residual - inside @ inside, 0)
         data = matrix @ point.unknowns - inside
         return cls(matrix, data, problem.prior, point.unknowns, problem.n_valid, remainder)

@@ -73,7 +73,9 @@ def _prior_block(prior: Prior) -> tuple[sparse.csr_array, Array, int]:
     if isinstance(prior.penalty, Square):
         weights = np.sqrt(weights)
     elif not isinstance(prior.penalty, Absolute):
-        raise ValueError(f"Splitting needs a convex prior, Square or Absolute, not {prior.penalty}.")
+        raise ValueError(
+            f"Splitting needs a convex prior, Square or Absolute, not {prior.penalty}."
+        )
     elif np.any(prior.penalty.beta):
         # √(|g|² + β) is the length of g with the constant √β appended: K₂ stays linear.
         wider = sparse.kron(sparse.eye_array(groups), np.eye(prior.group + 1, prior.group), "csr")
@@ -121,7 +123,9 @@ def dual_step(
         for i in range(first, first + group):
             y[i] += step * (applied[i] - offsets[i])
             square += y[i] ** 2
-        scale = weight / max(weight, np.sqrt(square), 1e-300) if absolute else weight / (weight + step)
+        scale = (
+            weight / max(weight, np.sqrt(square), 1e-300) if absolute else weight / (weight + step)
+        )
         for i in range(first, first + group):
             y[i] *= scale
 

@@ -22,16 +22,14 @@ def backtracking(proposal: Proposal) -> tuple[float, Point]:
     correction; without that, steps along an L1 misfit's narrow valleys stay tiny (Maratos).
     """
     point, length = proposal.point, 1.0
-    tangent, change = _interpolated(proposal), point.jacobian @ proposal.step
+    tangent = _interpolated(proposal)
     free = all(np.all(np.isinf(bound)) for bound in point.problem.bounds)
     while length > _SHORTEST:
         enough = point.objective + _SUFFICIENT * length * proposal.slope
         if not free or tangent(length) <= enough:
             moved = _moved(proposal, length)
-            if enough < moved.objective < np.inf and proposal.correction is not None:
-                back = proposal.correction(moved.residual - point.residual - length * change)
-                if np.abs(back).max() < length * np.abs(proposal.step).max():
-                    moved = point.problem.at(moved.unknowns + back)
+            if enough < moved.objective < np.inf:
+                moved = _bent(proposal, length, moved)
             if moved.objective <= enough:
                 return length, moved
         length /= 2
@@ -59,23 +57,37 @@ def exact(proposal: Proposal) -> tuple[float, Point]:
     return _if_lower(proposal, length, _moved(proposal, length))
 
 
-def residual_interpolation(proposal: Proposal) -> tuple[float, Point]:
-    """The best length up to 1 if each residual is a parabola, fitted to one full step.
+def residual_interpolation(proposal: Proposal, probe: float = 1.0) -> tuple[float, Point]:
+    """The best length up to 1 if each residual is a parabola, fitted to a step of length `probe`.
 
-    Section 2.2.5 of Mehsner, "Comparison of different optimization and regularization methods
-    for the solution of inverse problems".
+    That step is kept if it gains nearly as much, which saves a forward solve. Section 2.2.5 of
+    Mehsner, "Comparison of different optimization and regularization methods for the solution of
+    inverse problems".
     """
-    reach, full = fixed()(proposal)
+    reach, tried = fixed(probe)(proposal)
     if not reach:
-        return reach, full
-    length = _argmin(_interpolated(proposal, (reach, full.residual)), reach, 1e-4)
-    if length > 0.99 * reach:
-        return _if_lower(proposal, reach, full)
+        return reach, tried
+    objective, before = _interpolated(proposal, (reach, tried.residual)), proposal.point.objective
+    length = _argmin(objective, 1.0 if reach == probe else reach, 1e-4)
+    if before - tried.objective >= 0.8 * (before - objective(length)):
+        return _if_lower(proposal, reach, tried)
+    if (bent := _bent(proposal, reach, tried)).objective < objective(length):
+        return reach, bent
     return _if_lower(proposal, length, _moved(proposal, length))
 
 
 def _moved(proposal: Proposal, length: float) -> Point:
     return proposal.point.problem.at(proposal.point.unknowns + length * proposal.step)
+
+
+def _bent(proposal: Proposal, length: float, moved: Point) -> Point:
+    """The moved point with the model's curvature corrected for, where that is a small change."""
+    if proposal.correction is None:
+        return moved
+    point, step = proposal.point, length * proposal.step
+    back = proposal.correction(moved.residual - point.residual - point.jacobian @ step)
+    small = np.abs(back).max() < np.abs(step).max()
+    return point.problem.at(moved.unknowns + back) if small else moved
 
 
 def _if_lower(proposal: Proposal, length: float, moved: Point) -> tuple[float, Point]:

@@ -15,7 +15,9 @@ FORMAT_VERSION = 1
 _MESH = ("points", "cells", "electrode_facets", "electrode_of_facet", "electrode_names")
 
 
-def write(path: files.PathLike, mesh: Mesh, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write(
+    path: files.PathLike, mesh: Mesh, settings: dict[str, Any], arrays: dict[str, Any]
+) -> None:
     """Write a mesh, settings and further arrays."""
     owners = np.repeat(np.arange(mesh.n_electrodes), [len(e) for e in mesh.electrodes])
     parts = (mesh.points, mesh.cells, np.vstack(mesh.electrodes), owners, mesh.names)
@@ -25,12 +27,16 @@ def write(path: files.PathLike, mesh: Mesh, settings: dict[str, Any], arrays: di
         np.savez_compressed(file, **content)
 
 
-def read(path: files.PathLike, wanted: Sequence[str]) -> tuple[Mesh, dict[str, Any], dict[str, Array]]:
+def read(
+    path: files.PathLike, wanted: Sequence[str]
+) -> tuple[Mesh, dict[str, Any], dict[str, Array]]:
     """The mesh, the settings and all arrays, among which the `wanted` must be."""
     with files.reading(path) as file:
         arrays = files.npz(file)
         version = arrays.get("format_version")
-        files.require_version(None if version is None else version.tolist(), FORMAT_VERSION, "a result")
+        files.require_version(
+            None if version is None else version.tolist(), FORMAT_VERSION, "a result"
+        )
         if lacking := sorted({*_MESH, "settings", *wanted} - set(arrays)):
             raise ValueError(f"It is not a whole result: it lacks {lacking}.")
         points, cells, facets, owners, names = (arrays[name] for name in _MESH)
@@ -46,6 +52,10 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if value is None or isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
+    if (
+        value is None
+        or isinstance(value, str | int)
+        or (isinstance(value, float) and np.isfinite(value))
+    ):
         return value
     return getattr(value, "__name__", repr(value))

@@ -78,10 +78,15 @@ def numbers(rows: list[Row], columns: list[int], decimal: str | None) -> Array:
     except ValueError:
         decimal = decimal or _decimal(rows, table)
         values = np.array(
-            [[_number(c, decimal, row.line) for c in cells] for row, cells in zip(rows, table, strict=True)]
+            [
+                [_number(c, decimal, row.line) for c in cells]
+                for row, cells in zip(rows, table, strict=True)
+            ]
         )
     if (bad := np.flatnonzero(np.isinf(values).any(axis=1))).size:
-        raise ValueError(f"Line {rows[bad[0]].line} has an infinite value. Write NaN if it is missing.")
+        raise ValueError(
+            f"Line {rows[bad[0]].line} has an infinite value. Write NaN if it is missing."
+        )
     return values
 
 
@@ -150,7 +155,9 @@ def _decimal(rows: list[Row], table: list[list[str]]) -> str:
     if len(sure) == 2:
         raise ValueError(f"It has {sure['.']} and {sure[',']}. Use one decimal mark throughout.")
     if not sure and "," in unsure:
-        raise ValueError(f'The comma of {unsure[","]} may mark decimals or thousands. Give decimal as "," or ".".')
+        raise ValueError(
+            f'The comma of {unsure[","]} may mark decimals or thousands. Give decimal as "," or ".".'
+        )
     return next(iter(sure), ".")
 
 

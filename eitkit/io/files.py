@@ -114,4 +114,6 @@ def require_version(found: object, current: int, kind: str) -> None:
     if not isinstance(found, int) or found < 1:
         raise ValueError(f"It is not {kind}: format_version should be {current}, not {found!r}.")
     if found > current:
-        raise ValueError(f"It has format_version {found}, and this eitkit reads up to {current}. Upgrade eitkit.")
+        raise ValueError(
+            f"It has format_version {found}, and this eitkit reads up to {current}. Upgrade eitkit."
+        )

@@ -22,19 +22,29 @@ def read_eidors(
         scale: Metres per unit of the file. The contact impedances are left as they are.
     """
     with files.reading(path) as file:
-        structures = {k: v.get("fwd_model", v) for k, v in matlab.load(file).items() if isinstance(v, dict)}
+        structures = {
+            k: v.get("fwd_model", v) for k, v in matlab.load(file).items() if isinstance(v, dict)
+        }
         models = {k: v for k, v in structures.items() if {"nodes", "elems"} <= set(v)}
         wired = [name for name, model in models.items() if len(model.get("electrode", ()))]
         if variable not in models and (variable is not None or len(wired or models) != 1):
-            raise ValueError(f"Its fwd_model structures are {list(models)}. Name one with `variable`.")
+            raise ValueError(
+                f"Its fwd_model structures are {list(models)}. Name one with `variable`."
+            )
         model = models[variable or (wired or list(models))[0]]
         with files.parsing("an EIDORS model"):
             electrodes = _listed(model.get("electrode", ()))
-            nodes = [np.ravel(e["faces"] if np.size(e.get("faces", ())) else e["nodes"]).astype(int) - 1 for e in electrodes]
+            nodes = [
+                np.ravel(e["faces"] if np.size(e.get("faces", ())) else e["nodes"]).astype(int) - 1
+                for e in electrodes
+            ]
             impedances = np.array([e.get("z_contact", 1e-4) for e in electrodes]).ravel()
             cells = np.asarray(model["elems"], int) - 1
             patterns = [
-                (_dense(s["stim_pattern"]).ravel(), _dense(s["meas_pattern"]).reshape(-1, len(nodes)))
+                (
+                    _dense(s["stim_pattern"]).ravel(),
+                    _dense(s["meas_pattern"]).reshape(-1, len(nodes)),
+                )
                 for s in _listed(model.get("stimulation", ()))
             ]
         mesh = _with_nodes(scale * np.asarray(model["nodes"], float), cells, nodes)

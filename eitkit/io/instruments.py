@@ -63,9 +63,13 @@ def sciospec(content: str, frequency: float | None) -> Measurement:
         }
         mode = int(float(header[13])) if length > 13 else 1
     except (IndexError, ValueError):
-        raise ValueError("Its header is not that of a Sciospec .eit file. Export it again.") from None
+        raise ValueError(
+            "Its header is not that of a Sciospec .eit file. Export it again."
+        ) from None
     if mode not in (1, 2):
-        raise ValueError(f"Line 14 gives mode {mode}. Measure single-ended (1) or differential (2).")
+        raise ValueError(
+            f"Line 14 gives mode {mode}. Measure single-ended (1) or differential (2)."
+        )
     notes: list[str] = []
     frequencies = (np.geomspace if spacing else np.linspace)(low, high, int(count))
     chosen = 1 + int(np.abs(frequencies - pick_frequency(frequencies, frequency, notes)).argmin())
@@ -77,12 +81,18 @@ def sciospec(content: str, frequency: float | None) -> Measurement:
     channels = listed or list(range(1, len(body[1].cells) // 2 + 1))
     for k, row in enumerate(body):
         if len(row.cells) != (wanted := 2 * len(channels) if k % block else 2):
-            raise ValueError(f"Line {row.line} has {len(row.cells)} values instead of {wanted}. Export it again.")
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} values instead of {wanted}. Export it again."
+            )
     pairs = numbers(body[::block], [0, 1], None)
     parts = numbers(body[chosen::block], list(range(2 * len(channels))), None)
-    electrodes = sorted(lists.get("measurementchannels") or [c for c in channels if c <= pairs.max()])
+    electrodes = sorted(
+        lists.get("measurementchannels") or [c for c in channels if c <= pairs.max()]
+    )
     if not {*pairs.flat} <= {*electrodes} <= {*channels}:
-        raise ValueError("It injects at or lists a channel that it did not record. Export it again.")
+        raise ValueError(
+            "It injects at or lists a channel that it did not record. Export it again."
+        )
     voltages = (parts[:, ::2] + 1j * parts[:, 1::2])[:, [channels.index(c) for c in electrodes]]
 
     rows, readings, n = [], [], len(electrodes)
@@ -93,4 +103,6 @@ def sciospec(content: str, frequency: float | None) -> Measurement:
                 rows.append([a, b, m, (m + 1) % n])
                 readings.append(measured[m] - (measured[(m + 1) % n] if mode == 1 else 0))
     notes.append("readings on electrodes that carry current were left out")
-    return Measurement(np.array(readings), from_abmn(n, rows, amplitude), amplitude, notes=tuple(notes))
+    return Measurement(
+        np.array(readings), from_abmn(n, rows, amplitude), amplitude, notes=tuple(notes)
+    )

@@ -20,7 +20,11 @@ def load(path: Path) -> dict[str, Any]:
     if is_hdf5:
         return _load_hdf5(path)
     with files.parsing(_KIND), warnings.catch_warnings(action="ignore"):
-        size = sum(8.0 * np.prod(shape, dtype=float) for _, shape, kind in whosmat(path) if kind != "sparse")
+        size = sum(
+            8.0 * np.prod(shape, dtype=float)
+            for _, shape, kind in whosmat(path)
+            if kind != "sparse"
+        )
     files.require_within(size, files.MAX_BINARY)
     with files.parsing(_KIND), warnings.catch_warnings(action="ignore"):
         return {k: v for k, v in loadmat(path, simplify_cells=True).items() if k[:2] != "__"}
@@ -40,13 +44,21 @@ def _load_hdf5(path: Path) -> dict[str, Any]:
 def _converted(node: Any) -> Any:
     if "MATLAB_sparse" in node.attrs:
         starts = node["jc"][()].astype(int)
-        entries = (node["data"][()], node["ir"][()].astype(int), starts) if "data" in node else ([], [], starts)
+        entries = (
+            (node["data"][()], node["ir"][()].astype(int), starts)
+            if "data" in node
+            else ([], [], starts)
+        )
         return sparse.csc_array(entries, (int(node.attrs["MATLAB_sparse"]), len(starts) - 1))
     if hasattr(node, "items"):
         fields = {name: _converted(child) for name, child in node.items()}
         # An array of structures is stored field by field, as references without a class.
-        if fields and all(isinstance(v, list) and "MATLAB_class" not in node[k].attrs for k, v in fields.items()):
-            return [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
+        if fields and all(
+            isinstance(v, list) and "MATLAB_class" not in node[k].attrs for k, v in fields.items()
+        ):
+            return [
+                dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)
+            ]
         return fields
     if node.attrs.get("MATLAB_empty"):
         return np.empty(0)

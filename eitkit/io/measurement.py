@@ -57,7 +57,9 @@ class Measurement:
                     f"It has {n} readings per frame, and the protocol has {protocol.n_readings}. "
                     "Check the number of electrodes, and whether driven ones were read."
                 )
-            return np.arange(n), np.full(n, amplitudes.max() / self.current if self.current else 1.0)
+            return np.arange(n), np.full(
+                n, amplitudes.max() / self.current if self.current else 1.0
+            )
         own = defaultdict(list)
         for place, (key, scale) in enumerate(_keys(self.protocol)):
             # A file that gives no current was measured with the protocol's.

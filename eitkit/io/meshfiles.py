@@ -56,7 +56,9 @@ def read_mesh(
         groups = _groups(source, dim)
         names = _electrode_names(groups) if electrodes is None else [str(e) for e in electrodes]
         if lacking := [name for name in names if name not in groups]:
-            raise ValueError(f"It has no group {lacking[0]!r} of surface facets, only {list(groups)}.")
+            raise ValueError(
+                f"It has no group {lacking[0]!r} of surface facets, only {list(groups)}."
+            )
         return Mesh(scale * source.points[:, :dim], cells, [groups[name] for name in names])
 
 
@@ -69,7 +71,9 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: ArrayLike) -> None:
     import meshio
 
     if (suffix := Path(path).suffix.lower()) not in _WRITERS:
-        raise ValueError(f"Cannot write {path}. End its name with .npz for a result, or one of {list(_WRITERS)}.")
+        raise ValueError(
+            f"Cannot write {path}. End its name with .npz for a result, or one of {list(_WRITERS)}."
+        )
     facets = np.vstack([np.empty((0, mesh.dim), int), *mesh.electrodes])
     owners = np.repeat(np.arange(mesh.n_electrodes) + 1, [len(e) for e in mesh.electrodes])
     cell_of = dict(zip(map(tuple, mesh.boundary_facets.tolist()), mesh.boundary_cells, strict=True))
@@ -79,11 +83,15 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: ArrayLike) -> None:
     if suffix == ".msh":
         tags = [np.full(mesh.n_cells, mesh.n_electrodes + 1), owners]
         on_cells = {"gmsh:physical": tags, "gmsh:geometrical": tags}
-        groups = {f"electrode {k}": np.array([k + 1, mesh.dim - 1]) for k in range(mesh.n_electrodes)}
+        groups = {
+            f"electrode {k}": np.array([k + 1, mesh.dim - 1]) for k in range(mesh.n_electrodes)
+        }
     for name, given in values.items():
         array = np.asarray(given)
         is_complex = np.iscomplexobj(array)
-        for ending, part in [("_real", array.real), ("_imag", array.imag)] if is_complex else [("", array)]:
+        for ending, part in (
+            [("_real", array.real), ("_imag", array.imag)] if is_complex else [("", array)]
+        ):
             if mesh.basis_of(array) == "node":
                 on_nodes[name + ending] = part.astype(float)
             else:
@@ -105,19 +113,31 @@ def _groups(source: Any, dim: int) -> dict[str, Array]:
     starts = np.cumsum([0, *(len(source.cells[k]) for k in blocks)])
     groups = {}
     for name, members in source.cell_sets.items():
-        parts = [s + np.asarray(members[k], int) for s, k in zip(starts, blocks, strict=False) if members[k] is not None]
+        parts = [
+            s + np.asarray(members[k], int)
+            for s, k in zip(starts, blocks, strict=False)
+            if members[k] is not None
+        ]
         if not name.startswith("gmsh:") and sum(map(len, parts)):
             groups[name] = facets[np.concatenate(parts)]
     whole = [name for name, data in source.cell_data.items() if data[0].dtype.kind in "iu"]
     for key in [k for k in ("electrode", "gmsh:physical", *whole) if k in source.cell_data][:1]:
         tags = np.concatenate([source.cell_data[key][k].ravel() for k in blocks]).astype(int)
-        names = {int(v[0]): name for name, v in source.field_data.items() if np.size(v) == 2 and v[1] == dim - 1}
+        names = {
+            int(v[0]): name
+            for name, v in source.field_data.items()
+            if np.size(v) == 2 and v[1] == dim - 1
+        }
         if key != "gmsh:geometrical":
-            groups = {names.get(t, str(t)): facets[tags == t] for t in np.unique(tags[tags > 0])} | groups
+            groups = {
+                names.get(t, str(t)): facets[tags == t] for t in np.unique(tags[tags > 0])
+            } | groups
     return groups
 
 
 def _electrode_names(groups: dict[str, Array]) -> list[str]:
     marked = [name for name in groups if re.fullmatch(r"(?i).*ele[ck].*|el?[ _-]?\d+", name)]
     numbered = [name for name in groups if re.search(r"\d", name)]
-    return sorted(marked or numbered or groups, key=lambda name: [int(n) for n in re.findall(r"\d+", name)])
+    return sorted(
+        marked or numbered or groups, key=lambda name: [int(n) for n in re.findall(r"\d+", name)]
+    )

@@ -83,7 +83,9 @@ def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
         large = [k for k, v in arrays.items() if v.size > 1 and v is not rows]
         labelled = [k for k in large if column(k.rpartition(".")[2]).role == "voltage"]
         if len(labelled or large) != 1:
-            raise ValueError(f"Its arrays are {large}. Name the one with the readings by `variable`.")
+            raise ValueError(
+                f"Its arrays are {large}. Name the one with the readings by `variable`."
+            )
         values = roles["voltage"] if labelled else arrays[large[0]]
     if rows is not None:
         if rows.ndim != 2 or rows.shape[1] != 4:
@@ -94,7 +96,9 @@ def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
     count = roles["a"].size
     frames = values.reshape(1, -1) if values.size == count else values
     if frames.shape[1:] != (count,):
-        raise ValueError(f"It has {count} rows A, B, M, N, and readings of shape {values.shape}. Give one per row.")
+        raise ValueError(
+            f"It has {count} rows A, B, M, N, and readings of shape {values.shape}. Give one per row."
+        )
     wanted = [role for role in (*"abmn", "current") if role in roles]
     long = {role: np.broadcast_to(roles[role].ravel(), frames.shape).ravel() for role in wanted}
     long |= {"voltage": frames.ravel(), "frame": np.repeat(np.arange(len(frames)), count)}

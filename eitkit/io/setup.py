@@ -30,8 +30,25 @@ FORMAT_VERSION = 1
 _SHIPPED = Path(__file__).parent / "setups"
 _TABLES = ("mesh", "protocol", "model", "data", "reconstruction", "segmentation", "simulation")
 _SHAPES = ("disk", "ellipse", "rectangle", "polygon", "sheet", "cylinder", "box")
-_PATTERNS = ("adjacent", "opposite", "skip", "one_against_all", "trigonometric", "rings", "voltage_driven", "from_abmn", "from_matrices")
-_CONVERSIONS = {"unit": "", "sign": 1, "gain": 1.0, "current": 0.0, "magnitudes": False, "floating": False}
+_PATTERNS = (
+    "adjacent",
+    "opposite",
+    "skip",
+    "one_against_all",
+    "trigonometric",
+    "rings",
+    "voltage_driven",
+    "from_abmn",
+    "from_matrices",
+)
+_CONVERSIONS = {
+    "unit": "",
+    "sign": 1,
+    "gain": 1.0,
+    "current": 0.0,
+    "magnitudes": False,
+    "floating": False,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +79,9 @@ class Setup:
         with files.reading(self.path):
             mesh, protocol, settings = self._mesh(measured and measured.n_electrodes)
             if options := dict(self.tables["protocol"]):
-                pattern = _choice(options.pop("pattern", None), _PATTERNS, "pattern under [protocol]")
+                pattern = _choice(
+                    options.pop("pattern", None), _PATTERNS, "pattern under [protocol]"
+                )
                 known = {"n_electrodes": mesh.n_electrodes // options.get("n_rings", 1)}
                 protocol = call(getattr(protocols, pattern), options, "protocol", known)
             if measurement is None and protocol is None:
@@ -72,7 +91,9 @@ class Setup:
                     "It has no [protocol], and the data do not say who drives and who measures. "
                     'Write a set-up file with one, such as pattern = "adjacent".'
                 )
-            return call(CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol})
+            return call(
+                CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol}
+            )
 
     def converter(self, measurement: Measurement, model: CEM) -> Callable[[Array], Array]:
         """The function from the measurement's frames to the model's order, sign and units."""
@@ -107,7 +128,9 @@ class Setup:
         options, protocol, settings = dict(self.tables["mesh"]), None, {}
         extrusion = options.pop("extrude", None)
         if "file" not in options:
-            shape = _choice(options.pop("shape", None), _SHAPES, "Without a file, shape under [mesh]")
+            shape = _choice(
+                options.pop("shape", None), _SHAPES, "Without a file, shape under [mesh]"
+            )
             known = {"n_electrodes": count} if count and not extrusion else {}
             mesh = call(getattr(meshes, shape), options, "mesh", known)
         else:
@@ -115,9 +138,13 @@ class Setup:
             placed = {k: options.pop(k) for k in ("positions", "electrode_width") if k in options}
             if source["path"].suffix.lower() == ".mat":
                 mesh, protocol, impedances = call(read_eidors, options, "mesh", source)
-                settings = {"contact_impedance": impedances} if len(impedances) and not placed else {}
+                settings = (
+                    {"contact_impedance": impedances} if len(impedances) and not placed else {}
+                )
             else:
-                mesh = call(read_mesh, options, "mesh", source | ({"electrodes": []} if placed else {}))
+                mesh = call(
+                    read_mesh, options, "mesh", source | ({"electrodes": []} if placed else {})
+                )
             if placed:
                 mesh = call(meshes.with_electrodes, placed, "mesh", {"mesh": mesh})
         if extrusion is not None:
@@ -160,9 +187,13 @@ def _check_data(data: dict[str, Any]) -> None:
     kinds |= dict.fromkeys(["magnitudes", "floating"], bool)
     _require_known(data, list(kinds), "[data]")
     for key, value in data.items():
-        positive = key not in ("frequency", "gain", "current") or (isinstance(value, kinds[key]) and 0 < value < np.inf)
+        positive = key not in ("frequency", "gain", "current") or (
+            isinstance(value, kinds[key]) and 0 < value < np.inf
+        )
         if not isinstance(value, kinds[key]) or not positive or (key == "sign" and abs(value) != 1):
-            raise ValueError(f"{key} = {value!r} under [data] is not possible; see docs/formats.md.")
+            raise ValueError(
+                f"{key} = {value!r} under [data] is not possible; see docs/formats.md."
+            )
     Column("", data.get("unit", "")).factor  # noqa: B018  (refuses an unknown unit)
 
 
@@ -189,4 +220,6 @@ def call(function: Any, options: dict[str, Any], table: str, defaults: dict[str,
     try:
         return function(**({k: v for k, v in defaults.items() if k in names} | options))
     except TypeError as error:
-        raise ValueError(f"[{table}] lacks a key or has a value of the wrong kind: {error}.") from None
+        raise ValueError(
+            f"[{table}] lacks a key or has a value of the wrong kind: {error}."
+        ) from None

@@ -65,13 +65,15 @@ def from_array(array: Array, options: Options) -> Measurement:
         )
     table = array.reshape(-1, 1) if array.squeeze().ndim < 2 else array.squeeze()
     table = table[options.skip :]
-    names = [""] * table.shape[1] if options.columns is None else _stated(options.columns, table.shape[1])
+    names = (
+        [""] * table.shape[1]
+        if options.columns is None
+        else _stated(options.columns, table.shape[1])
+    )
     return _interpreted(table, [column(n) for n in names], np.arange(len(table)) + 1, options)
 
 
-def from_named(
-    named: dict[str, Array], lines: Array, options: Options
-) -> Measurement:
+def from_named(named: dict[str, Array], lines: Array, options: Options) -> Measurement:
     """Read columns in SI units by their roles."""
     notes = []
     if "frequency" in named:
@@ -88,9 +90,15 @@ def from_named(
     if role == "resistance":
         current = 1.0
     elif "current" in named:
-        amperes = np.where(np.isnan(readings) & ~(abs(named["current"]) > 0), 1, named["current"].real)
+        amperes = np.where(
+            np.isnan(readings) & ~(abs(named["current"]) > 0), 1, named["current"].real
+        )
         _require(abs(amperes) > 0, lines, "has no current. Give one, or write NaN for its reading")
-        current = float(np.median(abs(amperes[~np.isnan(readings)]))) if np.isfinite(readings).any() else 1.0
+        current = (
+            float(np.median(abs(amperes[~np.isnan(readings)])))
+            if np.isfinite(readings).any()
+            else 1.0
+        )
         readings = readings * (current / amperes)
         reference = None if reference is None else reference * (current / amperes)
 
@@ -107,7 +115,9 @@ def from_named(
         _require(apart, lines, "has A = B or M = N. Correct it, or leave it out")
         alike = (rows[order] == rows[order[0]]).all(axis=2).ravel()
         _require(alike, lines[order].ravel(), "differs in its electrodes from the first frame")
-        protocol, note = abmn_protocol(rows[order[0]], current, options.first_electrode, options.n_electrodes)
+        protocol, note = abmn_protocol(
+            rows[order[0]], current, options.first_electrode, options.n_electrodes
+        )
         notes.append(note)
     order = order[0] if len(order) == 1 else order
     unsigned = role == "magnitude" and not np.iscomplexobj(readings) and not np.any(readings < 0)
@@ -127,7 +137,9 @@ def pick_frequency(frequencies: Any, wanted: float | None, notes: list[str]) -> 
     return float(nearest)
 
 
-def _interpreted(values: Array, columns: list[Column], lines: Array, options: Options) -> Measurement:
+def _interpreted(
+    values: Array, columns: list[Column], lines: Array, options: Options
+) -> Measurement:
     width, roles = len(columns), [c.role for c in columns]
     if _is_wide(columns) or (len(values) == 1 and not any(roles)):
         factors = np.array([c._replace(role="").factor for c in columns])
@@ -143,14 +155,22 @@ def _interpreted(values: Array, columns: list[Column], lines: Array, options: Op
                 f"It has {width} columns, and no header says which holds the voltage. Add one, or "
                 'give `columns`, such as ["A", "B", "M", "N", "voltage (mV)", "current (mA)"].'
             )
-    if twice := [role for role, n in Counter(c.role for c in columns).items() if n > 1 and role not in ("", "ignore")]:
+    if twice := [
+        role
+        for role, n in Counter(c.role for c in columns).items()
+        if n > 1 and role not in ("", "ignore")
+    ]:
         raise ValueError(f"Several columns hold the {twice[0]}. Keep one, or give `columns`.")
     named = {}
     for k, c in enumerate(columns):
-        named[c.role] = values[:, k] * (1 if c.role in ("", "ignore", "frame", *"abmn") else c.factor)
+        named[c.role] = values[:, k] * (
+            1 if c.role in ("", "ignore", "frame", *"abmn") else c.factor
+        )
         if c == Column("phase"):
             if not np.nanmax(np.abs(values[:, k])) > 2 * np.pi and values[:, k].any():
-                raise ValueError('The phase may be in degrees or radians. Head it "phase (deg)" or "phase (rad)".')
+                raise ValueError(
+                    'The phase may be in degrees or radians. Head it "phase (deg)" or "phase (rad)".'
+                )
             named["phase"] = np.radians(named["phase"].real)
     found = from_named(named, lines, options)
     ohms = any(c.role in _VALUES and (unit_of(c.unit) or [""])[0] == "Ω" for c in columns)
@@ -161,7 +181,9 @@ def _is_wide(columns: list[Column]) -> bool:
     """Whether each row is a frame."""
     roles = [c.role for c in columns]
     values = sum(role in _VALUES for role in roles)
-    return len(roles) >= _FEWEST and not {*"abmn"} <= {*roles} and (values == 0 or values >= _FEWEST)
+    return (
+        len(roles) >= _FEWEST and not {*"abmn"} <= {*roles} and (values == 0 or values >= _FEWEST)
+    )
 
 
 def _parts(rows: list[Row]) -> tuple[list[Row], list[Row]]:
@@ -173,7 +195,9 @@ def _parts(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     first = next(k for k, row in enumerate(rows) if _is_data(row, width))
     above, data = rows[:first], [row for row in rows[first:] if not row.comment]
     filled = [cell for cell in data[0].cells if cell]
-    if len(filled) >= _FEWEST and filled in ([str(k + n) for k in range(len(filled))] for n in (0, 1)):
+    if len(filled) >= _FEWEST and filled in (
+        [str(k + n) for k in range(len(filled))] for n in (0, 1)
+    ):
         return data[:1], data[1:]
     for k in reversed(range(len(above))):
         row = above[k]
@@ -195,7 +219,9 @@ def _is_data(row: Row, width: int) -> bool:
     """A title may hold a number, but fills few cells. A damaged row must not pass for a title."""
     if row.comment or 2 * sum(map(bool, row.cells)) <= min(width - 1, 8):
         return False
-    return row.numeric or (_width(row) == width == 1 and bool(re.match(r"[-+]?\d*[.,]\d\S*$", row.cells[0])))
+    return row.numeric or (
+        _width(row) == width == 1 and bool(re.match(r"[-+]?\d*[.,]\d\S*$", row.cells[0]))
+    )
 
 
 def _is_header(row: Row, width: int) -> bool:
@@ -220,7 +246,10 @@ def _by_column(rows: list[Row]) -> list[list[str]]:
     width = max(map(_width, rows))
     columns = [[row.cells[c] for row in rows if c < len(row.cells)] for c in range(width)]
     start = next(c for c, cells in enumerate(columns) if any(cells))
-    return [["-"] if c >= start and width - start >= _FEWEST else cells for c, cells in enumerate(columns)]
+    return [
+        ["-"] if c >= start and width - start >= _FEWEST else cells
+        for c, cells in enumerate(columns)
+    ]
 
 
 def _require_even(data: list[Row], header: list[Row]) -> None:
@@ -236,7 +265,9 @@ def _require_even(data: list[Row], header: list[Row]) -> None:
 
 def _without_repeat(rows: list[Row], data: list[Row]) -> tuple[list[Row], list[str]]:
     """Some instruments write the last row twice, and state the true number in a comment."""
-    stated = [r.cells[1] for r in rows[:50] if r.comment and r.cells[:1] == ["Length"] and r.cells[1:]]
+    stated = [
+        r.cells[1] for r in rows[:50] if r.comment and r.cells[:1] == ["Length"] and r.cells[1:]
+    ]
     if stated == [str(len(data) - 1)] and len(data) > 1 and data[-1].cells == data[-2].cells:
         return data[:-1], ["the last row repeats the one before it and was left out"]
     return data, []
@@ -260,7 +291,9 @@ def _frames(frame: Array | None, lines: Array) -> Array:
     _require(~np.isnan(frame), lines, "has no frame number")
     counts = np.unique(frame, return_counts=True)[1]
     if np.ptp(counts):
-        raise ValueError(f"Its frames have {counts.min()} to {counts.max()} rows. Give each the same, with NaN for a missing reading.")
+        raise ValueError(
+            f"Its frames have {counts.min()} to {counts.max()} rows. Give each the same, with NaN for a missing reading."
+        )
     return np.argsort(frame, kind="stable").reshape(len(counts), -1)
 
 

@@ -44,7 +44,9 @@ def solve(matrix: Matrix, columns: Array, smooth_vector: Array, tolerance: float
     preconditioner = LinearOperator(matrix.shape, cycle(scaled, smooth_vector / scale), dtype=float)
     result = np.empty(columns.shape)
     for k, column in enumerate(columns.T):
-        result[:, k], failed = cg(scaled, scale * column, rtol=tolerance, maxiter=2000, M=preconditioner)
+        result[:, k], failed = cg(
+            scaled, scale * column, rtol=tolerance, maxiter=2000, M=preconditioner
+        )
         if failed:
             raise np.linalg.LinAlgError(
                 'Multigrid did not converge. Improve the worst cells, or use solver="direct".'

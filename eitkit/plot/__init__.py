@@ -1,6 +1,17 @@
 """Figures. Each function returns its `Figure`, and draws into `ax` if one is given."""
 
+from eitkit.plot.canvas import panels
 from eitkit.plot.curves import history, l_curve, picard
 from eitkit.plot.images import animation, image, labels, network, slices
 
-__all__ = ["animation", "history", "image", "l_curve", "labels", "network", "picard", "slices"]
+__all__ = [
+    "animation",
+    "history",
+    "image",
+    "l_curve",
+    "labels",
+    "network",
+    "panels",
+    "picard",
+    "slices",
+]

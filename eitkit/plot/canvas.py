@@ -14,7 +14,9 @@ from eitkit.arrays import Array
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.9, 3.2)) -> tuple[Figure, Any]:
     """A figure and its flat array of axes."""
     inches = (size[0] * columns, size[1] * rows)
-    figure, axes = pyplot.subplots(rows, columns, squeeze=False, figsize=inches, layout="constrained")
+    figure, axes = pyplot.subplots(
+        rows, columns, squeeze=False, figsize=inches, layout="constrained"
+    )
     return figure, axes.ravel()
 
 

@@ -23,7 +23,9 @@ def history(
     return ax.figure
 
 
-def l_curve(spectrum: Spectrum, alphas: dict[str, float] | None = None, *, ax: Any = None) -> Figure:
+def l_curve(
+    spectrum: Spectrum, alphas: dict[str, float] | None = None, *, ax: Any = None
+) -> Figure:
     """The prior's norm against the residual's, with named values of alpha marked."""
     ax = axes_of(ax)
     ax.loglog(spectrum.residual_norm(spectrum.alphas), spectrum.prior_norm(spectrum.alphas), "k")
@@ -40,7 +42,11 @@ def picard(spectrum: Spectrum, *, ax: Any = None) -> Figure:
     """Singular values, the data's coefficients, and their ratio. Noise rules where that rises."""
     ax = axes_of(ax)
     values, sizes = spectrum.values[~spectrum.free], np.abs(spectrum.coefficients[~spectrum.free])
-    for curve, name in [(values, "singular value"), (sizes, "coefficient"), (sizes / values, "ratio")]:
+    for curve, name in [
+        (values, "singular value"),
+        (sizes, "coefficient"),
+        (sizes / values, "ratio"),
+    ]:
         ax.semilogy(curve, ".", label=name)
     ax.set(xlabel="index")
     ax.legend(fontsize=8)

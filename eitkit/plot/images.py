@@ -199,7 +199,9 @@ def _cut(
     drawn = ax.imshow(picture, origin="lower", extent=extent, **style)
     inside = np.pad(~np.isnan(picture), 1) * 1.0
     ax.contour(inside, [0.5], colors="0.5", linewidths=0.6, extent=extent)
-    cut = [k for k, e in enumerate(mesh.electrodes) if heights[e].min() <= level <= heights[e].max()]
+    cut = [
+        k for k, e in enumerate(mesh.electrodes) if heights[e].min() <= level <= heights[e].max()
+    ]
     places = mesh.electrode_centers[cut] @ axes.T
     ax.plot(*places.T, "s", color="black", markersize=3)
     if numbers:

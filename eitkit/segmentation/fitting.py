@@ -1,9 +1,15 @@
-"""From a blurred image to objects whose edges and contrasts fit the readings."""
+"""From a blurred image to objects whose edges and contrasts fit the readings.
+
+The peaks of the image are the first objects. Each round moves their edges by Gauss–Newton steps
+through the nonlinear model, drops those that the readings do not need, and adds one where the
+residual looks like a small disk or ball.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from eit_meshes import Graph, Mesh
@@ -11,13 +17,20 @@ from eitkit.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse import Point, Prior, Problem, gauss_newton, priors
 from eitkit.inverse.penalties import Square
-from eitkit.linalg import factor
+from eitkit.linalg import NormalSolver
 from eitkit.linalg.threads import serial_blas
 from eitkit.posing import Posed
 from eitkit.segmentation.levelset import LevelSet, signed_distance
 from eitkit.segmentation.objects import Inclusion, Segmentation
 
-P = dict(faint=0.2, edge=0.55, length=0.06, dev=0.03, cdev=1.0, kdev=0.3, rounds=3, its=3, smooth=0.015, need=10.0, rel=0.01, temper=1.0, boost=1.0)
+# Chosen on simulated tanks (`eitkit.cases.kuopio`). Lengths are shares of the body's extent.
+_FAINTEST = 0.2  # of the highest peak
+_EDGE = 0.55  # of an object's own peak
+_SMALLEST = 0.03  # the radius of an object
+_WAVELENGTH, _REACH = 0.06, 0.03  # of an edge's move in one round
+_ROUNDING = 0.015  # the blur of the edges that the prior expects
+_NEEDED = 40.0  # the gain in log likelihood for which an object stays
+_ROUNDS, _STEPS = 4, 2
 
 
 class _Shape(NamedTuple):
@@ -31,128 +44,132 @@ class _Shape(NamedTuple):
 def segment(
     posed: Posed, conductivity: Array, materials: tuple[float, float] | None = None
 ) -> Segmentation:
-    """Find objects in an image, fit them through the nonlinear model, and drop the needless ones."""
+    """Find the objects, starting from an image of the posed problem; see `Image.segment`."""
     if materials is not None and not (len(materials) == 2 and 0 < materials[0] < 1 < materials[1]):
         raise ValueError(
             f"materials must be two ratios to the background, one below 1 and one above, such as "
             f"(0.01, 100), not {materials}."
         )
-    model = posed.problem.model
-    assert isinstance(model, CEM)
-    mesh, background = model.mesh, posed.calibration.background
-    graph = mesh.graph("node")
     with serial_blas():
-        fit = _Fit(posed.problem, model, graph, background, materials is not None)
-        logs = _on_nodes(mesh, np.log(conductivity / background))
-        shapes = _candidates(mesh, graph, logs, materials)
-        for _ in range(P["rounds"]):
+        fit = _Fit(posed.problem, posed.calibration.background, materials)
+        shapes = fit.peaks(conductivity)
+        for remaining in reversed(range(_ROUNDS)):
             shapes = fit.needed(fit.moved(shapes))
+            if remaining:
+                shapes += fit.missing(shapes)
         return fit.outcome(shapes, posed.mesh)
 
 
-def _on_nodes(mesh: Mesh, values: Array) -> Array:
-    if mesh.basis_of(values) == "node":
-        return values
-    weights = np.repeat(mesh.volumes, mesh.dim + 1)
-    sums = np.bincount(mesh.cells.ravel(), weights * np.repeat(values, mesh.dim + 1))
-    return sums / np.bincount(mesh.cells.ravel(), weights)
-
-
-def _pieces(graph: Graph, inside: Array) -> Array:
-    """A label for each connected part of a set of nodes."""
-    pairs = graph.pairs[inside[graph.pairs].all(axis=1)]
-    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(graph),) * 2)
-    return connected_components(links, directed=False)[1]
-
-
-def _candidates(
-    mesh: Mesh, graph: Graph, logs: Array, materials: tuple[float, float] | None
-) -> list[_Shape]:
-    """Each peak that stands apart, cut at a share of its own height."""
-    shapes, strengths = [], np.tanh(logs / 2)
-    for sign in (-1, 1):
-        heights, taken = sign * strengths, np.zeros(len(graph), bool)
-        highest = heights.copy()
-        np.maximum.at(highest, graph.pairs, heights[graph.pairs[:, ::-1]])
-        peaks = np.flatnonzero((heights == highest) & (heights > P["faint"] * np.abs(strengths).max()))
-        for peak in peaks[np.argsort(-heights[peaks])]:
-            above = heights - P["edge"] * heights[peak]
-            pieces = _pieces(graph, above > 0)
-            own = pieces == pieces[peak]
-            if taken[own].any() or graph.masses[own].sum() < 5e-4 * graph.masses.sum():
-                continue
-            taken |= own
-            contrast = P["boost"] * logs[peak] if materials is None else np.log(materials[sign > 0])
-            distance = signed_distance(mesh, np.where(own, above, -np.abs(above)))
-            shapes.append(_Shape(distance, contrast, contrast))
-    return shapes
-
-
 class _Fit:
+    """What all rounds share."""
+
     def __init__(
-        self, problem: Problem, model: CEM, graph: Graph, background: float, known: bool
+        self, problem: Problem, background: float, materials: tuple[float, float] | None
     ) -> None:
-        self.mesh, self.graph, self.background = model.mesh, graph, background
-        self.cellwise = problem.replace(
-            model=model.replace(basis="cell"), misfit=Square(), alpha=P["temper"], bounds=(-np.inf, np.inf)
+        assert isinstance(problem.model, CEM)
+        self.mesh, self.background, self.materials = problem.model.mesh, background, materials
+        self.graph = graph = self.mesh.graph("node")
+        self.problem = problem.replace(
+            model=problem.model.replace(basis="cell"),
+            misfit=Square(),
+            alpha=1.0,
+            bounds=(-np.inf, np.inf),
         )
-        self.spread = P["kdev"] if known else P["cdev"]
-        self.edges = priors.matern(graph, P["length"] * graph.extent, P["dev"] * graph.extent)
-        slopes = priors.smoothness(graph)
-        stiffness = slopes.pull_back(slopes.term(np.zeros(len(graph))).lagged_blocks())
-        self.diffusion = factor(sparse.diags_array(graph.masses) + (P["smooth"] * graph.extent) ** 2 * stiffness)
+        self.root = self.problem.compression()
+        self.edges = priors.matern(graph, _WAVELENGTH * graph.extent, _REACH * graph.extent)
+        self.edge_factor = NormalSolver().triangular(self.edges.hessian())
+        self.blurred = priors.blur(graph, _ROUNDING * graph.extent)
+        self.spread = 1.0 if materials is None else 0.3  # of a log contrast
+        self.least = _ball(_SMALLEST * graph.extent, graph.dim)
         self.drift = 0.0
+
+    def peaks(self, conductivity: Array) -> list[_Shape]:
+        """Each peak of the image that stands apart, cut at a share of its own height."""
+        graph, logs = self.graph, _on_nodes(self.mesh, np.log(conductivity / self.background))
+        shapes, strengths = [], np.tanh(logs / 2)
+        faintest = _FAINTEST * np.abs(strengths).max()
+        for sign in (-1, 1):
+            heights, taken = sign * strengths, np.zeros(len(graph), bool)
+            highest = heights.copy()
+            np.maximum.at(highest, graph.pairs, heights[graph.pairs[:, ::-1]])
+            peaks = np.flatnonzero((heights == highest) & (heights > faintest))
+            for peak in peaks[np.argsort(-heights[peaks])]:
+                above = heights - _EDGE * heights[peak]
+                pieces = _pieces(graph, above > 0)
+                own = pieces == pieces[peak]
+                if not taken[own].any() and graph.masses[own].sum() > self.least / 4:
+                    taken |= own
+                    contrast = self._contrast(logs[peak])
+                    shapes.append(_Shape(self._distance(above, own), contrast, contrast))
+        return shapes
 
     def at(self, shapes: list[_Shape]) -> Point:
         """The problem of moving these shapes, at these shapes."""
-        distances = np.array([shape.distance for shape in shapes] or [np.full(len(self.graph), -1e9)])
+        shapes = shapes or [_Shape(np.full(len(self.graph), -self.graph.extent), 0.0, 0.0)]
+        distances, contrasts, expected = map(np.array, zip(*shapes, strict=True))
         level = distances.max(axis=0)
         owners = distances[:, self.mesh.cells].mean(axis=2).argmax(axis=0)
-        contrasts = [shape.contrast for shape in shapes] or [0.0]
-        expected = [shape.expected for shape in shapes] or [0.0]
-        rounder = self.diffusion.solve(self.graph.masses * level)
         prior = Prior(
-            sparse.block_diag([self.edges.operator, sparse.eye_array(len(contrasts) + 1)], "csr"),
-            weights=np.concatenate([self.edges.weights, np.full(len(contrasts), self.spread**-2), [100]]),
-            mean=np.concatenate([rounder, expected, [0]]),
+            sparse.block_diag([self.edges.operator, sparse.eye_array(len(shapes) + 1)], "csr"),
+            weights=np.hstack([self.edges.weights, np.full(len(shapes), self.spread**-2), 100]),
+            mean=np.hstack([self.blurred(level), expected, 0]),
         )
-        problem = self.cellwise.replace(prior=prior, map=LevelSet(self.mesh, owners, self.background))
-        vars(self.cellwise).update(mix=problem.mix, _root=problem._root)
-        return problem.at(np.concatenate([level, contrasts, [self.drift]]))
+        filling = LevelSet(self.mesh, owners, self.background)
+        self.problem = self.problem.replace(prior=prior, map=filling)  # it keeps what it has cached
+        return self.problem.at(np.hstack([level, contrasts, self.drift]))
 
     def moved(self, shapes: list[_Shape]) -> list[_Shape]:
+        """The objects after a few steps, in which they may split or vanish."""
         start, n = self.at(shapes), len(self.graph)
-        found = gauss_newton(start.problem, start.unknowns, tolerance=1e-3, max_iterations=P["its"]).unknowns
+        found = gauss_newton(start.problem, start.unknowns, max_iterations=_STEPS).unknowns
         self.drift, moved = found[-1], []
         for k, shape in enumerate(shapes):
             others = np.max([s.distance for s in shapes if s is not shape] or [[-np.inf]], axis=0)
             level = np.minimum(found[:n], shape.distance - others)
             pieces = _pieces(self.graph, level > 0)
-            for piece in np.unique(pieces[level > 0]):
-                distance = signed_distance(self.mesh, np.where(pieces == piece, level, -np.abs(level)))
-                moved.append(_Shape(distance, found[n + k], shape.expected))
+            for own in pieces == np.unique(pieces[level > 0])[:, None]:
+                if self.graph.masses[own].sum() > self.least / 2:
+                    moved.append(_Shape(self._distance(level, own), found[n + k], shape.expected))
         return moved
 
     def needed(self, shapes: list[_Shape]) -> list[_Shape]:
-        """Without the objects whose work the others could do by moving a little."""
+        """Without the objects whose work the others could do by changing a little."""
         while shapes:
-            whole = self.at(shapes)
-            gains = []
-            base = self._best(whole)
-            for shape in shapes:
-                gains.append(self._best(self.at([s for s in shapes if s is not shape])) - base)
-            self.log = gains
-            if min(gains) > P["need"] + P["rel"] * base:
+            point, freedoms = self._freedoms(shapes)
+            covariance = sum(freedoms)
+            costs = [
+                self._cost(self.at(shapes[:k] + shapes[k + 1 :]), covariance - freedoms[k])
+                for k in range(len(shapes))
+            ]
+            if min(costs) > self._cost(point, covariance) + _NEEDED:
                 break
-            del shapes[int(np.argmin(gains))]
+            del shapes[int(np.argmin(costs))]
         return shapes
 
-    def _best(self, point: Point) -> float:
-        tangent = point.linearised()
-        problem = tangent.problem.replace(prior=point.problem.prior.replace(mean=point.unknowns))
-        return gauss_newton(problem, point.unknowns, max_iterations=1).objective
+    def missing(self, shapes: list[_Shape]) -> list[_Shape]:
+        """The small round object that best explains the residual, if it is worth its cost."""
+        mesh, (point, freedoms) = self.mesh, self._freedoms(shapes)
+        lower = cholesky(sum(freedoms), lower=True)
+        density = sparse.diags_array(point.parameters / mesh.volumes)
+        rows = (self.problem.model.redundancy or [None])[0]
+        mix = self.root if rows is not None else self.problem.weigh(np.eye(len(point.residual)))
+        signals = solve_triangular(lower, mix, lower=True) @ point.evaluation.jacobian(
+            density, rows
+        )
+        powers = np.einsum("rc,rc->c", signals, signals)
+        amounts = -solve_triangular(lower, point.compressed_residual, lower=True) @ signals / powers
+        # A disk or ball of high contrast acts like its volume times the dimension.
+        radii = (np.abs(amounts) / 2 / _ball(1, mesh.dim)) ** (1 / mesh.dim)
+        room = -point.unknowns[mesh.cells].mean(axis=1)
+        gains = amounts**2 * powers / 2 * (radii > _SMALLEST * self.graph.extent) * (radii < room)
+        if gains[best := gains.argmax()] < _NEEDED:
+            return []
+        distance = radii[best] - np.linalg.norm(mesh.points - mesh.centroids[best], axis=1)
+        contrast = self._contrast(2 * np.sign(amounts[best]))
+        return [_Shape(distance, contrast, contrast)]
 
     def outcome(self, shapes: list[_Shape], mesh: Mesh) -> Segmentation:
+        """The shapes as labelled objects, on the mesh as it was before any electrode moved."""
         point, objects = self.at(shapes), []
         background = self.background * float(np.exp(self.drift))
         levels = np.full((2, mesh.n_nodes), -self.graph.extent)
@@ -167,3 +184,47 @@ class _Fit:
             objects.append(Inclusion(label, position, float(amounts.sum()), value))
         objects.sort(key=lambda item: -item.size)
         return Segmentation(mesh, levels, objects, background, point.parameters)
+
+    def _freedoms(self, shapes: list[_Shape]) -> tuple[Point, list[Array]]:
+        """The covariance of the residual that each object's prior makes; then that of the rest."""
+        point, n = self.at(shapes), len(self.graph)
+        columns = (self.root @ point.core).T
+        owners = np.argmax([shape.distance for shape in shapes] or [[0]], axis=0)
+        freedoms = [
+            self.edge_factor.inverse_form(columns[:n] * (owners == k)[:, None])
+            + self.spread**2 * np.outer(columns[n + k], columns[n + k])
+            for k in range(len(shapes))
+        ]
+        return point, [
+            *freedoms,
+            np.eye(columns.shape[1]) + np.outer(columns[-1], columns[-1]) / 100,
+        ]
+
+    def _cost(self, point: Point, covariance: Array) -> float:
+        return (
+            point.compressed_residual @ np.linalg.solve(covariance, point.compressed_residual) / 2
+        )
+
+    def _contrast(self, guess: float) -> float:
+        return guess if self.materials is None else np.log(self.materials[int(guess > 0)])
+
+    def _distance(self, level: Array, own: Array) -> Array:
+        return signed_distance(self.mesh, np.where(own, level, -np.abs(level)))
+
+
+def _ball(radius: float, dim: int) -> float:
+    return np.pi * radius**dim * (dim + 1) / 3
+
+
+def _on_nodes(mesh: Mesh, values: Array) -> Array:
+    if mesh.basis_of(values) == "node":
+        return values
+    amounts = np.repeat(mesh.volumes * values, mesh.dim + 1) / (mesh.dim + 1)
+    return np.bincount(mesh.cells.ravel(), amounts) / mesh.masses("node")
+
+
+def _pieces(graph: Graph, inside: Array) -> Array:
+    """A label for each connected part of a set of nodes."""
+    pairs = graph.pairs[inside[graph.pairs].all(axis=1)]
+    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(graph),) * 2)
+    return connected_components(links, directed=False)[1]

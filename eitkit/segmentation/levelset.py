@@ -57,16 +57,13 @@ class LevelSet(Map):
 
     @cached_property
     def _widths(self) -> Array:
-        return WIDTH[0] * (self.mesh.volumes * (2 if self.mesh.dim == 2 else 6)) ** (1 / self.mesh.dim)
+        return 0.8 * (self.mesh.volumes * (2 if self.mesh.dim == 2 else 6)) ** (1 / self.mesh.dim)
 
     @cached_property
     def _mean(self) -> Matrix:
         cells = self.mesh.cells
         starts = np.arange(len(cells) + 1) * cells.shape[1]
         return sparse.csr_array((np.full(cells.size, 1 / cells.shape[1]), cells.ravel(), starts))
-
-
-WIDTH = [0.8]
 
 
 def signed_distance(mesh: Mesh, values: Array) -> Array:

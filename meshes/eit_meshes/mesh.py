@@ -188,7 +188,11 @@ class Mesh:
         In 3D they lie at height `z`, by default the mean height of the electrodes.
         """
         checks.require_count("The grid size", n, 1, checks.MAX_GRID)
-        low, high, shares = self.points.min(axis=0), self.points.max(axis=0), (np.arange(n) + 0.5) / n
+        low, high, shares = (
+            self.points.min(axis=0),
+            self.points.max(axis=0),
+            (np.arange(n) + 0.5) / n,
+        )
         axes = np.meshgrid(low[0] + shares * (high - low)[0], high[1] - shares * (high - low)[1])
         if self.dim == 3:
             marks = self.electrode_centers if self.electrodes else self.points
@@ -197,7 +201,11 @@ class Mesh:
 
     def graph(self, basis: str) -> Graph:
         """The cells or nodes and their neighbours, on which priors are built."""
-        positions, masses, exposures = self.positions(basis), self.masses(basis), self.exposures(basis)
+        positions, masses, exposures = (
+            self.positions(basis),
+            self.masses(basis),
+            self.exposures(basis),
+        )
         if self._is_cell(basis):
             borders = self.facet_sizes(self.interior_facets)
             return Graph(positions, masses, self.neighbours, borders, exposures)
@@ -206,7 +214,9 @@ class Mesh:
         lengths = np.linalg.norm(np.subtract(*self.points[self.edges.T]), axis=1)
         columns = np.repeat(self.cells, self.dim, axis=0)
         starts = np.arange(len(columns) + 1) * (self.dim + 1)
-        slopes = sparse.csr_array((self.gradients.swapaxes(1, 2).ravel(), columns.ravel(), starts))
+        slopes = sparse.csr_array(
+            (self.gradients.swapaxes(1, 2).flatten(), columns.ravel(), starts)
+        )
         borders = self.dim * shares / lengths
         return Graph(positions, masses, self.edges, borders, exposures, (slopes, self.volumes))
 

@@ -1,0 +1,85 @@
+"""Total variation against a Gaussian high-pass prior, on small meshes of concentric rings.
+
+Borsic, Graham, Adler and Lionheart, "Total variation regularization in electrical impedance
+tomography". Its contrasts of 10 % are smaller than the difference between its two meshes, so here
+the readings are corrected by those of the empty tank, and noise is a share of their change.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from eit_meshes import Mesh, extrude
+from eit_protocols import adjacent, rings
+from eitkit.arrays import Array
+from eitkit.cases.common import Case
+from eitkit.forward import CEM
+from eitkit.inverse import Point, Prior, Problem, Spectrum, gauss_newton, pdipm, priors
+from eitkit.inverse.alpha import best_resolution
+from eitkit.inverse.penalties import Square
+from eitkit.metrics import blur_radius
+from eitkit.synthetic import Crescent, Cylinder, Disk, Noise, Phantom
+
+PHANTOM_A = Phantom(1.0, [(Disk((0.0, 0.4), 0.3), 0.9)])
+PHANTOM_B = Phantom(1.0, [*PHANTOM_A.objects, (Disk((0.0, -0.45), 0.27), 1.1)])
+
+
+def ring_mesh(counts: Sequence[int]) -> Mesh:
+    """A unit disk with these numbers of nodes on its rings, and 16 electrodes of one edge each."""
+    points = [np.zeros((1, 2))]
+    for k, count in enumerate(counts, 1):
+        angles = 2 * np.pi * (np.arange(count) / count - 0.5 / counts[-1])
+        points.append(k / len(counts) * np.column_stack([np.sin(angles), np.cos(angles)]))
+    nodes = np.vstack(points)
+    starts = len(nodes) - counts[-1] + np.arange(16) * (counts[-1] // 16)
+    return Mesh(nodes, Delaunay(nodes).simplices, [[(k, k + 1)] for k in starts])
+
+
+def tank(truth: Phantom, noise: float = 0.0, alpha: float = 1.0) -> Case:
+    """Readings from 1,024 triangles, and total variation on 576."""
+    fine, model = (CEM(ring_mesh(range(4, 4 * n + 1, 4)), adjacent(16), 0.01) for n in (16, 12))
+    change = fine.predict(truth.on(fine.mesh)) / fine.predict(1.0) - 1
+    empty = model.predict(1.0)
+    readings = empty + Noise(spread=noise).apply(empty * change)
+    prior = priors.total_variation(model.mesh.graph("cell")).replace(mean=1.0)
+    return Case(Problem(model, readings, prior, alpha), 1.0, model.mesh, truth)
+
+
+def layered_tank(alpha: float) -> Case:
+    """1,104 tetrahedra with a crescent in the second layer. As in the paper, an inverse crime."""
+    section = ring_mesh([4, 10, 16, 32])
+    mesh = extrude(
+        Mesh(3 * section.points, section.cells, section.electrodes), 4.0, 4, rings=[(1, 2), (3, 4)]
+    )
+    truth = Phantom(1.0, [(Cylinder(Crescent((0.0, 0.0), 2.2, (1.5, 0.0)), 1.0, 2.0), 0.9)])
+    model = CEM(mesh, rings(2, 16), 0.01, order=1)
+    prior = priors.total_variation(mesh.graph("cell")).replace(mean=1.0)
+    return Case(
+        Problem(model, model.predict(truth(mesh.centroids)), prior, alpha), 1.0, mesh, truth
+    )
+
+
+def high_pass(case: Case) -> tuple[Prior, float]:
+    """The quadratic prior, and its BestRes alpha for a small target under 3 % noise."""
+    prior = priors.gaussian_high_pass(case.mesh.graph("cell")).replace(mean=1.0)
+    jacobian = case.problem.at(1.0).evaluation.jacobian()
+    impulse = np.linalg.norm(case.mesh.centroids - (0.0, 0.5), axis=1).argmin()
+    noisy = Noise(spread=0.03).apply(jacobian[:, impulse])
+    spectrum = Spectrum(jacobian, noisy, prior.replace(mean=0.0))
+    return prior, best_resolution(spectrum, lambda change: blur_radius(case.mesh, change))
+
+
+def iterates(case: Case, count: int, **options: float | bool) -> Array:
+    """(count + 1, n_cells) the start and each iterate: by PD-IPM, or by Gauss–Newton if quadratic.
+
+    A run that converges earlier repeats its last.
+    """
+    seen: list[Array] = []
+
+    def keep(point: Point) -> None:
+        seen.append(point.unknowns)
+
+    solver = gauss_newton if case.problem.prior.penalty == Square() else pdipm
+    solver(case.problem, case.start, max_iterations=count, callback=keep, **options)  # type: ignore[operator]
+    return np.array(seen + seen[-1:] * (count + 1 - len(seen)))

@@ -51,7 +51,7 @@ class Image(Result):
     @property
     def calibration(self) -> Calibration | None:
         """The contact impedances, gains and positions that were estimated with the image."""
-        return self.posed and self.posed.calibration
+        return self.posed.calibration if self.posed else None
 
     def grid(self, n: int, z: float | None = None) -> Array:
         """(n, n) conductivities at the positions `mesh.grid(n, z)`; NaN outside the body."""
@@ -66,7 +66,7 @@ class Image(Result):
         frames = np.atleast_2d(self.conductivity)
         values = frames[np.abs(frames - self.background).sum(axis=1).argmax()]
         title = None if self.converged else "NOT converged"
-        defaults = {"background": self.background, "title": title}
+        defaults: dict[str, Any] = {"background": self.background, "title": title}
         return plot.image(self.mesh, values.real, **(defaults | options))
 
     def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
@@ -141,7 +141,7 @@ class Image(Result):
         cls, posed: Posed, result: Result, bounds: Any, settings: dict[str, Any]
     ) -> "Image":
         model = posed.problem.model
-        parts = vars(result) | {"memory": None}
+        parts: dict[str, Any] = vars(result) | {"memory": None}
         if bounds is not None and settings["pixels"] is None:  # exp(log(bound)) may be just beyond
             parts["parameters"] = np.clip(result.parameters, *bounds)
         return cls(

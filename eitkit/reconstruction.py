@@ -13,7 +13,7 @@ from eitkit import inverse
 from eitkit import memory as budget
 from eitkit.arrays import Array
 from eitkit.calibration import Calibration, homogeneous
-from eitkit.calibration.conventions import conforming
+from eitkit.calibration.conventions import conforming, misfit_of
 from eitkit.forward import CEM
 from eitkit.image import Image
 from eitkit.inverse import ConvergenceWarning, Pixels, Point, Prior, Problem, Result
@@ -144,6 +144,10 @@ def reconstruct(
     if not result.converged:
         message = f"{method} did not converge: {result.reason}. The image may be wrong."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    fitted = problem.model.evaluate(result.parameters).prediction
+    if (misfit := misfit_of(posed.problem.readings, fitted)) > 0.2:
+        message = f"The image misses the readings by {misfit:.0%}, so it may be wrong."
+        warnings.warn(f"{message} Check them with `eitkit inspect`.", stacklevel=2)
     return Image._solved(posed, result, bounds, settings | defaults | options)
 
 

@@ -94,7 +94,7 @@ class _Job:
         if self.reference is None:
             return None
         try:
-            readings = _mean(self.reference, self.setup.converter(self.reference, model))
+            readings = _mean(self.reference.readings, self.setup.converter(self.reference, model))
         except ValueError as error:
             raise ValueError(
                 f"The reference {self.reference_name} does not match. {error}"
@@ -142,7 +142,7 @@ def _process(job: _Job, source: Path, stem: Path, written: list[Path], notes: li
 
     if recording:
         if reference is None:
-            reference = _mean(measurement, convert)
+            reference = _mean(measurement.readings, convert)
             notes.append("the reference is the mean of all frames")
         assert not isinstance(reference, Calibration)
         image = _recording(job, model, _Converted(measurement, convert), reference, options, path)
@@ -191,7 +191,7 @@ def _recording(
     options: dict[str, Any],
     path: Callable[[str], Path],
 ) -> Image:
-    """Write the stack, its animation and its curve. Give the frame that departs most."""
+    """Write the stack, its animation and its curve. Give the image of its extreme frames."""
     linear = Reconstructor(model, reference, **{k: v for k, v in options.items() if k != "method"})
     stack = linear.stream(frames, path(".frames.npy"), job.grid or _STACK_GRID)
     with files.atomic(path(".gif")) as temporary:
@@ -201,12 +201,16 @@ def _recording(
     ax.plot(curve.real)
     ax.set(xlabel="frame", ylabel="mean relative change of conductivity")
     _save(ax.figure, path(".curve.png"))
-    return Image._linear(linear, frames[int(np.abs(curve).argmax())], options)
+    order = np.argsort(-curve.real * np.sign(curve.real[np.abs(curve.real).argmax()]))
+    extreme = np.sort(order[: min(1 + len(order) // 10, _FRAMES_AT_ONCE)])
+    return Image._linear(
+        linear, _mean(frames.measurement.readings[extreme], frames.convert), options
+    )
 
 
-def _mean(measurement: Measurement, convert: Callable[[Array], Array]) -> Array:
+def _mean(readings: Array, convert: Callable[[Array], Array]) -> Array:
     """Of each reading over the frames that have it."""
-    frames = np.atleast_2d(measurement.readings)
+    frames = np.atleast_2d(readings)
     total: Any = 0
     counts: Any = 0
     for start in range(0, len(frames), _FRAMES_AT_ONCE):

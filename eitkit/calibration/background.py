@@ -16,7 +16,7 @@ def homogeneous(
     """
     image, ones = image or Identity(), np.ones(size or model.n_parameters)
     power = -1 if model.protocol.drive == "current" else 1
-    conductivity = first_guess(model)
+    conductivity, readings = first_guess(model), telling(model, readings)
     for _ in range(8):
         ratio = typical_ratio(readings, model.evaluate(image(conductivity * ones)).prediction.real)
         if not ratio > 0:
@@ -33,6 +33,12 @@ def homogeneous(
 def first_guess(model: CEM) -> float:
     """A conductivity at which the contact impedances do not matter."""
     return 1e-4 * electrode_width(model) / float(np.abs(model.contact_impedance).max())
+
+
+def telling(model: CEM, readings: Array) -> Array:
+    """Without those on driven electrodes, whose contacts may be far off, if enough others remain."""
+    others = np.where(model.protocol.on_driven, np.nan, readings)
+    return others if np.count_nonzero(~np.isnan(others)) >= len(others) / 4 else readings
 
 
 def typical_ratio(readings: Array, predicted: Array) -> float:

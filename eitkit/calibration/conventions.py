@@ -8,7 +8,7 @@ import numpy as np
 
 from eit_protocols import Protocol
 from eitkit.arrays import Array
-from eitkit.calibration.background import first_guess, typical_ratio
+from eitkit.calibration.background import first_guess, telling, typical_ratio
 from eitkit.forward import CEM
 
 _SIGNS = {
@@ -39,18 +39,17 @@ class Convention:
 def conventions(model: CEM, readings: Array) -> list[Convention]:
     """The common orders and signs, the best fit first; among equals, the stated one."""
     predicted, found = model.evaluate(first_guess(model)).prediction.real, []
-    # Readings on driven electrodes depend on the contact impedances, which may be far off.
-    judged = ~model.protocol.on_driven
-    judged |= np.count_nonzero(judged & ~np.isnan(readings)) < len(judged) / 4
     for order, remedy, places in _orders(model.protocol):
         ordered = readings[places]
         signed = (ordered, -ordered, np.abs(ordered) * np.sign(predicted))
         for (sign, change), values in zip(_SIGNS.items(), signed, strict=True):
             if sign != "magnitudes" or not np.any(readings.real < 0):
                 fix = " and ".join(filter(None, [remedy, change]))
-                misfit = _misfit(values.real[judged], predicted[judged])
+                misfit = misfit_of(telling(model, values.real), predicted)
                 found.append(Convention(order, sign, fix, values, misfit))
-    return sorted(found, key=lambda convention: round(convention.misfit, 6))
+    # A homogeneous body fits some orders equally well, so a rarer one must fit clearly better.
+    rarity = {order: 1.2**k for k, order in enumerate(dict.fromkeys(c.order for c in found))}
+    return sorted(found, key=lambda c: round(c.misfit * rarity[c.order], 6))
 
 
 def conforming(model: CEM, readings: Array, name: str = "readings") -> Array:
@@ -81,7 +80,8 @@ def conforming(model: CEM, readings: Array, name: str = "readings") -> Array:
     return readings
 
 
-def _misfit(readings: Array, predicted: Array) -> float:
+def misfit_of(readings: Array, predicted: Array) -> float:
+    """`Convention.misfit`, against the best multiple of a prediction."""
     if np.isnan(readings).all() or not (ratio := typical_ratio(readings, predicted)) > 0:
         return 1.0
     sizes = np.abs(readings) + np.abs(ratio * predicted)

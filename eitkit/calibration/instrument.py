@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
 from eitkit.arrays import Array
-from eitkit.calibration.background import homogeneous
+from eitkit.calibration.background import electrode_width, homogeneous, telling
 from eitkit.calibration.conventions import conforming
 from eitkit.calibration.faults import Faults
 from eitkit.calibration.survey import Survey, survey
@@ -75,11 +75,28 @@ def survey_and_mend(
     noise: Array | None = None,
 ) -> tuple[Faults, Survey]:
     """Survey; while the faults found are too large to be linear, mend the model and repeat."""
-    faults = Faults(model, background)
-    found = survey(model, readings, image, graph, faults, noise)
+    faults = Faults(_rough_contacts(model, readings, background), background)
+    found = survey(faults.model, readings, image, graph, faults, noise)
     for _ in range(3):
         if faults.are_small(found.faults):
             break
         faults = Faults(faults.mended(found.faults), background)
         found = survey(faults.model, readings, image, graph, faults, noise, found.unknowns)
     return faults, found
+
+
+def _rough_contacts(model: CEM, readings: Array, background: float) -> CEM:
+    """The model with contacts that suit the driven electrodes' readings, if they are far off.
+
+    From too far away, the survey would mistake them for narrow electrodes.
+    """
+    driven = np.isnan(telling(model, readings)) & ~np.isnan(readings)
+    for enough in (0.3, 0.05, 0.05) if driven.any() else ():
+        fields = model.evaluate(background)
+        residual = (readings - fields.prediction)[driven]
+        change = np.linalg.lstsq(fields.contact_jacobian()[driven], residual, 1e-6)[0]
+        if np.median(np.abs(change)) < enough * electrode_width(model) / background:
+            break
+        impedance = model.contact_impedance
+        model = model.replace(contact_impedance=np.maximum(impedance + change, impedance / 10))
+    return model

@@ -76,7 +76,7 @@ def sensitivities(across: int) -> Array:
 
 
 def problem(number: int, n_electrodes: int, prior: str, noise: float = 0.0) -> Problem:
-    """For 1 A, with resistances as unknowns, α = 0.1, and the prior "Tikhonov", "identity" or "TV"."""
+    """For 1 A, in resistances, with α = 0.1 and the prior "Tikhonov", "identity" or "TV"."""
     model = ResistorNetwork.grid(9, n_electrodes)
     readings = Noise(relative=noise).apply(model.predict(1 / circuit(number)))
     regulariser = {

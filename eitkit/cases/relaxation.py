@@ -61,7 +61,7 @@ def tank(number: int, *, quick: bool = False) -> Case:
 
 
 def cylinder(size: float = 0.0138, data_size: float = 0.0105) -> Case:
-    """Case 6: a resistive ball among 40 electrodes. The defaults give the paper's inversion size."""
+    """Case 6: a resistive ball among 40 electrodes. The defaults give the paper's size."""
     rings = 0.13 + 0.07 * (np.arange(4) - 1.5)
     fine, model = (
         CEM(mesh, voltage_driven(40), _CONTACT, basis=basis)
@@ -106,7 +106,7 @@ def as_in_paper(
 
 def by_newton(case: Case, **limits: Any) -> Result:
     """The paper's baseline for smooth problems: Newton steps with a line search."""
-    options = {"stop": _stagnates, "max_iterations": 60} | limits
+    options: dict[str, Any] = {"stop": _stagnates, "max_iterations": 60} | limits
     return newton(case.problem, case.start, model_curvature=False, step_rule=steps.exact, **options)
 
 

@@ -6,6 +6,7 @@ the readings are corrected by those of the empty tank, and noise is a share of t
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -70,7 +71,7 @@ def high_pass(case: Case) -> tuple[Prior, float]:
     return prior, best_resolution(spectrum, lambda change: blur_radius(case.mesh, change))
 
 
-def iterates(case: Case, count: int, **options: float | bool) -> Array:
+def iterates(case: Case, count: int, **options: Any) -> Array:
     """(count + 1, n_cells) the start and each iterate: by PD-IPM, or by Gauss–Newton if quadratic.
 
     A run that converges earlier repeats its last.
@@ -81,5 +82,5 @@ def iterates(case: Case, count: int, **options: float | bool) -> Array:
         seen.append(point.unknowns)
 
     solver = gauss_newton if case.problem.prior.penalty == Square() else pdipm
-    solver(case.problem, case.start, max_iterations=count, callback=keep, **options)  # type: ignore[operator]
+    solver(case.problem, case.start, max_iterations=count, callback=keep, **options)
     return np.array(seen + seen[-1:] * (count + 1 - len(seen)))

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from eitkit import __version__
 
@@ -39,13 +40,16 @@ def _parser() -> argparse.ArgumentParser:
             name, help=description, description=description, allow_abbrev=False
         )
 
-    setup = {"metavar": "NAME_OR_FILE", "help": "kit4, ktc2023, disk, or a set-up file (.toml)"}
+    setup: dict[str, Any] = {
+        "metavar": "NAME_OR_FILE",
+        "help": "kit4, ktc2023, disk, or a set-up file (.toml)",
+    }
     demo = command("demo", "simulate a phantom, reconstruct it, and draw both")
     demo.add_argument("--out", default="out", metavar="DIR", help="default: out")
 
     images = command("reconstruct", "write an image and an archive for each measurement file")
     images.add_argument("data", nargs="+", metavar="DATA")
-    images.add_argument("--setup", required=True, **setup)  # type: ignore[arg-type]
+    images.add_argument("--setup", required=True, **setup)
     images.add_argument("--reference", metavar="FILE", help="the same body without the objects")
     images.add_argument("--grid", type=int, metavar="N", help="add an N×N image to the archive")
     images.add_argument("--segment", action="store_true", help="add labelled objects")
@@ -54,10 +58,10 @@ def _parser() -> argparse.ArgumentParser:
 
     inspect = command("inspect", "report what a file holds, and which order and sign fit it")
     inspect.add_argument("file", metavar="FILE")
-    inspect.add_argument("--setup", default="disk", **setup)  # type: ignore[arg-type]
+    inspect.add_argument("--setup", default="disk", **setup)
 
     simulate = command("simulate", "write a data set of random phantoms, or resume one")
-    simulate.add_argument("--setup", required=True, **setup)  # type: ignore[arg-type]
+    simulate.add_argument("--setup", required=True, **setup)
     simulate.add_argument("--count", "-n", type=int, required=True, metavar="N")
     simulate.add_argument("--like", metavar="FILE", help="take the protocol from this measurement")
     simulate.add_argument("--seed", type=int, default=0)

@@ -86,7 +86,8 @@ def inspect(file: str, setup: str) -> int:
     else:
         print(f"  reciprocity error: {checked.error:.2%}")
         print(
-            f"  suspect electrodes, counted from 0: {', '.join(map(str, checked.suspects)) or 'none'}"
+            "  suspect electrodes, counted from 0: "
+            f"{', '.join(map(str, checked.suspects)) or 'none'}"
         )
     return 0
 

@@ -58,6 +58,7 @@ class Fields:
         resistance = self._unknowns[-system.n_free :]
         n = system.n_free + 1
         # `_mix` combines the solved columns into one field per electrode, up to `_level`.
+        self._mix: Array
         if layout.protocol.drive == "current":
             centred = np.eye(n - 1, n) - 1 / n
             self._mix, self._scale = centred / thickness, -thickness

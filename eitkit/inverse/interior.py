@@ -21,7 +21,7 @@ def inside(unknowns: Array, bounds: tuple[Any, Any], share: float = 1e-3) -> Arr
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """The barrier −μ Σ log(s) on the slacks s = `signs` @ x − `limits`, with multipliers z ≈ μ/s."""
+    """The barrier −μ Σ log(s) on slacks s = `signs` @ x − `limits`, with multipliers z ≈ μ/s."""
 
     signs: Matrix
     limits: Array

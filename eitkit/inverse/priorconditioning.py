@@ -73,7 +73,7 @@ def iterated_mlsqr(
     def step_rule(proposal: Proposal) -> tuple[float, Point]:
         """A full step, unless the model is so far from linear that the fit gets clearly worse."""
         point = proposal.point
-        worst = max(np.linalg.norm(point.residual), 1.3 * proposal.notes["linear residual"])
+        worst = max(float(np.linalg.norm(point.residual)), 1.3 * proposal.notes["linear residual"])
         for length in 0.5 ** np.arange(8):
             moved = problem.at(point.unknowns + length * proposal.step)
             if moved.objective < np.inf and np.linalg.norm(moved.residual) <= worst:

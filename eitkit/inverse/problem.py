@@ -268,6 +268,7 @@ def _root(mix: Matrix) -> Matrix:
     if sparse.issparse(mix):
         return sparse.csr_array(mix)
     square = gram(mix)
-    scale = np.sqrt(np.maximum(square.diagonal(), 1e-300))
+    # A column that only missing readings use holds round-off, which must not be scaled up.
+    scale = np.sqrt(np.maximum(square.diagonal(), 1e-14 * square.diagonal().max()))
     upper, pivots, rank, _ = lapack.dpstrf(square / scale / scale[:, None], tol=1e-14)
     return np.triu(upper[:rank])[:, np.argsort(pivots)] * scale

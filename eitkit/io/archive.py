@@ -21,7 +21,7 @@ def write(
     """Write a mesh, settings and further arrays."""
     owners = np.repeat(np.arange(mesh.n_electrodes), [len(e) for e in mesh.electrodes])
     parts = (mesh.points, mesh.cells, np.vstack(mesh.electrodes), owners, mesh.names)
-    content = dict(zip(_MESH, parts, strict=True)) | arrays
+    content: dict[str, Any] = dict(zip(_MESH, parts, strict=True)) | arrays
     content |= {"format_version": FORMAT_VERSION, "settings": json.dumps(plain(settings))}
     with files.atomic(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, **content)

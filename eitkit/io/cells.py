@@ -146,7 +146,8 @@ def _grouped(cell: str, mark: str) -> bool:
 
 def _decimal(rows: list[Row], table: list[list[str]]) -> str:
     """The decimal mark, from the cells in which it cannot be a separator of thousands."""
-    sure, unsure = {}, {}
+    sure: dict[str, str] = {}
+    unsure: dict[str, str] = {}
     for row, cells in zip(rows, table, strict=True):
         for cell in cells:
             if (last := max(cell.rfind("."), cell.rfind(","))) >= 0 and _NUMBER.fullmatch(cell):
@@ -156,7 +157,8 @@ def _decimal(rows: list[Row], table: list[list[str]]) -> str:
         raise ValueError(f"It has {sure['.']} and {sure[',']}. Use one decimal mark throughout.")
     if not sure and "," in unsure:
         raise ValueError(
-            f'The comma of {unsure[","]} may mark decimals or thousands. Give decimal as "," or ".".'
+            f'The comma of {unsure[","]} may mark decimals or thousands. Give decimal as "," or '
+            '".".'
         )
     return next(iter(sure), ".")
 

@@ -13,7 +13,8 @@ _ALIASES = {
     "voltage": "[vu](mn|r|re|real)?|volt(s|ages?)?(re|real)?|potential|readings?|values?|"
     "re(al)?(part|v|u|voltage)?|spannung",
     "magnitude": "magnitude|mag|amplitude|abs|modulus",
-    "imaginary": "im(ag|aginary)?(part|v|u|voltage)?|([vu]|voltage)(i|im|imag|imaginary)|quadrature",
+    "imaginary": "im(ag|aginary)?(part|v|u|voltage)?|quadrature|"
+    "([vu]|voltage)(i|im|imag|imaginary)",
     "phase": "phase(angle)?|phi|φ|angle",
     "current": "i(ab)?|currents?|strom",
     "resistance": "r|z|resistance|impedance",

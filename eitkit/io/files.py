@@ -72,7 +72,7 @@ def require_small_zip(path: Path, kind: str, limit: float) -> None:
 
 
 def text(path: Path) -> str:
-    """The file's text, from Unicode in any encoding or from a Western code page; lines end in LF."""
+    """The text, from Unicode in any encoding or from a Western code page; lines end in LF."""
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:400].count(0) > len(raw[:400]) / 3:

@@ -118,7 +118,7 @@ def _groups(source: Any, dim: int) -> dict[str, Array]:
             for s, k in zip(starts, blocks, strict=False)
             if members[k] is not None
         ]
-        if not name.startswith("gmsh:") and sum(map(len, parts)):
+        if not name.startswith("gmsh:") and any(part.size for part in parts):
             groups[name] = facets[np.concatenate(parts)]
     whole = [name for name, data in source.cell_data.items() if data[0].dtype.kind in "iu"]
     for key in [k for k in ("electrode", "gmsh:physical", *whole) if k in source.cell_data][:1]:

@@ -97,7 +97,8 @@ def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
     frames = values.reshape(1, -1) if values.size == count else values
     if frames.shape[1:] != (count,):
         raise ValueError(
-            f"It has {count} rows A, B, M, N, and readings of shape {values.shape}. Give one per row."
+            f"It has {count} rows A, B, M, N, and readings of shape {values.shape}. Give one per "
+            "row."
         )
     wanted = [role for role in (*"abmn", "current") if role in roles]
     long = {role: np.broadcast_to(roles[role].ravel(), frames.shape).ravel() for role in wanted}
@@ -107,7 +108,7 @@ def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
 
 def _flattened(variables: dict[str, Any]) -> dict[str, Any]:
     """Arrays by their dotted names."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in variables.items():
         if isinstance(value, dict):
             arrays |= {f"{name}.{inner}": array for inner, array in _flattened(value).items()}

@@ -41,7 +41,7 @@ _PATTERNS = (
     "from_abmn",
     "from_matrices",
 )
-_CONVERSIONS = {
+_CONVERSIONS: dict[str, Any] = {
     "unit": "",
     "sign": 1,
     "gain": 1.0,
@@ -75,9 +75,9 @@ class Setup:
 
         With neither a [protocol] nor a measurement, 1 mA is driven between adjacent electrodes.
         """
-        measured = measurement and (measurement.protocol or guessed_protocol(measurement))
+        measured = None if measurement is None else guessed_protocol(measurement)
         with files.reading(self.path):
-            mesh, protocol, settings = self._mesh(measured and measured.n_electrodes)
+            mesh, protocol, settings = self._mesh(measured.n_electrodes if measured else None)
             if options := dict(self.tables["protocol"]):
                 pattern = _choice(
                     options.pop("pattern", None), _PATTERNS, "pattern under [protocol]"
@@ -135,7 +135,9 @@ class Setup:
             mesh = call(getattr(meshes, shape), options, "mesh", known)
         else:
             source = {"path": self.path.parent / str(options.pop("file"))}
-            placed = {k: options.pop(k) for k in ("positions", "electrode_width") if k in options}
+            placed: dict[str, Any] = {
+                k: options.pop(k) for k in ("positions", "electrode_width") if k in options
+            }
             if source["path"].suffix.lower() == ".mat":
                 mesh, protocol, impedances = call(read_eidors, options, "mesh", source)
                 settings = (
@@ -174,7 +176,9 @@ def read_setup(name_or_path: files.PathLike) -> Setup:
 
 
 def guessed_protocol(measurement: Measurement) -> Protocol | None:
-    """The adjacent protocol, for bare readings whose number is n (n − 3)."""
+    """The file's own protocol; or the adjacent one, for bare readings that number n (n − 3)."""
+    if measurement.protocol is not None:
+        return measurement.protocol
     count = measurement.readings.shape[-1]
     n = round(1.5 + np.sqrt(count + 2.25))
     return protocols.adjacent(n, measurement.current or 1.0) if n * (n - 3) == count else None

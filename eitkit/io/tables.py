@@ -75,7 +75,7 @@ def from_array(array: Array, options: Options) -> Measurement:
 
 def from_named(named: dict[str, Array], lines: Array, options: Options) -> Measurement:
     """Read columns in SI units by their roles."""
-    notes = []
+    notes: list[str] = []
     if "frequency" in named:
         chosen = named["frequency"] == pick_frequency(named["frequency"], options.frequency, notes)
         named, lines = {role: values[chosen] for role, values in named.items()}, lines[chosen]
@@ -169,7 +169,8 @@ def _interpreted(
         if c == Column("phase"):
             if not np.nanmax(np.abs(values[:, k])) > 2 * np.pi and values[:, k].any():
                 raise ValueError(
-                    'The phase may be in degrees or radians. Head it "phase (deg)" or "phase (rad)".'
+                    'The phase may be in degrees or radians. Head it "phase (deg)" or "phase '
+                    '(rad)".'
                 )
             named["phase"] = np.radians(named["phase"].real)
     found = from_named(named, lines, options)
@@ -292,7 +293,8 @@ def _frames(frame: Array | None, lines: Array) -> Array:
     counts = np.unique(frame, return_counts=True)[1]
     if np.ptp(counts):
         raise ValueError(
-            f"Its frames have {counts.min()} to {counts.max()} rows. Give each the same, with NaN for a missing reading."
+            f"Its frames have {counts.min()} to {counts.max()} rows. Give each the same, with "
+            "NaN for a missing reading."
         )
     return np.argsort(frame, kind="stable").reshape(len(counts), -1)
 

@@ -77,12 +77,13 @@ def mlsqr(
     x, w, p = (np.zeros(operator.shape[1]) for _ in range(3))
     residual, applied_w = np.array(data, dtype=float), np.zeros(len(data))
     beta = phi_bar = float(np.linalg.norm(residual))
-    residuals, stationarity, alphas, betas = [beta], [], [], []
+    residuals, stationarity, betas = [beta], [], []
+    alphas: list[float] = []
     lefts, basis = [residual / (beta or 1)], []
 
     def right_vector(p: Array) -> tuple[float, Array, Array]:
         v = p if precondition is None else precondition(p)
-        size = float(np.sqrt(max(v @ p, 0)))
+        size = float(np.sqrt(max(float(v @ p), 0)))
         return size, v / (size or 1), p / (size or 1)
 
     alpha, v, p = right_vector(operator.rmatvec(lefts[0]))

@@ -34,7 +34,7 @@ def multiply(out: Array, left: Array, right: Array, depth: int, rows: int, add: 
     """
     for i in range(0, rows, HEIGHT):
         for j in range(0, right.shape[1], WIDTH):
-            _tile(out, left, right, depth, i, j, add)
+            _tile(out, left, right, depth, i, j, add)  # type: ignore[call-arg]
 
 
 @intrinsic

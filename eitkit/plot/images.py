@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
-from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from PIL.Image import fromarray
 
 from eit_meshes import Mesh
 from eitkit.arrays import Array
@@ -109,14 +110,20 @@ def animation(mesh: Mesh, stack: Array, path: Any, *, rate: float = 10.0) -> Non
     _outline(ax, mesh, True)
     colour_bar(drawn, ax, "relative change of conductivity", frames)
 
-    def show(k: int) -> list[Any]:
-        drawn.set_data(frames[k])
-        return [drawn, ax.set_title(f"frame {k * stride}")]
-
-    show(0)
-    ax.figure.draw_without_rendering()
-    ax.figure.set_layout_engine("none")
-    FuncAnimation(ax.figure, show, len(frames)).save(path, PillowWriter(round(rate)), dpi=80)
+    # Only the pixels and the title are drawn anew.
+    canvas, title = FigureCanvasAgg(ax.figure), ax.set_title(" ")
+    ax.figure.set_dpi(80)
+    canvas.draw()
+    still = canvas.copy_from_bbox(ax.figure.bbox)
+    pictures: list[Any] = []
+    for k, frame in enumerate(frames):
+        canvas.restore_region(still)
+        drawn.set_data(frame)
+        title.set_text(f"frame {k * stride}")
+        for artist in (drawn, *ax.collections, title):
+            ax.draw_artist(artist)
+        pictures.append(fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize())
+    pictures[0].save(path, save_all=True, append_images=pictures[1:], duration=1000 / rate, loop=0)
     pyplot.close(ax.figure)
 
 

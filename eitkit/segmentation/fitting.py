@@ -30,6 +30,7 @@ _SMALLEST = 0.03  # the radius of an object
 _WAVELENGTH, _REACH = 0.06, 0.03  # of an edge's move in one round
 _ROUNDING = 0.015  # the blur of the edges that the prior expects
 _NEEDED = 40.0  # the gain in log likelihood for which an object stays
+_MODEL_ERROR = 0.002  # of the objects' whole signal, in each independent reading
 _ROUNDS, _STEPS = 4, 2
 
 
@@ -72,7 +73,6 @@ class _Fit:
         self.problem = problem.replace(
             model=problem.model.replace(basis="cell"),
             misfit=Square(),
-            alpha=1.0,
             bounds=(-np.inf, np.inf),
         )
         self.root = self.problem.compression()
@@ -82,6 +82,9 @@ class _Fit:
         self.spread = 1.0 if materials is None else 0.3  # of a log contrast
         self.least = _ball(_SMALLEST * graph.extent, graph.dim)
         self.drift = 0.0
+        # The prior's weight stands for the variance of the whitened noise.
+        signal = np.linalg.norm(self.at([]).compressed_residual)
+        self.problem = self.problem.replace(alpha=max(1.0, float(_MODEL_ERROR * signal) ** 2))
 
     def peaks(self, conductivity: Array) -> list[_Shape]:
         """Each peak of the image that stands apart, cut at a share of its own height."""
@@ -124,7 +127,7 @@ class _Fit:
         found = gauss_newton(start.problem, start.unknowns, max_iterations=_STEPS).unknowns
         self.drift, moved = found[-1], []
         for k, shape in enumerate(shapes):
-            others = np.max([s.distance for s in shapes if s is not shape] or [[-np.inf]], axis=0)
+            others = np.max([s.distance for s in shapes if s is not shape], axis=0, initial=-np.inf)
             level = np.minimum(found[:n], shape.distance - others)
             pieces = _pieces(self.graph, level > 0)
             for own in pieces == np.unique(pieces[level > 0])[:, None]:
@@ -136,7 +139,7 @@ class _Fit:
         """Without the objects whose work the others could do by changing a little."""
         while shapes:
             point, freedoms = self._freedoms(shapes)
-            covariance = sum(freedoms)
+            covariance = np.sum(freedoms, axis=0)
             costs = [
                 self._cost(self.at(shapes[:k] + shapes[k + 1 :]), covariance - freedoms[k])
                 for k in range(len(shapes))
@@ -189,21 +192,18 @@ class _Fit:
         """The covariance of the residual that each object's prior makes; then that of the rest."""
         point, n = self.at(shapes), len(self.graph)
         columns = (self.root @ point.core).T
-        owners = np.argmax([shape.distance for shape in shapes] or [[0]], axis=0)
+        owners = np.argmax([shape.distance for shape in shapes] or [np.zeros(n)], axis=0)
         freedoms = [
             self.edge_factor.inverse_form(columns[:n] * (owners == k)[:, None])
             + self.spread**2 * np.outer(columns[n + k], columns[n + k])
             for k in range(len(shapes))
         ]
-        return point, [
-            *freedoms,
-            np.eye(columns.shape[1]) + np.outer(columns[-1], columns[-1]) / 100,
-        ]
+        noise = self.problem.alpha * np.eye(columns.shape[1])
+        return point, [*freedoms, noise + np.outer(columns[-1], columns[-1]) / 100]
 
     def _cost(self, point: Point, covariance: Array) -> float:
-        return (
-            point.compressed_residual @ np.linalg.solve(covariance, point.compressed_residual) / 2
-        )
+        residual = point.compressed_residual
+        return float(residual @ np.linalg.solve(covariance, residual)) / 2
 
     def _contrast(self, guess: float) -> float:
         return guess if self.materials is None else np.log(self.materials[int(guess > 0)])

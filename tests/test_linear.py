@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import eitkit as ek
+from checks import near
+from eitkit.synthetic import Disk, Phantom
+
+SPOT = Disk((0.5, 0.1), 0.1)
+
+
+def spot(value, background=1.0):
+    return Phantom(background, [(SPOT, value)])
+
+
+@pytest.mark.parametrize("normalise", [False, True])
+@pytest.mark.parametrize("prior", ["smoothness", "noser", "identity", "greit"])
+def test_figures_of_merit(model, prior, normalise):
+    linear = ek.Reconstructor(model, ek.simulate(model, 1.0), prior=prior, normalise=normalise)
+    change = linear(ek.simulate(model, spot(1.1)))
+    merit = ek.metrics.figures_of_merit(model.mesh, change, SPOT.center, 0.1 * np.pi * 0.01)
+    assert 0.5 < merit.amplitude < 1.25
+    assert abs(merit.position_error) < 0.08
+    assert merit.resolution < 0.45
+
+
+def test_it_is_the_tikhonov_solution(model, reference, readings):
+    prior = ek.inverse.priors.identity(model.mesh.graph("node"))
+    linear = ek.Reconstructor(model, reference, prior=prior, alpha=0.01, background=1.0)
+    scale = np.sqrt(np.mean(model.predict(1.0) ** 2))
+    jacobian, change = model.jacobian(1.0) / scale, (readings - reference) / scale
+    normal = jacobian.T @ jacobian + 0.01 * np.diag(model.mesh.masses("node"))
+    assert_allclose(linear(readings), np.linalg.solve(normal, change @ jacobian), atol=1e-6)
+
+
+def test_normalising_cancels_gains(model, reference, readings):
+    gains = np.random.default_rng(0).uniform(0.8, 1.2, 208)
+    plain = ek.Reconstructor(model, reference, normalise=True)(readings)
+    found = ek.Reconstructor(model, reference * gains, normalise=True)(readings * gains)
+    assert_allclose(found, plain, atol=0.01)
+
+
+def test_time_and_frequency_difference_of_admittivity(model):
+    model, base = model.replace(contact_impedance=1e-5), 1 + 0.3j
+    reference = ek.simulate(model, base)
+    timed = ek.Reconstructor(model, reference)(ek.simulate(model, spot(base * (1 + 0.2j), base)))
+    other = 1.5 + 0.9j
+    weighted = ek.Reconstructor(model, reference, rescale=True)(
+        ek.simulate(model, spot(other * (1 + 0.2j), other))
+    )
+    for change in (timed, weighted):
+        assert np.angle(near(model.mesh, change, SPOT.center, 0.15)) == pytest.approx(
+            np.pi / 2, abs=0.25
+        )
+
+
+def test_a_frame_with_gaps_is_solved_without_them(model, reference, readings):
+    lost = model.protocol.involves(3)
+    linear = ek.Reconstructor(model, reference, background=1.0)
+    apart = ek.Reconstructor(
+        model, np.where(lost, np.nan, reference), alpha=linear.alpha, background=1.0
+    )
+    both = linear([readings, np.where(lost, np.nan, readings)], grid=16)
+    assert_allclose(both, [linear(readings, 16), apart(readings, 16)], atol=1e-9)
+
+
+def test_a_recording_streams(model, reference, tmp_path):
+    linear, phases = ek.Reconstructor(model, reference), np.sin(np.arange(40_000) / 50)
+    change = ek.simulate(model, spot(2.0)) - ek.simulate(model, 1.0)
+    np.save(tmp_path / "long.npy", reference + phases[:, None] * change)
+    frames = ek.io.read(tmp_path / "long.npy").readings
+    assert isinstance(frames, np.memmap)
+    stack = linear.stream(frames, tmp_path / "stack.npy", 16)
+    assert_allclose(stack[[7, -1]], linear(frames[[7, -1]], 16), atol=1e-6)
+    curve = linear.curve(frames[:300], SPOT)
+    assert np.corrcoef(curve, phases[:300])[0, 1] > 0.999

@@ -1,0 +1,171 @@
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import eitkit as ek
+from checks import near
+from eitkit.cases import defaults, norms
+from eitkit.inverse.maps import Interpolation
+from eitkit.metrics import relative_error
+from eitkit.synthetic import Disk, Noise, Phantom
+
+METHODS = ["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear"]
+SPOTS = Phantom(1.0, [(Disk((0.45, 0.2), 0.3), 0.4), (Disk((-0.45, -0.2), 0.3), 2.5)])
+
+
+@cache
+def small(dim, drive):
+    mesh = ek.meshes.disk(1, 10, 0.3, 0.3, edge_size=0.16)
+    mesh = mesh if dim == 2 else ek.meshes.extrude(mesh, 0.4, 1)
+    protocol = ek.protocols.adjacent(10) if drive == "current" else ek.protocols.voltage_driven(10)
+    model = ek.CEM(mesh, protocol, 0.05)
+    return model, *(
+        ek.simulate(model, body, noise=0.002, seed=k) for k, body in enumerate([SPOTS, 1.0])
+    )
+
+
+@pytest.mark.parametrize("missing", [False, True], ids=["whole", "missing"])
+@pytest.mark.parametrize("referenced", [False, True], ids=["absolute", "reference"])
+@pytest.mark.parametrize("basis", ["cell", "node"])
+@pytest.mark.parametrize("drive", ["current", "voltage"])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_pairing_finds_both_objects(method, dim, drive, basis, referenced, missing):
+    model, readings, reference = small(dim, drive)
+    readings = np.where(model.protocol.involves(0) & missing, np.nan, readings)
+    image = ek.reconstruct(
+        model.replace(basis=basis),
+        readings,
+        method=method,
+        reference=reference if referenced else None,
+    )
+    low, high = (
+        near(model.mesh, image.conductivity, shape.center, 0.25) for shape, _ in SPOTS.objects
+    )
+    assert image.converged
+    assert low < 0.8 < 1.2 < high
+
+
+def test_total_variation_is_sharper_than_smoothness(model, readings, phantom, image):
+    smooth = ek.reconstruct(model, readings, prior_norm=2)
+    errors = [relative_error(model.mesh, x.conductivity, phantom) for x in (image, smooth)]
+    assert errors[0] < min(0.25, errors[1])
+    assert image.background == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_alpha_passed_back_gives_the_same_image(model, readings, method):
+    first = ek.reconstruct(model, readings, method=method)
+    again = ek.reconstruct(model, readings, method=method, alpha=first.alpha)
+    assert_allclose(again.conductivity, first.conductivity, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("current", "conductivity", "length"), 1 + 999 * np.eye(3))
+def test_units_do_not_matter(model, readings, method, current, conductivity, length):
+    mesh = ek.meshes.Mesh(length * model.mesh.points, model.mesh.cells, model.mesh.electrodes)
+    protocol, impedance = ek.protocols.adjacent(16, 1e-3 * current), 0.01 * length / conductivity
+    scaled = ek.CEM(mesh, protocol, impedance, basis="node", thickness=length)
+    found = ek.reconstruct(scaled, readings * current / conductivity / length, method=method)
+    wanted = ek.reconstruct(model, readings, method=method)
+    assert_allclose(found.conductivity / conductivity, wanted.conductivity, rtol=2e-3)
+    assert found.alpha == pytest.approx(wanted.alpha, rel=2e-3)
+
+
+@pytest.mark.parametrize("prior_norm", [1, 2])
+@pytest.mark.parametrize("data_norm", [1, 2])
+def test_automatic_alpha_with_and_without_outliers(model, phantom, data_norm, prior_norm):
+    errors = []
+    for outliers in (0, 4):
+        readings = ek.simulate(model, phantom, noise=Noise(relative=0.005, outliers=outliers))
+        image = ek.reconstruct(
+            model, readings, method="pdipm", data_norm=data_norm, prior_norm=prior_norm
+        )
+        errors.append(relative_error(model.mesh, image.conductivity, phantom))
+    assert errors[1] < 1.15 * errors[0] < 0.33
+
+
+def test_l1_data_shrugs_off_outliers_and_l2_does_not():
+    tank, truth = norms.Tank(quick=True), norms.INCLUSIONS
+    clean, spoilt = (tank.readings(truth, outliers=outliers) for outliers in (0, 4))
+    robust = [tank.best(truth, readings, "L1-L2").error for readings in (clean, spoilt)]
+    assert robust[1] < 1.15 * robust[0]
+    assert tank.best(truth, spoilt, "L2-L2").error > 1.5 * robust[1]
+
+
+@pytest.mark.parametrize("quantity", ["log", "conductivity", "resistivity"])
+@pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton"])
+def test_bounds_hold_exactly(model, readings, method, quantity):
+    image = ek.reconstruct(model, readings, method=method, quantity=quantity, bounds=(0.6, 1.7))
+    assert 0.6 <= image.conductivity.min() < 0.62
+    assert 1.65 < image.conductivity.max() <= 1.7
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_other_unknowns(model, readings, method):
+    coarse = Interpolation(ek.meshes.disk(size=0.2, edge_size=0.2), model.mesh)
+    for pixels in (80, coarse):
+        values = ek.reconstruct(model, readings, method=method, pixels=pixels).conductivity
+        assert (
+            near(model.mesh, values, (0.4, 0.3), 0.2)
+            < 0.7
+            < 1.3
+            < near(model.mesh, values, (-0.4, -0.2), 0.2)
+        )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_empty_tank_stays_flat(model, reference, method):
+    assert_allclose(ek.reconstruct(model, reference, method=method).conductivity, 1, atol=0.05)
+
+
+def test_no_convergence_is_reported(model, readings):
+    with pytest.warns(ek.ConvergenceWarning, match="max_iterations"):
+        image = ek.reconstruct(model, readings, max_iterations=1)
+    assert not image.converged
+    assert "NOT converged" in image.plot().axes[0].get_title()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda r: r[:-1], {}, "208 readings"),
+        (lambda r: r * np.nan, {}, "missing"),
+        (lambda r: r * 1j, {}, "complex"),
+        (lambda r: np.random.default_rng(0).normal(size=208), {}, "do not fit"),
+        (lambda r: r, {"method": "tv"}, "method must be"),
+        (lambda r: r, {"aplha": 1}, "Unknown option 'aplha'"),
+        (lambda r: r, {"alpha": -1}, "alpha"),
+        (lambda r: r, {"data_norm": 3}, "1 or 2"),
+        (lambda r: r, {"method": "mlsqr", "data_norm": 1}, "Use pdipm"),
+        (lambda r: r, {"method": "linear", "prior_norm": 1}, "Use pdipm"),
+    ],
+)
+def test_bad_requests_are_refused(model, readings, change, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ek.reconstruct(model, change(readings), **options)
+
+
+def test_a_wrong_order_is_named(model, phantom):
+    rotating = model.replace(protocol=ek.protocols.adjacent(16, 1e-3, rotating=True))
+    with pytest.raises(ValueError, match="rotating with the drive"):
+        ek.reconstruct(model, ek.simulate(rotating, phantom))
+
+
+def test_an_image_that_misses_the_readings_gets_a_warning(model, readings):
+    with pytest.warns(UserWarning, match="misses the readings"):
+        ek.reconstruct(model, readings * np.resize([-1, 1, 1], 208))
+
+
+def test_magnitudes_get_their_signs(model, readings, image):
+    with pytest.warns(UserWarning, match="signs"):
+        assert_allclose(ek.reconstruct(model, np.abs(readings)).conductivity, image.conductivity)
+
+
+@pytest.mark.slow
+def test_default_alpha_is_near_the_best():
+    trials = [defaults.trial(seed) for seed in range(20)]
+    assert sum(trial.default <= 1.2 * trial.best for trial in trials) >= 18
+    assert all(trial.default < trial.flat for trial in trials)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import eitkit as ek
+from checks import near
+from eitkit.segmentation import segment
+from eitkit.synthetic import Ball, Phantom
+
+
+@pytest.mark.parametrize("basis", ["cell", "node"])
+def test_objects_with_their_places_sizes_and_conductivities(
+    model, readings, reference, phantom, basis
+):
+    found = ek.reconstruct(model.replace(basis=basis), readings, reference=reference).segment()
+    resistive, conductive = sorted(found.objects)
+    for item, (shape, value) in zip((resistive, conductive), phantom.objects, strict=True):
+        assert_allclose(item.position, shape.center, atol=0.03)
+        assert item.size == pytest.approx(np.pi * 0.25**2, rel=0.3)
+        assert item.conductivity == pytest.approx(value, rel=0.4)
+    truth = phantom(model.mesh.grid(64))
+    assert np.mean(found.grid(64) == np.select([truth < 1, truth > 1], [1, 2])) > 0.97
+
+
+def test_noise_makes_no_object(model, reference):
+    found = ek.reconstruct(model, reference).segment()
+    assert found.objects == []
+    assert not found.grid(32).any()
+
+
+def test_an_object_that_the_image_lacks_is_added(model, readings, image):
+    lacking = np.minimum(image.conductivity, image.background)
+    assert sorted(o.label for o in segment(image.posed, lacking).objects) == [1, 2]
+
+
+def test_a_ball_in_3d():
+    section = ek.meshes.disk(1, 8, 0.4, 0.25, edge_size=0.2)
+    mesh = ek.meshes.extrude(section, 1.2, 6, rings=[(0.2, 0.4), (0.8, 1.0)])
+    model = ek.CEM(mesh, ek.protocols.rings(2, 8), 0.05, order=1, basis="node")
+    bodies = [Phantom(1.0, [(Ball((0.4, 0, 0.7), 0.35), 0.1)]), 1.0]
+    readings, reference = (
+        ek.simulate(model, b, noise=0.003, seed=k, order=1) for k, b in enumerate(bodies)
+    )
+    found = ek.reconstruct(model, readings, reference=reference).segment((0.1, 10))
+    assert [item.label for item in found.objects] == [1]
+    assert_allclose(found.objects[0].position, (0.4, 0, 0.7), atol=0.1)
+    assert found.objects[0].size == pytest.approx(4 / 3 * np.pi * 0.35**3, rel=0.35)
+
+
+def test_deviation_shows_where_electrodes_are_missing(model, readings, image):
+    gaps = np.where(model.protocol.involves([15, 0, 1, 2]), np.nan, readings)
+    whole, blind = image.deviation(), ek.reconstruct(model, gaps).deviation()
+    top, bottom = (near(model.mesh, blind / whole, (0.1, y), 0.15) for y in (0.85, -0.85))
+    assert top > 1.5 * bottom
+
+
+def test_an_image_without_a_problem_cannot_be_segmented(model, readings):
+    with pytest.raises(ValueError, match="Reconstruct with pdipm"):
+        ek.reconstruct(model, readings, method="linear").segment()

@@ -36,7 +36,7 @@ def first_guess(model: CEM) -> float:
 
 
 def telling(model: CEM, readings: Array) -> Array:
-    """Without those on driven electrodes, whose contacts may be far off, if enough others remain."""
+    """Without those on driven electrodes, whose contacts may be far off, if enough remain."""
     others = np.where(model.protocol.on_driven, np.nan, readings)
     return others if np.count_nonzero(~np.isnan(others)) >= len(others) / 4 else readings
 

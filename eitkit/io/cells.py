@@ -109,7 +109,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     for delimiter in "\t;|":
         if most(delimiter in line for line in lines):
             return delimiter
-    spaced = (line.split() for line in lines)
+    spaced = (_split(line, " ") for line in lines)
     if most(len(cells) > 1 and _mostly_numbers(cells) for cells in spaced):
         return " "
     if not most("," in line for line in lines):

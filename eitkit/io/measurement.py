@@ -91,7 +91,7 @@ def abmn_protocol(
         else:
             raise ValueError(
                 f"Its electrodes run from {least} to {most}, so they may count from 0 or from 1. "
-                "Give first_electrode."
+                f"Give first_electrode{f', if there are {count} electrodes' if count else ''}."
             )
     count = count or most + 1 - first
     if least < first or most >= count + first:

@@ -4,6 +4,7 @@ import re
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def read_mesh(
 
     with files.reading(path) as file:
         with files.parsing("a mesh file"), redirect_stdout(StringIO()), redirect_stderr(StringIO()):
-            source = meshio.read(file, "gmsh" if file.suffix.lower() == ".msh" else None)
+            source = _read_gmsh(file) if file.suffix.lower() == ".msh" else meshio.read(file)
         dim = max((block.dim for block in source.cells), default=0)
         kinds = {block.type.rstrip("0123456789") for block in source.cells if block.dim == dim}
         if dim < 2 or kinds != {_SIMPLICES[dim]}:
@@ -102,6 +103,16 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: ArrayLike) -> None:
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dim)])
     with files.atomic(path) as temporary:
         meshio.Mesh(points, blocks, on_nodes, on_cells, groups).write(temporary, **_WRITERS[suffix])
+
+
+def _read_gmsh(path: Path) -> Any:
+    """Without any values on the elements, which meshio cannot read from format 2.2."""
+    import meshio
+
+    with TemporaryDirectory() as folder:
+        bare = Path(folder) / "bare.msh"
+        bare.write_bytes(path.read_bytes().partition(b"$ElementData")[0])
+        return meshio.read(bare, "gmsh")
 
 
 def _groups(source: Any, dim: int) -> dict[str, Array]:

@@ -1,0 +1,65 @@
+"""Timing, memory, and the meshes that several benchmarks share."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import eitkit as ek
+from eitkit.cases import Table
+
+
+def timed(call):
+    """The seconds of one call, and its result."""
+    began = time.perf_counter()
+    result = call()
+    return time.perf_counter() - began, result
+
+
+def median(call, budget=2.0):
+    """The median seconds of at least three calls, after one that warms the caches."""
+    call()
+    times = []
+    while len(times) < 3 or sum(times) < budget:
+        times.append(timed(call)[0])
+    return float(np.median(times))
+
+
+def isolated(function, *arguments):
+    """The function's result in a new process, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, arguments).result()
+
+
+def _with_peak(function, arguments):
+    result = function(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result, peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def report(title, header, rows):
+    print(f"\n{title}\n\n{Table(header, rows)}", flush=True)
+
+
+def disk(size):
+    """16 electrodes and 208 readings; size 0.05 gives about 3,100 cells."""
+    return ek.meshes.disk(size=size), ek.protocols.adjacent(16)
+
+
+def cylinder(size):
+    """40 electrodes and 1,480 readings."""
+    mesh = ek.meshes.cylinder(1, 2, 10, 0.2, size, rings=[0.4, 0.8, 1.2, 1.6], edge_size=size / 2)
+    return mesh, ek.protocols.adjacent(40)
+
+
+def as_pyeit(mesh):
+    """The same triangles with a point electrode in the middle of each of ours."""
+    from pyeit.eit import protocol
+    from pyeit.mesh import PyEITMesh
+
+    nodes = [np.linalg.norm(mesh.points - c, axis=1).argmin() for c in mesh.electrode_centers]
+    theirs = PyEITMesh(node=mesh.points.copy(), element=mesh.cells.copy(), el_pos=np.array(nodes))
+    return theirs, protocol.create(mesh.n_electrodes)

@@ -1,0 +1,70 @@
+"""Start-up, whole reconstructions, linear imaging and data sets."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from common import as_pyeit, disk, isolated, median, report, timed
+
+import eitkit as ek
+
+DATA = Path(os.environ.get("EITKIT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return lambda: subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
+
+
+def commands(out):
+    yield "`import eitkit`", median(python("-c", "import eitkit"))
+    yield "`eitkit --help`", median(python("-m", "eitkit", "--help"))
+    demo = python("-m", "eitkit", "demo", "--out", out, NUMBA_CACHE_DIR=out)
+    yield "`eitkit demo`, compiling its kernels", timed(demo)[0]
+    model = ek.CEM(*disk(0.0502), 0.01, order=1)
+    readings = ek.simulate(model, ek.synthetic.random_phantom(model.mesh, 1), noise=0.005)
+    name = f"Absolute total variation, {model.mesh.n_cells:,} cells, alpha and noise found"
+    yield name, median(lambda: ek.reconstruct(model, readings))
+    for setup, target, reference, flags in [
+        ("kit4", "datamat_4_1", "datamat_1_0", ["--grid", 128]),
+        ("ktc2023", "data1", "ref", ["--grid", 256, "--segment"]),
+    ]:
+        if (folder := DATA / setup).is_dir():
+            files = [folder / f"{target}.mat", "--reference", folder / f"{reference}.mat"]
+            call = python("-m", "eitkit", "reconstruct", *files, "--setup", setup, *flags, "--out", out)
+            yield f"`eitkit reconstruct --setup {setup} {' '.join(map(str, flags))}`", median(call)
+
+
+def linear():
+    from pyeit.eit.jac import JAC
+
+    mesh, protocol = disk(0.0502)
+    reference = ek.CEM(mesh, protocol).predict(1.0)
+
+    def build():
+        return ek.Reconstructor(ek.CEM(mesh, protocol, order=1), reference, prior="noser")
+
+    own, theirs = median(build), median(lambda: JAC(*as_pyeit(mesh)).setup(p=0.5, lamb=0.01))
+    frames, ready = reference * np.random.default_rng(0).normal(1, 0.01, (10_000, 208)), build()
+    rate = len(frames) / median(lambda: ready(frames, 32))
+    one_by_one = 1 / median(lambda: ready(frames[0], 32))
+    return [own, theirs, theirs / own, rate, one_by_one]
+
+
+def dataset(count, workers=None):
+    with TemporaryDirectory() as folder:
+        model = ek.io.read_setup("kit4").model()
+        return timed(lambda: ek.batch.write_dataset(model, folder, count, workers=workers))[0]
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as out:
+        report("Everyday work", ["Task", "Seconds"], commands(out))
+    header = ["Build, s", "pyEIT, s", "Ratio", "Frames per second", "The same, one at a time"]
+    report("Linear imaging at 32×32 pixels", header, [linear()])
+    runs = [(100, 1), (1000, 1), (1000, 2)]
+    rows = [[*run, *isolated(dataset, *run)] for run in runs]
+    report("Data sets", ["Samples", "Workers", "Seconds", "Peak of the main process, GB"], rows)

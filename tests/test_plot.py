@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+import eitkit as ek
+
+
+def test_a_result_has_numbers_a_bar_and_a_centred_map(image):
+    ax, bar = image.plot().axes
+    assert [text.get_text() for text in ax.texts] == [str(k) for k in range(16)]
+    assert "S/m" in bar.get_ylabel()
+    assert ax.collections[0].norm(image.background) == pytest.approx(0.5)
+
+
+def test_a_slice_shows_the_values_on_its_plane():
+    mesh = ek.meshes.extrude(ek.meshes.disk(size=0.3), 1.0, 3)
+    normal = np.array([1, 2, 2]) / 3
+    figure = ek.plot.slices(mesh, mesh.points @ normal, [((0, 0, 0.6), normal)])
+    assert np.abs(figure.axes[0].images[0].get_array() - 0.4).max() < 1e-9
+    with pytest.raises(ValueError, match="misses the body"):
+        ek.plot.slices(mesh, mesh.volumes, [((0, 0, 2), (0, 0, 1))])
+
+
+def test_an_animation_shows_each_frame(model, tmp_path):
+    stack = np.array([-1.0, 0, 1])[:, None, None] * np.ones((8, 8))
+    ek.plot.animation(model.mesh, stack, tmp_path / "a.gif")
+    with Image.open(tmp_path / "a.gif") as film:
+        redness = []
+        for k in range(film.n_frames):
+            film.seek(k)
+            red, _, blue = film.convert("RGB").getpixel((film.width // 3, film.height // 2))
+            redness.append(red - blue)
+    assert np.sign(np.round(np.divide(redness, 40))).tolist() == [-1, 0, 1]

@@ -1,0 +1,117 @@
+"""Measured tanks with the defaults. Places are model-labelled, in radii, to about 0.15."""
+
+import numpy as np
+import pytest
+
+import eitkit as ek
+from checks import near
+from conftest import ROOT
+from eitkit.cases import kuopio
+from eitkit.cli import main
+
+SETUPS = ROOT / "docs" / "setups"
+KIT4 = {  # x, y, and −1 for plastic or 1 for metal
+    "1_1": [(0, 0.52, -1)],
+    "2_1": [(-0.38, -0.18, -1), (0.35, 0.2, -1)],
+    "2_3": [(0.45, 0.4, 1), (0.22, -0.38, 1)],
+    "4_1": [(0.28, -0.27, -1), (-0.08, 0.66, 1)],
+    "4_4": [(0.13, -0.42, -1), (0.44, -0.05, 1)],
+    "5_2": [(-0.38, -0.22, -1), (-0.08, 0.58, 1), (0.42, -0.14, 1)],
+}
+
+
+def assert_shows(image, objects, quiet=0.15):
+    mesh, logs = image.mesh, np.log(image.conductivity / image.background)
+    radius, far = mesh.points.max(), np.ones(mesh.n_nodes, bool)
+    for *place, sign in objects:
+        assert sign * near(mesh, logs, np.multiply(place, radius), 0.15 * radius) > 0.5
+        far &= np.linalg.norm(mesh.points / radius - place, axis=1) > 0.5
+    assert image.converged
+    assert np.sqrt(np.average(logs**2, weights=far * mesh.masses("node"))) < quiet
+
+
+@pytest.mark.parametrize("referenced", [True, False], ids=["reference", "absolute"])
+@pytest.mark.parametrize("name", KIT4)
+def test_kit4(data, name, referenced):
+    paths = [data / "kit4" / f"datamat_{case}.mat" for case in (name, "1_0")]
+    model, readings, reference = ek.io.read_setup("kit4").load(*paths)
+    assert_shows(
+        ek.reconstruct(model, readings, reference=reference if referenced else None), KIT4[name]
+    )
+
+
+@pytest.mark.parametrize("method", ["ripgn", "mlsqr", "gauss-newton"])
+def test_kit4_from_the_command_line(data, tmp_path, method):
+    target, reference = (str(data / "kit4" / f"datamat_{name}.mat") for name in ("4_1", "1_0"))
+    flags = ["--setup", "kit4", "--method", method, "--out", str(tmp_path)]
+    assert main(["reconstruct", target, "--reference", reference, *flags]) == 0
+    assert_shows(ek.Image.load(tmp_path / "datamat_4_1.npz"), KIT4["4_1"], 0.2)
+
+
+def test_levels_of_the_challenge(data):
+    targets = list(kuopio.training(data / "ktc2023"))[::4]
+    assert [np.isfinite(t.readings).sum() for t in targets] == [
+        2356,
+        1624,
+        1404,
+        1200,
+        1012,
+        630,
+        513,
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [1, 4, 7])
+def test_score_on_the_training_targets(data, level):
+    materials, scores = ek.io.read_setup("ktc2023").tables["segmentation"]["materials"], []
+    for target in kuopio.training(data / "ktc2023", range(level, level + 1)):
+        image = ek.reconstruct(target.model, target.readings, reference=target.calibration)
+        scores.append(ek.metrics.ktc_score(image.segment(materials).grid(256), target.truth))
+    assert np.mean(scores) > 0.85
+
+
+def test_heart_and_lungs_without_a_reference(data):
+    model, readings = ek.io.read_setup(SETUPS / "rpi-chest.toml").load(
+        data / "rpi-chest" / "ACT2000r.txt"
+    )
+    image = ek.reconstruct(model, readings)
+    places = 0.15 * np.array([(0.05, -0.5), (-0.55, 0.2), (0.55, 0.2), (0, 0.2)])
+    heart, *lungs, between = (
+        near(model.mesh, image.conductivity, p, 0.02) / image.background for p in places
+    )
+    assert heart > 1.5
+    assert max(lungs) < 0.65
+    assert between > 1.3 * max(lungs)
+
+
+def test_small_and_manchester_tanks(data):
+    for name, target, reference, objects in [
+        ("small-tank", "metal-at-1-plastic-at-5.csv", None, [(0, 0.7, 1), (0.7, 0, -1)]),
+        ("manchester-tank", "plastic_2_90.txt", "water_1.txt", [(0, 0.7, -1), (-0.7, 0, -1)]),
+    ]:
+        setup = ek.io.read_setup(SETUPS / f"{name}.toml")
+        measured = setup.read(data / name / target)
+        model = setup.model(measured)
+        convert = setup.converter(measured, model)
+        empty = (
+            measured.reference
+            if reference is None
+            else setup.read(data / name / reference).readings
+        )
+        assert_shows(
+            ek.reconstruct(model, convert(measured.readings).real, reference=convert(empty).real),
+            objects,
+            0.25,
+        )
+
+
+def test_the_newborn_breathes_with_two_lungs(data, tmp_path):
+    flags = ["--setup", str(SETUPS / "neonate.toml"), "--out", str(tmp_path)]
+    assert main(["reconstruct", str(data / "neonate" / "P04P-1016.get"), *flags]) == 0
+    stack = np.load(tmp_path / "P04P-1016.frames.npy")
+    curve = np.nan_to_num(stack).mean(axis=(1, 2))
+    assert np.abs(np.fft.rfft(curve))[1:].argmax() + 1 in (8, 9, 10)  # breaths in 17 s
+    tidal = np.tensordot(curve, stack[:, 20:44], 1).mean(axis=0)
+    right, middle, left = tidal[12:28].max(), tidal[32:46].min(), tidal[46:58].max()
+    assert min(right, left) > 2 * abs(middle)

@@ -22,8 +22,9 @@ lint: .venv/installed-test
 notebooks: .venv/installed-test
 	$(BIN)/jupyter-execute --inplace --timeout=-1 notebooks/*.ipynb
 
-reference: .venv/installed
+reference: .venv/installed-test
 	$(BIN)/python docs/reference.py
+	$(BIN)/python tests/test_interface.py
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

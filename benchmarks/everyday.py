@@ -7,16 +7,18 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import as_pyeit, disk, isolated, median, report, timed
 
 import eitkit as ek
+from common import as_pyeit, disk, isolated, median, report, timed
 
 DATA = Path(os.environ.get("EITKIT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def python(*arguments, **environment):
     command = [sys.executable, *map(str, arguments)]
-    return lambda: subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
+    return lambda: subprocess.run(
+        command, check=True, capture_output=True, env=os.environ | environment
+    )
 
 
 def commands(out):
@@ -34,7 +36,9 @@ def commands(out):
     ]:
         if (folder := DATA / setup).is_dir():
             files = [folder / f"{target}.mat", "--reference", folder / f"{reference}.mat"]
-            call = python("-m", "eitkit", "reconstruct", *files, "--setup", setup, *flags, "--out", out)
+            call = python(
+                "-m", "eitkit", "reconstruct", *files, "--setup", setup, *flags, "--out", out
+            )
             yield f"`eitkit reconstruct --setup {setup} {' '.join(map(str, flags))}`", median(call)
 
 

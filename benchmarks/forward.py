@@ -3,9 +3,9 @@
 import itertools
 
 import numpy as np
-from common import as_pyeit, cylinder, disk, isolated, median, report, timed
 
 import eitkit as ek
+from common import as_pyeit, cylinder, disk, isolated, median, report, timed
 from eitkit.linalg.threads import one_thread
 
 MESHES = [(disk, 0.0502), (disk, 0.01263), (cylinder, 0.0632)]
@@ -48,8 +48,8 @@ def pygimli(mesh, protocol):
     theirs = pg.Mesh(3)
     for point in mesh.points:
         theirs.createNode(*point)
-    for cell in mesh.cells.tolist():
-        theirs.createCell(cell, 0)
+    for k, cell in enumerate(mesh.cells.tolist()):
+        theirs.createCell(cell, k)
     theirs.createNeighborInfos()
     for boundary in theirs.boundaries():
         boundary.setMarker(-1 if boundary.outside() else 0)
@@ -66,19 +66,27 @@ def pygimli(mesh, protocol):
     data.add("k", pg.Vector(protocol.n_readings, 1.0))
     model = pg.core.DCMultiElectrodeModelling(theirs, data, False)
     model.setThreadCount(2)
+    model.kept = theirs, data  # it holds only pointers to them
     count = itertools.count(1)
 
     def call():
         resistivity = pg.Vector(np.linspace(1, 2, mesh.n_cells) + 1e-6 * next(count))
         model.response(resistivity)
         model.createJacobian(resistivity)
-        assert (model.jacobian().rows(), model.jacobian().cols()) == (protocol.n_readings, mesh.n_cells)
+        assert (model.jacobian().rows(), model.jacobian().cols()) == (
+            protocol.n_readings,
+            mesh.n_cells,
+        )
 
     return call
 
 
 def others():
-    for name, make, size in [("pyEIT", disk, 0.0502), ("pyEIT", disk, 0.03), ("pyGIMLi", cylinder, 0.13)]:
+    for name, make, size in [
+        ("pyEIT", disk, 0.0502),
+        ("pyEIT", disk, 0.03),
+        ("pyGIMLi", cylinder, 0.16),
+    ]:
         mesh, protocol = make(size)
         try:
             theirs = median(pyeit(mesh) if name == "pyEIT" else pygimli(mesh, protocol))
@@ -86,12 +94,26 @@ def others():
             print(f"{name} is not installed.")
             continue
         own = median(solver(ek.CEM(mesh, protocol, 0.01, 1)))
-        yield [name, f"{make.__name__}, {mesh.n_cells:,} cells", theirs * 1e3, own * 1e3, theirs / own]
+        yield [
+            name,
+            f"{make.__name__}, {mesh.n_cells:,} cells",
+            theirs * 1e3,
+            own * 1e3,
+            theirs / own,
+        ]
 
 
 def table(title, runs):
     rows = [[*row, peak] for row, peak in (isolated(ours, *run) for run in runs)]
-    header = ["Mesh", "Build, ms", "One thread, ms", "All threads, ms", "Writing J, ms", "Ratio", "Peak, GB"]
+    header = [
+        "Mesh",
+        "Build, ms",
+        "One thread, ms",
+        "All threads, ms",
+        "Writing J, ms",
+        "Ratio",
+        "Peak, GB",
+    ]
     report(title, header, rows)
 
 

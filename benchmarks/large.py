@@ -3,9 +3,9 @@
 import sys
 
 import numpy as np
-from common import isolated, report, timed
 
 import eitkit as ek
+from common import isolated, report, timed
 from eitkit.synthetic import Ball, Noise, Phantom, measure
 
 TRUTH = Phantom(1.0, [(Ball((0.4, 0.1, 0.6), 0.25), 0.2), (Ball((-0.4, -0.2, 0.9), 0.25), 3.0)])
@@ -21,20 +21,36 @@ def model(cells, order=1):
 def readings():
     """From quadratic potentials on a mesh that no reconstruction uses."""
     source = model(60_000, order=2).replace(basis="cell")
-    return [np.array(measure(source, body, Noise(relative=0.002), k)) for k, body in enumerate([TRUTH, 1.0])]
+    return [
+        np.array(measure(source, body, Noise(relative=0.002), k))
+        for k, body in enumerate([TRUTH, 1.0])
+    ]
 
 
 def run(cells, target, reference):
     meshing, built = timed(lambda: model(cells))
-    seconds, image = timed(lambda: ek.reconstruct(built, target, reference=reference, method="mlsqr"))
+    seconds, image = timed(
+        lambda: ek.reconstruct(built, target, reference=reference, method="mlsqr")
+    )
     assert image.converged
     mesh, inner = built.mesh, int(np.nansum(image.history["inner"]))
-    errors = [ek.metrics.relative_error(mesh, x, TRUTH) for x in (image.conductivity, np.ones(mesh.n_nodes))]
+    errors = [
+        ek.metrics.relative_error(mesh, x, TRUTH)
+        for x in (image.conductivity, np.ones(mesh.n_nodes))
+    ]
     return [f"{mesh.n_cells:,}", meshing, seconds, f"{image.iterations} / {inner}", *errors]
 
 
 if __name__ == "__main__":
     data = isolated(readings)[0]
     runs = [isolated(run, int(cells), *data) for cells in sys.argv[1:] or [1e4, 1e5, 1e6]]
-    header = ["Tetrahedra", "Meshing, s", "Solving, s", "Outer / inner steps", "Error", "Flat image", "Peak, GB"]
+    header = [
+        "Tetrahedra",
+        "Meshing, s",
+        "Solving, s",
+        "Outer / inner steps",
+        "Error",
+        "Flat image",
+        "Peak, GB",
+    ]
     report("MLSQR with 32 electrodes", header, [[*row, peak] for row, peak in runs])

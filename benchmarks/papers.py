@@ -1,8 +1,8 @@
 """The papers' problems at their own sizes."""
 
 import numpy as np
-from common import isolated, report, timed
 
+from common import isolated, report, timed
 from eitkit.cases import norms, relaxation
 from eitkit.inverse import gauss_newton, pdipm, ripgn
 
@@ -11,19 +11,30 @@ def interior_point():
     tank = norms.Tank()
     readings = tank.readings(norms.INCLUSIONS, 0.02, 4)
     for name, alpha in [("L2-L2", 0.3), ("L1-L2", 0.1), ("L2-L1", 0.3), ("L1-L1", 0.03)]:
-        problem, solver = tank.problem(readings, name, alpha), gauss_newton if name == "L2-L2" else pdipm
+        problem, solver = (
+            tank.problem(readings, name, alpha),
+            gauss_newton if name == "L2-L2" else pdipm,
+        )
         runs = [timed(lambda: solver(problem, 100.0, tolerance=1e-3)) for _ in range(5)]  # noqa: B023
         step = np.median([np.diff(result.history["seconds"]).mean() for _, result in runs])
         if name == "L2-L2":
             baseline = step
-        yield [name, runs[0][1].iterations, np.median([t for t, _ in runs]), 1e3 * step, step / baseline]
+        yield [
+            name,
+            runs[0][1].iterations,
+            np.median([t for t, _ in runs]),
+            1e3 * step,
+            step / baseline,
+        ]
 
 
 def race(name, case):
     """The default against the paper's configuration at its best relaxation."""
     ripgn(case.problem, case.start, max_iterations=1)
     ours, theirs = ripgn(case.problem, case.start), relaxation.as_in_paper(case, 0.75)
-    level = ours.history["seconds"][ours.history["objective"] <= theirs.objective].min(initial=np.inf)
+    level = ours.history["seconds"][ours.history["objective"] <= theirs.objective].min(
+        initial=np.inf
+    )
     spent = theirs.history["seconds"][theirs.history["objective"] <= theirs.objective].min()
     return [name, theirs.objective, spent, level, spent / level]
 
@@ -33,7 +44,13 @@ def solved(make, *arguments):
     seconds, result = timed(lambda: ripgn(case.problem, case.start))
     assert result.converged
     floor = case.error(case.truth.on(case.mesh, "node"))
-    return [f"{case.mesh.n_nodes:,}", result.iterations, seconds, 100 * case.error(result.unknowns), 100 * floor]
+    return [
+        f"{case.mesh.n_nodes:,}",
+        result.iterations,
+        seconds,
+        100 * case.error(result.unknowns),
+        100 * floor,
+    ]
 
 
 if __name__ == "__main__":
@@ -42,5 +59,15 @@ if __name__ == "__main__":
     header = ["Case", "Paper's objective", "Paper's configuration, s", "Default, s", "Ratio"]
     report("Time to one objective", header, [race(n, relaxation.tank(n)) for n in (3, 8)])
     runs = {3: isolated(solved, relaxation.tank, 3), 6: isolated(solved, relaxation.cylinder)}
-    header = ["Case", "Nodes", "Iterations", "Seconds", "Error %", "Truth on the mesh %", "Peak, GB"]
-    report("RIPGN's default", header, [[number, *row, peak] for number, (row, peak) in runs.items()])
+    header = [
+        "Case",
+        "Nodes",
+        "Iterations",
+        "Seconds",
+        "Error %",
+        "Truth on the mesh %",
+        "Peak, GB",
+    ]
+    report(
+        "RIPGN's default", header, [[number, *row, peak] for number, (row, peak) in runs.items()]
+    )

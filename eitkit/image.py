@@ -141,7 +141,7 @@ class Image(Result):
         cls, posed: Posed, result: Result, bounds: Any, settings: dict[str, Any]
     ) -> "Image":
         model = posed.problem.model
-        parts: dict[str, Any] = vars(result) | {"memory": None}
+        parts: dict[str, Any] = vars(result) | {"state": None}
         if bounds is not None and settings["pixels"] is None:  # exp(log(bound)) may be just beyond
             parts["parameters"] = np.clip(result.parameters, *bounds)
         return cls(

@@ -155,7 +155,7 @@ def _require_known(options: dict[str, Any], solver: Callable[..., Result], metho
     own = [
         p.name for p in inspect.signature(solver).parameters.values() if p.kind == p.KEYWORD_ONLY
     ]
-    known = sorted({*own, *Limits.__annotations__} - {"memory"})
+    known = sorted({*own, *Limits.__annotations__} - {"state"})
     if unknown := sorted(set(options) - set(known)):
         raise TypeError(
             f"Unknown option {unknown[0]!r}. Besides reconstruct's, {method} has {known}."

@@ -75,6 +75,11 @@ def test_no_header_and_a_commented_one(tmp_path):
     )
 
 
+def test_a_row_of_units(tmp_path):
+    assert_clean(ek.io.read(saved(tmp_path, [HEADINGS, [*"----", "mV"], *cells(0, 1e3)])))
+    assert_clean(ek.io.read(saved(tmp_path, [HEADINGS, [*"-----"], *cells()])))
+
+
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in [

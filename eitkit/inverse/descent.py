@@ -79,7 +79,7 @@ def steepest_descent(
 ) -> Result:
     """Steps along −∇Φ, each to the minimum of the Gauss–Newton model. It never forms J."""
 
-    def direction(point: Point, memory: None) -> Proposal:
+    def direction(point: Point, state: None) -> Proposal:
         step = np.where(_held(point, -point.gradient), 0, -point.gradient)
         pairs = zip(point.terms, point.push_forward(step), strict=True)
         curvature = sum(term.diffusivity @ (change**2).sum(axis=1) for term, change in pairs)
@@ -144,13 +144,13 @@ def _second_order(
 
 
 def _proposal(
-    point: Point, step: Array, tolerance: float, memory: Callable[[float], Any] = lambda t: None
+    point: Point, step: Array, tolerance: float, state: Callable[[float], Any] = lambda t: None
 ) -> Proposal:
     slope = float(point.gradient @ step)
     small = -slope <= tolerance * point.objective or (tolerance >= 0 and is_negligible(point, step))
     done = "a further step would gain less than the tolerance" if small else ""
     stationarity = -slope / point.objective if point.objective else 0.0
-    return Proposal(point, step, slope, done, memory, {"stationarity": stationarity})
+    return Proposal(point, step, slope, done, state, {"stationarity": stationarity})
 
 
 def is_negligible(point: Point, step: Array) -> bool:

@@ -24,7 +24,7 @@ class Proposal:
         step: The change of the unknowns.
         slope: The change of the objective along the whole step, to first order.
         done: Why no step is needed, once the direction's own test of convergence is met.
-        memory: Given the length that was taken, what the direction gets at its next call.
+        state: Given the length that was taken, what the direction gets at its next call.
         notes: Numbers for the history.
         problem: The problem that is being solved, if `point` is in a stand-in for it.
         correction: From a change of the residual to the step that best undoes it.
@@ -34,14 +34,14 @@ class Proposal:
     step: Array
     slope: float
     done: str = ""
-    memory: Callable[[float], Any] = lambda length: None
+    state: Callable[[float], Any] = lambda length: None
     notes: dict[str, float] = field(default_factory=dict)
     problem: Problem | None = None
     correction: Callable[[Array], Array] | None = None
 
 
 Direction = Callable[[Point, Any], Proposal]
-"""From the point and the memory, which is None at first, to a proposal."""
+"""From the point and the state, which is None at first, to a proposal."""
 
 StepRule = Callable[[Proposal], tuple[float, Point]]
 """From a proposal to a length and the point that it leads to. Length 0: there is no good step."""
@@ -58,14 +58,14 @@ class Limits(TypedDict, total=False):
         max_seconds: The same, by the clock.
         stop: A further test of convergence.
         callback: Gets the `Point` at the start and after each iteration.
-        memory: `Result.memory` of an earlier run, as a warm start.
+        state: `Result.state` of an earlier run, as a warm start.
     """
 
     max_iterations: int
     max_seconds: float
     stop: Stop | None
     callback: Callable[[Point], object] | None
-    memory: Any
+    state: Any
 
 
 def minimise(
@@ -78,7 +78,7 @@ def minimise(
     max_seconds: float = np.inf,
     stop: Stop | None = None,
     callback: Callable[[Point], object] | None = None,
-    memory: Any = None,
+    state: Any = None,
 ) -> Result:
     """Step from `start` until the direction or `stop` reports convergence; see `Limits`."""
     began, rows = time.perf_counter(), []
@@ -97,7 +97,7 @@ def minimise(
                 limit = "max_seconds" if seconds > max_seconds else "max_iterations"
                 reason = f"it reached {limit}"
                 break
-            proposal = direction(point, memory)
+            proposal = direction(point, state)
             rows[-1] |= proposal.notes
             problem = proposal.problem or proposal.point.problem
             if reason := proposal.done:
@@ -107,12 +107,10 @@ def minimise(
             if not length:
                 reason = "no step along the last direction lowers the objective"
                 break
-            memory, point = proposal.memory(length), moved.under(problem)
+            state, point = proposal.state(length), moved.under(problem)
             del proposal, moved  # they hold the last Jacobian
     alpha = point.problem.alpha
-    return Result(
-        point.unknowns, point.parameters, alpha, converged, reason, _columns(rows), memory
-    )
+    return Result(point.unknowns, point.parameters, alpha, converged, reason, _columns(rows), state)
 
 
 def stagnation(decrease: float = 0.5, patience: int = 3, least: int = 10) -> Stop:

@@ -106,7 +106,7 @@ def primal_dual(
         centred = not box or box.total <= 2 * allowed
         done = small and centred and (gap <= allowed or fixed)
 
-        def memory(length: float) -> Duals:
+        def state(length: float) -> Duals:
             # Near the central path, the smoothing that biases the objective most is reduced.
             biases = {k: np.sqrt(b) * terms[k].weights.sum() for k, b in duals.betas.items()}
             most = max([*biases.values(), box.total if box else 0])
@@ -133,7 +133,7 @@ def primal_dual(
             safe * step,
             -safe * decrement,
             reason,
-            memory,
+            state,
             notes,
             given.problem,
             lambda bend: -inverse(smooth.jacobian.rmatvec(blocks[0].ravel() * bend)),

@@ -16,10 +16,10 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from eit_meshes import Graph
+from eitkit import linalg
 from eitkit.arrays import Array, Matrix
 from eitkit.inverse.penalties import Absolute, Barrier, Penalty, Square
 from eitkit.inverse.term import Term
-from eitkit.linalg import factor
 
 MAX_DENSE = 12_000
 
@@ -131,8 +131,8 @@ def unitless(prior: Prior, graph: Graph) -> Prior:
     )
 
 
-def anisotropic(graph: Graph, normals: ArrayLike, relaxation: ArrayLike = 0.01) -> Prior:
-    """`smoothness` with the slope across expected edges weighted by `relaxation`.
+def anisotropic(graph: Graph, normals: ArrayLike, factor: float = 0.01) -> Prior:
+    """`smoothness` with the slope across expected edges weighted by `factor`.
 
     Args:
         normals: (n, dim) the direction across the edge at each value, or zero away from edges.
@@ -144,7 +144,7 @@ def anisotropic(graph: Graph, normals: ArrayLike, relaxation: ArrayLike = 0.01) 
     prior = smoothness(graph)
     touched = prior.operator[:: prior.group].indices.reshape(np.size(prior.weights), -1)
     across = np.einsum("gva,gvb->gab", unit[touched], unit[touched]) / touched.shape[1]
-    tensors = np.eye(graph.dim) - (1 - np.asarray(relaxation)) * across
+    tensors = np.eye(graph.dim) - (1 - factor) * across
     if graph.gradient is None:
         along = prior.operator @ graph.positions
         return prior.replace(
@@ -222,7 +222,7 @@ def matern(graph: Graph, length: float, deviation: float = 1.0) -> Prior:
 def blur(graph: Graph, length: float) -> Callable[[Array], Array]:
     """x → the image nearest to x under `smoothness` of weight length²; x may have columns."""
     masses = sparse.diags_array(graph.masses)
-    solve = factor(masses + length**2 * smoothness(graph).hessian()).solve
+    solve = linalg.factor(masses + length**2 * smoothness(graph).hessian()).solve
     return lambda values: solve(masses @ values)
 
 

@@ -53,13 +53,13 @@ def ripgn(
         raise ValueError(f"relaxation must be above 0 and at most 1, not {relaxation!r}.")
     solver = NormalSolver()
 
-    def direction(point: Point, memory: Any) -> Proposal:
+    def direction(point: Point, state: Any) -> Proposal:
         tangent, notes, correction = point.linearised(), {}, None
-        cost, state = memory or (point.objective, None)
+        cost, warm = state or (point.objective, None)
         beta = _caution(point, cost) if proximal is None else proximal
         if inner is None:
-            state, notes["inner"], correction = _interior(tangent, beta, tolerance, solver, state)
-            found = state[0]
+            warm, notes["inner"], correction = _interior(tangent, beta, tolerance, solver, warm)
+            found = warm[0]
         else:
             found, notes["inner"] = inner.solve(tangent, float(np.mean(beta)))[0], inner.iterations
         notes["subproblem"] = tangent.problem.at(found).objective
@@ -73,7 +73,7 @@ def ripgn(
             found - point.unknowns,
             -gain,
             done,
-            lambda w: (cost / 10 if w >= _PROBE else cost * min(_PROBE / w, 10), state),
+            lambda w: (cost / 10 if w >= _PROBE else cost * min(_PROBE / w, 10), warm),
             notes,
             correction=correction,
         )
@@ -105,7 +105,7 @@ def _caution(point: Point, cost: float) -> Array:
 
 
 def _interior(
-    tangent: Point, proximal: float | Array, tolerance: float, solver: NormalSolver, memory: Any
+    tangent: Point, proximal: float | Array, tolerance: float, solver: NormalSolver, state: Any
 ) -> tuple[Any, float, Callable[[Array], Array] | None]:
     """Solve the subproblem until the error is small beside the gain.
 
@@ -116,7 +116,7 @@ def _interior(
     if np.any(proximal):
         anchor = Prior(sparse.eye_array(len(here), format="csr"), weights=proximal, mean=here)
         problem = problem.replace(others=[*problem.others, anchor])
-    found, duals, accuracy = memory or (inside(here, problem.bounds), None, _ROUGHEST)
+    found, duals, accuracy = state or (inside(here, problem.bounds), None, _ROUGHEST)
     finest, spent = max(tolerance, 1e-6) / 5, 0
     correction = None
 
@@ -127,8 +127,8 @@ def _interior(
         return proposal
 
     while True:
-        result = minimise(problem, found, direction, line_search, max_iterations=30, memory=duals)
-        found, duals, spent = result.unknowns, result.memory, spent + result.iterations + 1
+        result = minimise(problem, found, direction, line_search, max_iterations=30, state=duals)
+        found, duals, spent = result.unknowns, result.state, spent + result.iterations + 1
         gain = 1 - result.objective / (tangent.objective or 1)
         if gain > 5 * accuracy or accuracy <= finest:
             return (found, duals, accuracy), spent, correction

@@ -23,7 +23,7 @@ class Result:
         history: One array per quantity, with an entry for the start and for each iteration:
             "objective", "misfit", "prior", "alpha", "length" (of the step), "seconds", and the
             method's own, such as "gap" and "stationarity". NaN where there is no value.
-        memory: The method's state at the end, such as its dual variables.
+        state: The method's state at the end, such as its dual variables.
     """
 
     unknowns: Array
@@ -32,7 +32,7 @@ class Result:
     converged: bool
     reason: str
     history: dict[str, Array]
-    memory: Any = None
+    state: Any = None
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"

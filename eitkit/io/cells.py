@@ -32,7 +32,7 @@ class Row(NamedTuple):
 
 def text_rows(content: str, decimal: str | None = None) -> list[Row]:
     """The lines that are not empty, split at the delimiter that the file uses."""
-    content = unicodedata.normalize("NFKC", content).replace("−", "-").replace("\u200b", "")
+    content = _plain(content)
     lines = [(k, line.strip(" ")) for k, line in enumerate(content.split("\n"), 1)]
     lines = [(k, line) for k, line in lines if line.strip(',;|\t "') and line[:4].lower() != "sep="]
     plain = [line for _, line in lines[-_SAMPLE:] if not _is_comment(line)]
@@ -58,11 +58,13 @@ def sheet_rows(path: Path, name: str | None) -> list[Row]:
             sheet.reset_dimensions()
             lines = [["" if v is None else str(v).strip() for v in row] for row in sheet.values]
             sheets[sheet.title] = [
-                Row(k, [unicodedata.normalize("NFKC", c) for c in cells], _is_comment(cells[0]))
+                Row(k, [_plain(c) for c in cells], _is_comment(cells[0]))
                 for k, cells in enumerate(lines, 1)
                 if any(cells)
             ]
     filled = [title for title, rows in sheets.items() if any(row.numeric for row in rows)]
+    if not filled:
+        return []
     if name not in sheets and (name is not None or len(filled) != 1):
         raise ValueError(f"Its sheets with numbers are {filled}. Name one with `variable`.")
     return sheets[name or filled[0]]
@@ -88,6 +90,10 @@ def numbers(rows: list[Row], columns: list[int], decimal: str | None) -> Array:
             f"Line {rows[bad[0]].line} has an infinite value. Write NaN if it is missing."
         )
     return values
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "")
 
 
 def _is_comment(line: str) -> bool:

@@ -162,7 +162,7 @@ def read_setup(name_or_path: files.PathLike) -> Setup:
         raise FileNotFoundError(f"The set-up {path} is neither a file nor one of {list(shipped)}.")
     with files.reading(path, 1e7):
         try:
-            content = tomllib.loads(files.text(path))
+            content = tomllib.loads(files.text(path).replace("\xa0", " "))
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"It is not valid TOML: {error}. Correct that place.") from None
         files.require_version(content.pop("format_version", 1), FORMAT_VERSION, "a set-up file")

@@ -220,6 +220,8 @@ def _is_data(row: Row, width: int) -> bool:
     """A title may hold a number, but fills few cells. A damaged row must not pass for a title."""
     if row.comment or 2 * sum(map(bool, row.cells)) <= min(width - 1, 8):
         return False
+    if 1 < width < _FEWEST and _are_units(row):
+        return False
     return row.numeric or (
         _width(row) == width == 1 and bool(re.match(r"[-+]?\d*[.,]\d\S*$", row.cells[0]))
     )

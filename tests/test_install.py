@@ -1,0 +1,72 @@
+"""The product, installed outside the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from conftest import DATA, ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def run(*command, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def installed(folder, source):
+    """A new environment with the product and its own choice of dependencies."""
+    run(sys.executable, "-m", "venv", "--without-pip", folder / "env")
+    python = folder / "env" / "bin" / "python"
+    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", source)
+    return python
+
+
+def use(python, folder, **environment):
+    """The demo, and a real reconstruction where the measurements are at hand."""
+    options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": ""} | environment}
+    run(python.with_name("eitkit"), "demo", **options)
+    assert np.load(folder / "out" / "demo.npz")["converged"]
+    if (kit4 := DATA / "kit4").is_dir():
+        files = [kit4 / "datamat_4_1.mat", "--reference", kit4 / "datamat_1_0.mat"]
+        run(
+            python.with_name("eitkit"),
+            "reconstruct",
+            *files,
+            "--setup",
+            "kit4",
+            "--out",
+            "out",
+            **options,
+        )
+        assert np.load(folder / "out" / "datamat_4_1.npz")["converged"]
+    return options
+
+
+def test_from_a_git_url(tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    use(installed(tmp_path, f"git+{ROOT.as_uri()}"), tmp_path)
+
+
+def test_a_wheel_that_is_read_only_without_gmsh_and_cholmod(tmp_path):
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+    python = installed(tmp_path, next(tmp_path.glob("*.whl")))
+    packages = next(tmp_path.glob("env/lib/*/site-packages"))
+    shutil.rmtree(packages / "cvxopt")
+    (packages / "gmsh.py").write_text(
+        "raise OSError('libGLU.so.1: cannot open shared object file')"
+    )
+    # Permissions do not stop root, but a file in the place of each cache's folder does.
+    for module in packages.glob("eit*/**/__init__.py"):
+        (module.parent / "__pycache__").touch()
+    (blocked := tmp_path / "blocked").touch()
+    options = use(python, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+    code = "import eitkit\ntry: eitkit.meshes.ellipse((1, 2))\nexcept ImportError as e: print(e)"
+    assert "libglu" in run(python, "-c", code, **options).lower()
+    assert not list(tmp_path.rglob("*.nbi"))

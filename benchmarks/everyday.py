@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 
 import eitkit as ek
 from common import as_pyeit, disk, isolated, median, report, timed
@@ -61,7 +62,9 @@ def linear():
 def dataset(count, workers=None):
     with TemporaryDirectory() as folder:
         model = ek.io.read_setup("kit4").model()
-        return timed(lambda: ek.batch.write_dataset(model, folder, count, workers=workers))[0]
+        seconds = timed(lambda: ek.batch.write_dataset(model, folder, count, workers=workers))[0]
+    get_reusable_executor().shutdown()  # or this process would wait for its idle workers
+    return seconds
 
 
 if __name__ == "__main__":

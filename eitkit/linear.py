@@ -1,5 +1,6 @@
 """Linear difference imaging: one matrix, applied to many frames."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import lru_cache
 from typing import Any
@@ -99,7 +100,14 @@ class Reconstructor:
             basis, spectrum = self._spectrum(self._missing)
             self.alpha = alpha or self._alpha(basis, spectrum, noise_figure)
             self._whole = self._factors(basis, spectrum, self._missing)
-        self._partial = lru_cache(8)(self._factors_without)
+        self._remember()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_partial", "_view")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._remember()
 
     def __repr__(self) -> str:
         return f"Reconstructor({self.model.n_readings} readings, alpha={self.alpha:.4g})"
@@ -122,11 +130,11 @@ class Reconstructor:
             known = np.where(missing, 0, self._reference)
             shared = 1 + (changes * known.conj()).sum(axis=1) / (abs(known) ** 2).sum(axis=1)
             changes = (changes + known) / shared[:, None] - known
-        into, images = self._whole
-        out = (changes @ into) @ self._shown(images, grid)
+        show, shown = self._view(grid)
+        out = (changes @ self._whole[0]) @ shown
         for frame in np.flatnonzero((missing != self._missing).any(axis=1)):
             into, images = self._partial(missing[frame].tobytes())
-            out[frame] = self._shown((changes[frame] @ into @ images)[None], grid)[0]
+            out[frame] = show(changes[frame] @ into @ images)
         return out.reshape(*given.shape[:-1], *((-1,) if grid is None else (grid, grid)))
 
     def curve(self, frames: Any, region: Shape | None = None) -> Array:
@@ -158,6 +166,10 @@ class Reconstructor:
             for start in range(0, len(frames), step):
                 self(frames[start : start + step], grid).astype(kind).tofile(file)
         return np.load(path, mmap_mode="r")
+
+    def _remember(self) -> None:
+        self._partial = lru_cache(8)(self._factors_without)
+        self._view = lru_cache(2)(self._viewed)
 
     def _prior_named(self, prior: str | Prior) -> Prior:
         graph = self._graph
@@ -201,15 +213,17 @@ class Reconstructor:
         missing = np.frombuffer(mask, bool)
         return self._factors(*self._spectrum(missing), missing)
 
-    def _shown(self, images: Array, grid: int | None) -> Array:
+    def _viewed(self, grid: int | None) -> tuple[Callable[[Array], Array], Array]:
+        """The function from rows of values to rows of pixels, and the image factor after it."""
         if grid is None:
-            return images
-        if vars(self).get("_grid") != grid:
-            mesh = self.model.mesh
-            self._sampler = mesh.sampler(mesh.grid(grid), self.model.basis)
-            self._grid = grid
-        matrix, inside = self._sampler
-        return np.where(inside, (matrix @ images.T).T, np.nan)
+            return lambda images: images, self._whole[1]
+        mesh = self.model.mesh
+        matrix, inside = mesh.sampler(mesh.grid(grid), self.model.basis)
+
+        def show(images: Array) -> Array:
+            return np.where(inside, (matrix @ images.T).T, np.nan)
+
+        return show, show(self._whole[1])
 
 
 def _reciprocal(readings: Array) -> Array:

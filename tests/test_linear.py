@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -61,6 +63,7 @@ def test_a_frame_with_gaps_is_solved_without_them(model, reference, readings):
         model, np.where(lost, np.nan, reference), alpha=linear.alpha, background=1.0
     )
     both = linear([readings, np.where(lost, np.nan, readings)], grid=16)
+    assert_allclose(pickle.loads(pickle.dumps(linear))(readings, 16), both[0])
     assert_allclose(both, [linear(readings, 16), apart(readings, 16)], atol=1e-9)
 
 

@@ -70,6 +70,14 @@ def test_splitting_reaches_the_conic_optimum(norms, balanced):
     assert problem.at(found).objective == pytest.approx(optimum, rel=1e-4)
 
 
+def test_splitting_with_a_dense_prior():
+    problem = linear_problem(2, 2)[0]
+    prior = priors.gaussian_kernel(ek.meshes.Graph.line(problem.prior.size), 0.7, 1.0)
+    point = problem.replace(prior=prior).at(0.5)
+    found = Splitting(5000, 0.05).solve(point.linearised())[0]
+    assert found == pytest.approx(inverse.Spectrum.at(point).solution(0.3), abs=1e-6)
+
+
 @pytest.mark.parametrize("norms", NORMS)
 def test_default_ripgn_reaches_the_conic_optimum(norms):
     problem, optimum = linear_problem(*norms, lower=0.2)

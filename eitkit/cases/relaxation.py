@@ -60,7 +60,7 @@ def tank(number: int, *, quick: bool = False) -> Case:
     return Case(problem, start, section, _TANKS[number])
 
 
-def cylinder(size: float = 0.0138, data_size: float = 0.0105) -> Case:
+def cylinder(size: float = 0.00961, data_size: float = 0.0071) -> Case:
     """Case 6: a resistive ball among 40 electrodes. The defaults give the paper's size."""
     rings = 0.13 + 0.07 * (np.arange(4) - 1.5)
     fine, model = (

@@ -83,7 +83,11 @@ def _prior_block(prior: Prior) -> tuple[sparse.csr_array, Array, int]:
         operator, offsets = wider @ operator, wider @ offsets
         offsets[prior.group :: prior.group + 1] = np.sqrt(prior.penalty.beta)
     scale = np.repeat(weights, len(offsets) // groups)
-    return sparse.diags_array(scale) @ operator, scale * offsets, len(offsets) // groups
+    return (
+        (sparse.diags_array(scale) @ operator).sorted_indices(),
+        scale * offsets,
+        len(offsets) // groups,
+    )
 
 
 def _primal_table(problem: Problem, anchor: Array) -> Array:
@@ -147,10 +151,18 @@ def _iterate(
     y1, y2 = misfit[0], prior[0]
     applied1, applied2 = np.empty_like(y1), np.empty_like(y2)
     pull, ahead = np.empty_like(x), np.empty_like(x)
+    # Rows that run from column 0 without a gap, as a Gaussian kernel's do, can be vectorised.
+    dense = True
+    for i in range(len(y2)):
+        for entry in range(starts[i], starts[i + 1]):
+            dense = dense and columns[entry] == entry - starts[i]
     for _ in range(iterations):
         pull.fill(0)
         applied1.fill(0)
         for i in range(len(y2)):
+            if dense:
+                _add_multiple(pull, values[starts[i] : starts[i + 1]], y2[i])
+                continue
             for entry in range(starts[i], starts[i + 1]):
                 pull[np.uint64(columns[entry])] += values[entry] * y2[i]
         for j in range(len(x)):
@@ -163,9 +175,26 @@ def _iterate(
             for i in range(len(y1)):
                 applied1[i] += first[j, i] * extrapolated
         for i in range(len(y2)):
+            if dense:
+                applied2[i] = _leading_product(values[starts[i] : starts[i + 1]], ahead)
+                continue
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
                 total += values[entry] * ahead[np.uint64(columns[entry])]
             applied2[i] = total
         dual_step(applied1, *misfit)
         dual_step(applied2, *prior)
+
+
+@kernel
+def _add_multiple(out: Array, row: Array, factor: float) -> None:
+    for j in range(len(row)):
+        out[j] += factor * row[j]
+
+
+@kernel
+def _leading_product(row: Array, vector: Array) -> float:
+    total = 0.0
+    for j in range(len(row)):
+        total += row[j] * vector[j]
+    return total

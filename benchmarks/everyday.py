@@ -59,12 +59,16 @@ def linear():
     return [own, theirs, theirs / own, rate, one_by_one]
 
 
-def dataset(count, workers=None):
+def dataset(count, workers, size):
+    """On a data mesh of this cell size, or on the default one."""
+    model = ek.io.read_setup("kit4").model()
+    mesh = ek.meshes.disk(0.14, 16, 0.025, size) if size else ek.meshes.finer(model.mesh)
     with TemporaryDirectory() as folder:
-        model = ek.io.read_setup("kit4").model()
-        seconds = timed(lambda: ek.batch.write_dataset(model, folder, count, workers=workers))[0]
+        seconds = timed(
+            lambda: ek.batch.write_dataset(model, folder, count, mesh=mesh, workers=workers)
+        )[0]
     get_reusable_executor().shutdown()  # or this process would wait for its idle workers
-    return seconds
+    return [f"{count:,}", f"{mesh.n_cells:,}", workers, seconds]
 
 
 if __name__ == "__main__":
@@ -72,6 +76,6 @@ if __name__ == "__main__":
         report("Everyday work", ["Task", "Seconds"], commands(out))
     header = ["Build, s", "pyEIT, s", "Ratio", "Frames per second", "The same, one at a time"]
     report("Linear imaging at 32×32 pixels", header, [linear()])
-    runs = [(100, 1), (1000, 1), (1000, 2)]
-    rows = [[*run, *isolated(dataset, *run)] for run in runs]
-    report("Data sets", ["Samples", "Workers", "Seconds", "Peak of the main process, GB"], rows)
+    runs = [(100, 1, 0.005), (400, 1, 0.005), (1000, 2, 0.005), (1000, 2, None)]
+    rows = [[*row, peak] for row, peak in (isolated(dataset, *run) for run in runs)]
+    report("Data sets", ["Samples", "Cells", "Workers", "Seconds", "Main process, GB"], rows)

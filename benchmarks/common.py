@@ -1,10 +1,10 @@
 """Timing, memory, and the meshes that several benchmarks share."""
 
 import multiprocessing
-import resource
-import sys
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -36,8 +36,9 @@ def isolated(function, *arguments):
 
 def _with_peak(function, arguments):
     result = function(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return result, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    # getrusage would report the parent's peak if that is higher.
+    status = Path("/proc/self/status").read_text()
+    return result, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1e6
 
 
 def report(title, header, rows):

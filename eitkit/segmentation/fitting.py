@@ -23,7 +23,8 @@ from eitkit.posing import Posed
 from eitkit.segmentation.levelset import LevelSet, signed_distance
 from eitkit.segmentation.objects import Inclusion, Segmentation
 
-# Chosen on simulated tanks (`eitkit.cases.kuopio`). Lengths are shares of the body's extent.
+# Chosen on simulated tanks (`eitkit.cases.kuopio`), the challenge's training targets and KIT4.
+# Lengths are shares of the body's extent.
 _FAINTEST = 0.2  # of the highest peak
 _EDGE = 0.55  # of an object's own peak
 _SMALLEST = 0.03  # the radius of an object
@@ -161,7 +162,7 @@ class _Fit:
         )
         powers = np.einsum("rc,rc->c", signals, signals)
         amounts = -solve_triangular(lower, point.compressed_residual, lower=True) @ signals / powers
-        # A disk or ball of high contrast acts like its volume times the dimension.
+        # A disk or ball of high contrast acts like about twice its volume.
         radii = (np.abs(amounts) / 2 / _ball(1, mesh.dim)) ** (1 / mesh.dim)
         room = -point.unknowns[mesh.cells].mean(axis=1)
         gains = amounts**2 * powers / 2 * (radii > _SMALLEST * self.graph.extent) * (radii < room)

@@ -1,5 +1,4 @@
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -179,13 +178,6 @@ def test_predict_then_jacobian_factors_once(monkeypatch):
     assert len(calls) == 1
     conductivity *= 2
     assert relative(model.predict(conductivity), before / 2) < 1e-3
-
-
-def test_threads_may_share_a_model():
-    model, values = ek.CEM(body(2), DRIVES["current"]), np.arange(1.0, 13)
-    with ThreadPoolExecutor(4) as pool:
-        together = list(pool.map(model.jacobian, values))
-    assert_allclose(together, [model.jacobian(value) for value in values])
 
 
 @pytest.mark.parametrize(

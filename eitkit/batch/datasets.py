@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -94,7 +94,7 @@ def write_dataset(
         model.mesh, [seed, 0], **job.phantom
     )  # bad options fail before anything is written
     settings = {"format_version": FORMAT_VERSION, "seed": seed, "grid": grid, "chunk": chunk}
-    settings = archive.plain(settings | {"noise": vars(noise), "phantom": job.phantom})
+    settings = archive.plain(settings | {"noise": asdict(noise), "phantom": job.phantom})
     settings |= {"model": _fingerprint(fine), "count": count}
     if (target / _MANIFEST).exists():
         earlier = _manifest(target)

@@ -24,7 +24,7 @@ class CEM:
 
         ∇·(σ∇u) = 0 inside,    u + z_l σ ∂u/∂n = U_l and ∫ σ ∂u/∂n = I_l on electrode l,
 
-    and no current crosses the rest of the surface.
+    and no current crosses the rest of the surface. Threads may share a model.
 
     Args:
         mesh: The body and its electrodes.
@@ -72,21 +72,23 @@ class CEM:
         impedance = _positive(
             "contact_impedance", contact_impedance, mesh.n_electrodes, "electrode"
         )
-        vars(self).update(
-            mesh=mesh,
-            protocol=protocol,
-            contact_impedance=impedance,
-            order=order,
-            basis=basis,
-            thickness=thickness,
-            solver=solver,
-        )
+        checked = {
+            "mesh": mesh,
+            "protocol": protocol,
+            "contact_impedance": impedance,
+            "order": order,
+            "basis": basis,
+            "thickness": thickness,
+            "solver": solver,
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         return f"CEM({self.mesh}, {self.protocol}, order={self.order}, basis={self.basis!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def n_parameters(self) -> int:
@@ -127,13 +129,15 @@ class CEM:
         The latest solution is remembered, so `predict` followed by `jacobian` factors once.
         """
         values = _positive("conductivity", conductivity, self.n_parameters, self.basis)
-        latest = vars(self).get("_latest")
-        if latest is None or not np.array_equal(latest.conductivity, values):
-            with serial_blas():
-                settings = (self.contact_impedance, self.thickness, self._solver)
-                latest = Fields(self._system, self._layout, values, *settings)
-            vars(self)["_latest"] = latest
-        return latest
+        for known in tuple(self._latest):  # a copy, since another thread may replace the entry
+            same_kind = known.conductivity.dtype == values.dtype
+            if same_kind and np.array_equal(known.conductivity, values):
+                return known
+        with serial_blas():
+            settings = (self.contact_impedance, self.thickness, self._solver)
+            fields = Fields(self._system, self._layout, values, *settings)
+        self._latest[:] = [fields]
+        return fields
 
     def admits(self, conductivity: Array) -> bool:
         """Whether the model can be evaluated there."""
@@ -143,9 +147,9 @@ class CEM:
         """A model with some arguments changed, which shares what need not be built again."""
         other = replace(self, **changes)
         if not changes.keys() & {"mesh", "order", "basis"}:
-            vars(other)["_system"] = self._system
+            object.__setattr__(other, "_system", self._system)
         if "protocol" not in changes:
-            vars(other)["_layout"] = self._layout
+            object.__setattr__(other, "_layout", self._layout)
         return other
 
     @property
@@ -163,6 +167,11 @@ class CEM:
         if self.solver != "auto":
             return self.solver
         return "multigrid" if self._factor_bytes > _LARGEST_FACTOR else "direct"
+
+    @cached_property
+    def _latest(self) -> list[Fields]:
+        """The latest solution, once there is one."""
+        return []
 
     @cached_property
     def _system(self) -> System:

@@ -32,7 +32,7 @@ class ResistorNetwork:
 
     def __post_init__(self) -> None:
         for name in ("points", "resistors", "electrodes"):
-            vars(self)[name] = np.array(getattr(self, name))
+            object.__setattr__(self, name, np.array(getattr(self, name)))
         if self.protocol.drive != "current" or self.protocol.n_electrodes != len(self.electrodes):
             raise ValueError(f"Give a current-driven protocol for {len(self.electrodes)} nodes.")
         if not np.isin([*self.resistors.flat, *self.electrodes], range(len(self.points))).all():

@@ -1,6 +1,5 @@
 """MATLAB files of any version, as nested dictionaries, lists and arrays."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ from scipy import sparse
 from scipy.io import loadmat, whosmat
 
 from eitkit.io import files
+from eitkit.linalg.locks import warnings_ignored
 
 _KIND = "a MATLAB file"
 
@@ -19,14 +19,14 @@ def load(path: Path) -> dict[str, Any]:
         is_hdf5 = b"\x89HDF" in (start := file.read(516))[:4] + start[512:]
     if is_hdf5:
         return _load_hdf5(path)
-    with files.parsing(_KIND), warnings.catch_warnings(action="ignore"):
+    with files.parsing(_KIND), warnings_ignored():
         size = sum(
             8.0 * np.prod(shape, dtype=float)
             for _, shape, kind in whosmat(path)
             if kind != "sparse"
         )
     files.require_within(size, files.MAX_BINARY)
-    with files.parsing(_KIND), warnings.catch_warnings(action="ignore"):
+    with files.parsing(_KIND), warnings_ignored():
         return {k: v for k, v in loadmat(path, simplify_cells=True).items() if k[:2] != "__"}
 
 

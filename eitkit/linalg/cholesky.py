@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from eitkit.arrays import Array, Matrix
 from eitkit.linalg.factors import Factor, SparseTriangular
+from eitkit.linalg.locks import process_lock
 
 try:
     import cvxopt
@@ -17,9 +18,13 @@ try:
 except (ImportError, OSError):
     cholmod = None
 
+_OPTIONS_LOCK = process_lock()
+
 
 class Analysis:
     """The fill-reducing order of a sparsity pattern, found once for many factorisations.
+
+    Threads may share it: a CHOLMOD factor is reused only after its last user has let go of it.
 
     Args:
         rows, columns: The entries of one triangle, each once, the whole diagonal among them.
@@ -39,7 +44,13 @@ class Analysis:
         self._idle: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_idle": []}
+        """Leave out the idle CHOLMOD factors, which cannot be pickled."""
+        return {
+            "_order": self._order,
+            "_sorting": self._sorting,
+            "_entries": self._entries,
+            "_idle": [],
+        }
 
     def factor(self, values: Array) -> Factor:
         """Factor the matrix with these entries: positive definite, or complex symmetric.
@@ -97,14 +108,20 @@ def _nested_dissection(rows: Array, columns: Array, n: int) -> Array:
 
 
 def _symbolic(matrix: Any) -> Any:
-    """CHOLMOD's analysis for exactly the order that the matrix is in."""
-    saved = dict(cholmod.options)
-    cholmod.options.update(nmethods=1, postorder=False, supernodal=2)
-    try:
-        return cholmod.symbolic(matrix, p=cvxopt.matrix(np.arange(matrix.size[0])))
-    finally:
-        cholmod.options.clear()
-        cholmod.options.update(saved)
+    """Return CHOLMOD's analysis for exactly the order that the matrix is in.
+
+    `cholmod.options` is one dictionary for the process. If another thread restored it just before
+    this analysis, CHOLMOD would reorder the matrix, and `last_columns` would be silently wrong.
+    """
+    order = cvxopt.matrix(np.arange(matrix.size[0]))
+    with _OPTIONS_LOCK:
+        saved = dict(cholmod.options)
+        cholmod.options.update(nmethods=1, postorder=False, supernodal=2)
+        try:
+            return cholmod.symbolic(matrix, p=order)
+        finally:
+            cholmod.options.clear()
+            cholmod.options.update(saved)
 
 
 class _Supernodal(Factor):

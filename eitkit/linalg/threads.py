@@ -5,14 +5,16 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import numba
 import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from threadpoolctl import ThreadpoolController
 
 from eitkit.arrays import Array
+from eitkit.linalg.locks import process_lock
 
 _WORK_PER_THREAD = 2e6
 _SERIAL = ContextVar("serial", default=False)
@@ -76,13 +78,44 @@ def product(tall: Array, right: Array) -> Array:
     return out
 
 
+class _BlasLimit:
+    """Holds BLAS to one thread from the first entry, by any thread, until the last exit.
+
+    The number of BLAS threads is one setting for the process. If each caller saved and restored
+    it, overlapping callers would restore each other's limit and leave it in place.
+    """
+
+    def __init__(self) -> None:
+        self._lock = process_lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limiter.restore_original_limits()
+
+    @cached_property
+    def _controller(self) -> Any:
+        return ThreadpoolController()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
 def serial_blas() -> AbstractContextManager[object]:
     """Keep BLAS on one thread.
 
     numpy and SciPy each bring a BLAS whose idle threads spin, and so take the cores from each
     other and from the kernels. Large products are split with `in_parallel` instead.
     """
-    return _controller().limit(limits=1, user_api="blas")
+    return _BLAS_LIMIT
 
 
 @contextmanager
@@ -94,10 +127,3 @@ def one_thread() -> Iterator[None]:
             yield
     finally:
         _SERIAL.reset(token)
-
-
-@cache
-def _controller() -> Any:
-    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found)
-
-    return ThreadpoolController()

@@ -1,6 +1,5 @@
 """Meshing through pygmsh, which is imported only when it is needed."""
 
-import signal
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from eit_meshes.checks import require_positive
+from eit_meshes.gmsh_session import empty_model
 from eit_meshes.mesh import Mesh
 from eit_meshes.outline import GROWTH, Grading
 from eit_meshes.simplices import Array
@@ -36,39 +36,22 @@ def from_geometry(
     require_positive(size=size, edge_size=edge_size)
     if kernel not in ("occ", "geo"):
         raise ValueError(f'kernel must be "occ" or "geo", not {kernel!r}.')
-    gmsh, pygmsh = _import_gmsh()
-    interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        with getattr(pygmsh, kernel).Geometry() as geometry:
-            gmsh.option.setNumber("General.Terminal", 0)
-            describe(geometry)
-            # pygmsh creates its physical groups only when it meshes, and the grading needs them.
-            # Meshing the points alone costs nothing, but pygmsh then fails to export the groups.
-            with suppress(AssertionError, IndexError):
-                geometry.generate_mesh(dim=0, verbose=False)
-            dim = gmsh.model.getDimension()
-            if dim < 2:
-                raise ValueError("The geometry has no surface or volume. Add the body itself.")
-            groups = _labelled(gmsh, dim - 1, electrodes)
-            _grade(gmsh, groups, dim, Grading(size, min(size, edge_size or size / 2)))
-            gmsh.model.mesh.generate(dim)
-            return _read(gmsh, dim, groups, electrodes)
-    finally:
-        if interrupt is not None:
-            signal.signal(signal.SIGINT, interrupt)  # gmsh replaces the handler for good
-
-
-def _import_gmsh() -> tuple[Any, Any]:
-    try:
-        import gmsh
+    with empty_model() as gmsh:
         import pygmsh
-    except (ImportError, OSError) as error:
-        raise ImportError(
-            f"This shape needs gmsh, which did not load ({error}). Run `pip install pygmsh`; on "
-            "Debian or Ubuntu also `apt-get install libglu1-mesa libxcursor1 libxft2 "
-            "libxinerama1 libgomp1`. `disk` and `extrude` work without gmsh."
-        ) from error
-    return gmsh, pygmsh
+
+        geometry = getattr(pygmsh, kernel).Geometry()  # entering it would take over the session
+        describe(geometry)
+        # pygmsh creates its physical groups only when it meshes, and the grading needs them.
+        # Meshing the points alone costs nothing, but pygmsh then fails to export the groups.
+        with suppress(AssertionError, IndexError):
+            geometry.generate_mesh(dim=0, verbose=False)
+        dim = gmsh.model.getDimension()
+        if dim < 2:
+            raise ValueError("The geometry has no surface or volume. Add the body itself.")
+        groups = _labelled(gmsh, dim - 1, electrodes)
+        _grade(gmsh, groups, dim, Grading(size, min(size, edge_size or size / 2)))
+        gmsh.model.mesh.generate(dim)
+        return _read(gmsh, dim, groups, electrodes)
 
 
 def _labelled(gmsh: Any, dim: int, names: Sequence[str]) -> list[list[int]]:

@@ -72,16 +72,18 @@ class Mesh:
 
         used = np.bincount(cells.ravel(), minlength=n) > 0
         number = np.cumsum(used) - 1
-        vars(self).update(
-            points=_frozen(points[used]),
-            cells=_frozen(number[cells]),
-            electrodes=tuple(_frozen(number[facets]) for facets in patches),
-            names=names,
-            boundary_facets=_frozen(number[boundary]),
-            boundary_cells=_frozen(outer),
-            interior_facets=_frozen(number[interior]),
-            neighbours=_frozen(neighbours),
-        )
+        checked = {
+            "points": _frozen(points[used]),
+            "cells": _frozen(number[cells]),
+            "electrodes": tuple(_frozen(number[facets]) for facets in patches),
+            "names": names,
+            "boundary_facets": _frozen(number[boundary]),
+            "boundary_cells": _frozen(outer),
+            "interior_facets": _frozen(number[interior]),
+            "neighbours": _frozen(neighbours),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         return (

@@ -75,7 +75,9 @@ class Protocol:
         patterns = patterns.astype(np.int64)
         for array in (drives, senses, patterns):
             array.flags.writeable = False
-        vars(self).update(drives=drives, senses=senses, patterns=patterns, drive=drive)
+        checked = {"drives": drives, "senses": senses, "patterns": patterns, "drive": drive}
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         return (

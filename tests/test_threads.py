@@ -1,0 +1,148 @@
+"""Threads that share objects get the results that one thread gets."""
+
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import eitkit as ek
+from eitkit.linalg import cholesky
+from eitkit.linalg.locks import warnings_ignored
+from eitkit.linalg.threads import serial_blas
+
+PATIENCE = 0.5  # seconds for which a thread waits for one that a lock may be keeping out
+
+
+def together(function, arguments):
+    """One thread per argument, all released at once and switched as often as Python allows."""
+    barrier, interval = threading.Barrier(len(arguments)), sys.getswitchinterval()
+
+    def run(argument):
+        barrier.wait()
+        return function(argument)
+
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(len(arguments)) as pool:
+            return list(pool.map(run, arguments))
+    finally:
+        sys.setswitchinterval(interval)
+
+
+def fresh(model):
+    """The same model with nothing cached, in it or in its mesh and protocol."""
+    mesh, protocol = model.mesh, model.protocol
+    return ek.CEM(
+        ek.meshes.Mesh(mesh.points, mesh.cells, mesh.electrodes),
+        ek.protocols.Protocol(protocol.drives, protocol.senses, protocol.patterns),
+        model.contact_impedance,
+        basis=model.basis,
+    )
+
+
+def overlap(context):
+    """Two threads in a context, the first to enter leaving first, as far as it lets them."""
+    entered, left = [threading.Event(), threading.Event()], threading.Event()
+
+    def run(k):
+        if k == 1:
+            entered[0].wait()
+        with context():
+            entered[k].set()
+            (entered[1] if k == 0 else left).wait(PATIENCE)
+        left.set()
+
+    together(run, [0, 1])
+
+
+def test_cholmod_keeps_our_order_while_another_thread_finishes(monkeypatch, model):
+    """Both threads set the options; the first then restores them before the second analyses."""
+    real, barrier, tickets = cholesky.cholmod.symbolic, threading.Barrier(2), [0, 1]
+    monkeypatch.setattr(cholesky.cholmod, "options", {})
+    wanted = model.predict(1.0), model.predict(2.0)
+
+    def symbolic(*arguments, **options):
+        ticket = tickets.pop(0)
+        with suppress(threading.BrokenBarrierError):
+            barrier.wait(PATIENCE)
+        time.sleep(0.1 * ticket)
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(cholesky.cholmod, "symbolic", symbolic)
+    assert_allclose(together(fresh(model).predict, [1.0, 2.0]), wanted, rtol=1e-9)
+    assert not tickets
+    assert cholesky.cholmod.options == {}
+
+
+def test_threads_may_share_a_fresh_model(model):
+    values = np.arange(1.0, 9)
+    wanted = np.array([model.jacobian(value) for value in values])
+    for _ in range(10):
+        found = together(fresh(model).jacobian, values)
+        assert_allclose(found, wanted, atol=1e-9 * np.abs(wanted).max())
+
+
+def test_threads_may_share_a_calibration(model, readings, reference):
+    def image(calibration, factor):
+        return ek.reconstruct(model, factor * readings, reference=calibration).conductivity
+
+    factors, shared = [1.0, 1.1, 1.2, 1.3], ek.calibrate(fresh(model), reference)
+    found = together(lambda factor: image(shared, factor), factors)
+    alone = ek.calibrate(model, reference)
+    assert_allclose(found, [image(alone, factor) for factor in factors], rtol=1e-6)
+
+
+def test_threads_may_share_a_reconstructor(model, readings, reference):
+    def image(linear, k):  # more gaps and grids than it remembers
+        return linear(np.where(model.protocol.involves(k), np.nan, readings), 8 + k % 3)[:8, :8]
+
+    shared, alone = (ek.Reconstructor(fresh(model), reference) for _ in range(2))
+    found = together(lambda k: image(shared, k), range(12))
+    assert_allclose(found, [image(alone, k) for k in range(12)], atol=1e-9)
+
+
+def test_blas_gets_its_threads_back():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with serial_blas():
+            assert counts() != before
+        overlap(serial_blas)
+        assert counts() == before
+
+
+def test_warning_filters_are_restored():
+    before = list(warnings.filters)
+    overlap(warnings_ignored)
+    assert warnings.filters == before
+
+
+def test_meshing_on_threads(gmsh):
+    axes = [(1, 1.2), (1, 1.5), (1, 2)]
+    found = together(lambda pair: ek.meshes.ellipse(pair, size=0.3), axes)
+    for mesh, pair in zip(found, axes, strict=True):
+        assert_allclose(mesh.points, ek.meshes.ellipse(pair, size=0.3).points)
+
+
+def test_meshing_leaves_an_open_gmsh_session_alone(gmsh):
+    wanted = ek.meshes.ellipse((1, 2), size=0.3)
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.model.add("mine")
+        gmsh.model.occ.addPoint(0, 0, 0)
+        gmsh.model.occ.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", 0.5)
+        assert ek.meshes.ellipse((1, 2), size=0.3).n_cells == wanted.n_cells
+        assert (gmsh.model.getCurrent(), gmsh.model.getEntities()) == ("mine", [(0, 1)])
+        assert gmsh.option.getNumber("Mesh.MeshSizeFactor") == pytest.approx(0.5)
+    finally:
+        gmsh.finalize()

@@ -16,6 +16,7 @@ MODULES = [
     "eitkit.plot",
     "eitkit.io",
     "eitkit.batch",
+    "eitkit.imaging",
     "eitkit.calibration",
     "eitkit.inverse",
     "eitkit.inverse.priors",

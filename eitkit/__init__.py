@@ -9,6 +9,7 @@ if TYPE_CHECKING:
         calibration,
         cases,
         forward,
+        imaging,
         inverse,
         io,
         meshes,
@@ -19,11 +20,16 @@ if TYPE_CHECKING:
     )
     from eitkit.calibration import calibrate
     from eitkit.forward import CEM
-    from eitkit.image import Image
+    from eitkit.imaging import (
+        Finding,
+        FindingWarning,
+        Image,
+        Posed,
+        Reconstructor,
+        pose,
+        reconstruct,
+    )
     from eitkit.inverse import ConvergenceWarning
-    from eitkit.linear import Reconstructor
-    from eitkit.posing import Posed, pose
-    from eitkit.reconstruction import reconstruct
     from eitkit.segmentation import Segmentation
     from eitkit.synthetic import InverseCrimeWarning, simulate
 
@@ -33,20 +39,24 @@ __version__ = "0.1.0"
 _HOMES = {
     "CEM": "forward",
     "ConvergenceWarning": "inverse",
-    "Image": "image",
+    "Finding": "imaging",
+    "FindingWarning": "imaging",
+    "Image": "imaging",
     "InverseCrimeWarning": "synthetic",
-    "Posed": "posing",
-    "Reconstructor": "linear",
+    "Posed": "imaging",
+    "Reconstructor": "imaging",
     "Segmentation": "segmentation",
     "calibrate": "calibration",
-    "pose": "posing",
-    "reconstruct": "reconstruction",
+    "pose": "imaging",
+    "reconstruct": "imaging",
     "simulate": "synthetic",
 }
 
 __all__ = [
     "CEM",
     "ConvergenceWarning",
+    "Finding",
+    "FindingWarning",
     "Image",
     "InverseCrimeWarning",
     "Posed",
@@ -57,6 +67,7 @@ __all__ = [
     "calibration",
     "cases",
     "forward",
+    "imaging",
     "inverse",
     "io",
     "meshes",

@@ -1,14 +1,29 @@
 """The released interface keeps working. To record additions, run this file as a script."""
 
 import dataclasses
+import hashlib
 import json
+import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
 
+import pytest
+
 from eitkit import cli
 
 RECORD = Path(__file__).parent / "fixtures" / "interface.json"
+# For each release, how many names the record had, and the start of their SHA-256. New names go to
+# the record's end, so these never change.
+RELEASES = [(590, "054daa55ff7aef2f")]
+# Modules that a release had at the top of the package, each with a name that it held.
+MOVED = [
+    "eitkit.image.Image",
+    "eitkit.linear.Reconstructor",
+    "eitkit.memory.needed",
+    "eitkit.posing.pose",
+    "eitkit.reconstruction.reconstruct",
+]
 
 
 def interface():
@@ -42,13 +57,53 @@ def compatible(old, new):
     )
 
 
+def grown(record, now):
+    """The record with today's additions at its end. It loses no name and no parameter."""
+    broken = [k for k, old in record.items() if k not in now or not compatible(old, now[k])]
+    if broken:
+        raise SystemExit(f"These would break released programs: {broken}")
+    return record | now
+
+
 def test_nothing_that_was_released_has_changed():
-    now = interface()
-    released = json.loads(RECORD.read_text("utf-8"))
-    assert [
-        name for name, old in released.items() if name not in now or not compatible(old, now[name])
-    ] == []
-    assert now == released, "Record the additions: python tests/test_interface.py"
+    record = json.loads(RECORD.read_text("utf-8"))
+    assert grown(record, interface()) == record, "Record the additions: make reference"
+
+
+@pytest.mark.parametrize(("count", "digest"), RELEASES)
+def test_the_record_has_lost_no_released_name(count, digest):
+    names = list(json.loads(RECORD.read_text("utf-8")))[:count]
+    assert hashlib.sha256("\n".join(names).encode()).hexdigest().startswith(digest)
+
+
+@pytest.mark.parametrize(
+    "now",
+    [
+        {"g": []},
+        {"f": ["x", "*"], "g": []},
+        {"f": ["x", "*", "y=2"], "g": []},
+        {"f": ["w=0", "x", "*", "y=1"], "g": []},
+        {"f": ["x", "*", "y=1", "z"], "g": []},
+    ],
+    ids=["name", "keyword", "default", "place", "required"],
+)
+def test_a_break_cannot_be_recorded(now):
+    with pytest.raises(SystemExit, match=r"\['f'\]"):
+        grown({"f": ["x", "*", "y=1"], "g": []}, now)
+
+
+def test_released_import_paths_work_without_a_warning():
+    names = [name for name in json.loads(RECORD.read_text("utf-8")) if " " not in name]
+    script = (
+        "import pkgutil, sys\n"
+        "for name in sys.stdin.read().split():\n"
+        "    owner, _, last = name.rpartition('.')\n"
+        "    owner = pkgutil.resolve_name(owner)\n"
+        "    last in getattr(owner, '__dataclass_fields__', ()) or getattr(owner, last)\n"
+    )
+    strict = [f"-Werror:::{name}" for name in ("__main__", "pkgutil", "importlib")]
+    text = " ".join([*names, *MOVED])
+    subprocess.run([sys.executable, *strict, "-c", script], input=text, text=True, check=True)
 
 
 def test_the_reference_is_current():
@@ -59,8 +114,6 @@ def test_the_reference_is_current():
 
 if __name__ == "__main__":
     sys.path.append(str(Path(__file__).parents[1] / "docs"))
-    now, released = interface(), json.loads(RECORD.read_text("utf-8"))
-    if broken := [k for k, old in released.items() if k not in now or not compatible(old, now[k])]:
-        sys.exit(f"These would break released programs: {broken}")
-    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(value)}" for name, value in now.items())
+    record = grown(json.loads(RECORD.read_text("utf-8")), interface())
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(value)}" for name, value in record.items())
     RECORD.write_text(f"{{\n{lines}\n}}\n", "utf-8")

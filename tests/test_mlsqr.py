@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator, lsqr
 
 import eitkit as ek
-from eitkit import memory
 from eitkit.cases import krylov
+from eitkit.imaging import memory
 from eitkit.inverse import mlsqr, penalties, priors
 from eitkit.inverse.priorconditioning import diffusion, inverse_of
 

@@ -8,8 +8,9 @@ import eitkit as ek
 from checks import conic_optimum
 from eitkit import inverse
 from eitkit.cases import circuits, relaxation
-from eitkit.inverse import LinearModel, Problem, Splitting, priors, splitting
+from eitkit.inverse import LinearModel, Problem, Splitting, priors
 from eitkit.inverse.penalties import Absolute, of_norm
+from eitkit.inverse.solvers import splitting
 
 NORMS = [(2, 2), (1, 2), (2, 1), (1, 1)]
 

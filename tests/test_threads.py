@@ -1,21 +1,22 @@
 """Threads that share objects get the results that one thread gets."""
 
+import os
+import subprocess
 import sys
 import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import eitkit as ek
+from eitkit.common.locks import warnings_ignored
 from eitkit.linalg import cholesky
-from eitkit.linalg.locks import warnings_ignored
-from eitkit.linalg.threads import serial_blas
 
 PATIENCE = 0.5  # seconds for which a thread waits for one that a lock may be keeping out
 
@@ -108,16 +109,33 @@ def test_threads_may_share_a_reconstructor(model, readings, reference):
     assert_allclose(found, [image(alone, k) for k in range(12)], atol=1e-9)
 
 
-def test_blas_gets_its_threads_back():
-    def counts():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+def test_blas_is_serial_until_the_last_thread_leaves():
+    """In a process of its own, which has BLAS threads whatever the tests run with."""
+    code = """
+from contextlib import contextmanager
+from threadpoolctl import threadpool_info
+from eitkit.linalg.threads import serial_blas
+from test_threads import overlap
 
-    with threadpool_limits(2, "blas"):
-        before = counts()
-        with serial_blas():
-            assert counts() != before
-        overlap(serial_blas)
-        assert counts() == before
+def most():
+    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+@contextmanager
+def watched():
+    with serial_blas():
+        yield
+        print(most())
+
+print(most())
+overlap(watched)
+print(most())
+"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent, env=environment, text=True
+    )
+    before, *inside, after = printed.split()
+    assert (inside, after) == (["1", "1"], before)
 
 
 def test_warning_filters_are_restored():

@@ -12,8 +12,8 @@ import numpy as np
 
 from eit_meshes import Mesh, finer
 from eit_meshes.checks import MAX_GRID, require_count
-from eitkit.arrays import Array
 from eitkit.batch.engine import spread
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.io import archive, files
 from eitkit.linalg.threads import one_thread

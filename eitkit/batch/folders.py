@@ -1,6 +1,5 @@
 """From measurement files to a folder of images and archives."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,16 +10,18 @@ from matplotlib import pyplot
 
 from eit_meshes.checks import MAX_GRID, require_count
 from eitkit import plot
-from eitkit.arrays import Array
 from eitkit.batch.engine import spread
 from eitkit.batch.naming import output_stems
-from eitkit.calibration import Calibration, calibrate
+from eitkit.calibration import Calibration
+from eitkit.common.arrays import Array
+from eitkit.common.locks import warnings_ignored
+from eitkit.common.reporting import collected_warnings
 from eitkit.forward import CEM
-from eitkit.image import Image
+from eitkit.imaging import Image, Options, Reconstructor, reconstruct
+from eitkit.imaging.error_model import calibration_for
+from eitkit.inverse import ConvergenceWarning
 from eitkit.io import Measurement, Setup, files
-from eitkit.linear import Reconstructor
 from eitkit.plot.canvas import panels
-from eitkit.reconstruction import reconstruct
 
 _STACK_GRID = 64
 _FRAMES_AT_ONCE = 4096
@@ -62,8 +63,10 @@ def reconstruct_files(
     baseline = None if reference is None else setup.read(reference)
     inputs = [*sources, setup.path, *([] if reference is None else [Path(reference)])]
     stems = [folder / stem for stem in output_stems(sources, inputs, folder)]
-    settings = setup.tables["reconstruction"] | options
-    job = _Job(setup, baseline, str(reference), grid, segment, settings, len(sources) == 1)
+    settings = {"progress": len(sources) == 1} | setup.tables["reconstruction"]
+    if "alpha" in options:
+        settings.pop("noise_figure", None)  # the set-up's way to choose alpha is overruled
+    job = _Job(setup, baseline, str(reference), grid, segment, settings | options)
     tasks = [(source, source.resolve(), stem) for source, stem in zip(sources, stems, strict=True)]
     return spread(_outcome, job, tasks, workers, cluster)
 
@@ -78,7 +81,6 @@ class _Job:
     grid: int | None
     segment: bool
     options: dict[str, Any]
-    alone: bool
     _models: dict[bytes, CEM] = field(default_factory=dict)
     _calibrations: dict[CEM, Calibration] = field(default_factory=dict)
 
@@ -90,7 +92,7 @@ class _Job:
             self._models[key] = self.setup.model(measurement)
         return self._models[key]
 
-    def baseline(self, model: CEM, linear: bool) -> Array | Calibration | None:
+    def baseline(self, model: CEM, options: Options) -> Array | Calibration | None:
         if self.reference is None:
             return None
         try:
@@ -99,11 +101,10 @@ class _Job:
             raise ValueError(
                 f"The reference {self.reference_name} does not match. {error}"
             ) from None
-        if linear:
+        if options.method == "linear":
             return readings
         if model not in self._calibrations:
-            faults = self.options.get("calibrate", True) and self.options.get("method") != "mlsqr"
-            self._calibrations[model] = calibrate(model, readings.real, faults=faults)
+            self._calibrations[model] = calibration_for(model, readings.real, options)
         return self._calibrations[model]
 
 
@@ -111,13 +112,14 @@ def _outcome(job: _Job, task: tuple[Path, Path, Path]) -> Outcome:
     source, resolved, stem = task
     written: list[Path] = []
     notes: list[str] = []
-    with warnings.catch_warnings(record=True, action="default", category=UserWarning) as caught:
+    with collected_warnings() as issued:
         try:
             image = _process(job, resolved, stem, written, notes)
             error = "" if image.converged else f"The solver did not converge: {image.reason}."
         except (ValueError, TypeError, OSError, MemoryError) as failure:
             error = str(failure).removeprefix(f"{resolved}: ")
-    notes += [str(w.message) for w in caught or () if w.category is UserWarning]
+    # A solver that did not converge is the error already.
+    notes += [str(w) for w in issued if not (error and isinstance(w, ConvergenceWarning))]
     return Outcome(source, written, notes, error)
 
 
@@ -132,10 +134,12 @@ def _process(job: _Job, source: Path, stem: Path, written: list[Path], notes: li
     convert, recording = job.setup.converter(measurement, model), measurement.n_frames > 1
     if recording and options.setdefault("method", "linear") != "linear":
         raise ValueError(f'It has {measurement.n_frames} frames, which needs method "linear".')
-    linear = options.get("method") == "linear"
-    if job.segment and (linear or options.get("method") == "mlsqr"):
+    chosen = Options.from_keywords(**options).for_model(model)
+    options |= {"method": chosen.method, "pixels": chosen.pixels}
+    linear = chosen.method == "linear"
+    if job.segment and (linear or chosen.matrix_free):
         raise ValueError("Segmenting needs a single frame, and pdipm, ripgn or gauss-newton.")
-    reference = job.baseline(model, linear)
+    reference = job.baseline(model, chosen)
     if reference is None and measurement.reference is not None:
         reference = convert(measurement.reference)
         reference = reference if linear else reference.real
@@ -151,7 +155,7 @@ def _process(job: _Job, source: Path, stem: Path, written: list[Path], notes: li
         if np.iscomplexobj(readings) and not linear:
             readings = readings.real
             notes.append("the real part was used")
-        image = reconstruct(model, readings, reference=reference, progress=job.alone, **options)
+        image = reconstruct(model, readings, reference=reference, **options)
     notes.append(repr(image))
     image.settings.update(source=source.name, setup=job.setup.tables)
 
@@ -192,7 +196,7 @@ def _recording(
     path: Callable[[str], Path],
 ) -> Image:
     """Write the stack, its animation and its curve. Give the image of its extreme frames."""
-    linear = Reconstructor(model, reference, **{k: v for k, v in options.items() if k != "method"})
+    linear = Reconstructor(model, reference, **options)
     stack = linear.stream(frames, path(".frames.npy"), job.grid or _STACK_GRID)
     with files.atomic(path(".gif")) as temporary:
         plot.animation(model.mesh, stack, temporary)
@@ -203,9 +207,7 @@ def _recording(
     _save(ax.figure, path(".curve.png"))
     order = np.argsort(-curve.real * np.sign(curve.real[np.abs(curve.real).argmax()]))
     extreme = np.sort(order[: min(1 + len(order) // 10, _FRAMES_AT_ONCE)])
-    return Image._linear(
-        linear, _mean(frames.measurement.readings[extreme], frames.convert), options
-    )
+    return linear.image(_mean(frames.measurement.readings[extreme], frames.convert))
 
 
 def _mean(readings: Array, convert: Callable[[Array], Array]) -> Array:
@@ -220,9 +222,6 @@ def _mean(readings: Array, convert: Callable[[Array], Array]) -> Array:
 
 
 def _save(figure: Any, path: Path) -> None:
-    with (
-        files.atomic(path) as temporary,
-        warnings.catch_warnings(action="ignore"),
-    ):  # missing glyphs
+    with files.atomic(path) as temporary, warnings_ignored():  # of glyphs that the font lacks
         figure.savefig(temporary, dpi=130)
     pyplot.close(figure)

@@ -1,6 +1,5 @@
 """One reconstruction for each of several values of alpha."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from eitkit.batch.engine import spread
+from eitkit.common.reporting import collected_warnings, warn
 from eitkit.forward import CEM
-from eitkit.image import Image
+from eitkit.imaging import Image, reconstruct
 from eitkit.inverse import ConvergenceWarning
-from eitkit.reconstruction import reconstruct
 
 
 def sweep(
@@ -30,17 +29,22 @@ def sweep(
         cluster: The address of a Dask scheduler to use instead.
     """
     progress = options.pop("progress", True)
-    images = list(
-        spread(_image, (model, readings, options), list(alphas), workers, cluster, progress)
-    )
+    shared = (model, readings, options)
+    outcomes = list(spread(_image, shared, list(alphas), workers, cluster, progress))
+    images = [image for image, _ in outcomes]
     if failed := [image.alpha for image in images if not image.converged]:
-        warnings.warn(f"No convergence for alpha in {failed}.", ConvergenceWarning, stacklevel=2)
+        warn(ConvergenceWarning(f"No convergence for alpha in {failed}."))
+    for warning in {str(w): w for _, issued in outcomes for w in issued}.values():
+        if not (failed and isinstance(warning, ConvergenceWarning)):
+            warn(warning)
     return images
 
 
-def _image(shared: tuple[CEM, ArrayLike, dict[str, Any]], alpha: float) -> Image:
+def _image(
+    shared: tuple[CEM, ArrayLike, dict[str, Any]], alpha: float
+) -> tuple[Image, list[Warning]]:
+    """Return one image and its warnings, which a worker cannot show to the user."""
     model, readings, options = shared
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return replace(
-            reconstruct(model, readings, alpha=alpha, progress=False, **options), posed=None
-        )
+    with collected_warnings() as issued:
+        image = reconstruct(model, readings, alpha=alpha, progress=False, **options)
+    return replace(image, posed=None), issued

@@ -1,4 +1,4 @@
-"""What readings say about the instrument: order and sign, background, faults and noise."""
+"""Estimate order and sign, the background, the instrument's errors and the noise from readings."""
 
 from eitkit.calibration.background import homogeneous
 from eitkit.calibration.conventions import Convention, conventions

@@ -2,22 +2,31 @@
 
 import numpy as np
 
-from eitkit.arrays import Array
+from eit_meshes import Graph
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse.maps import Identity, Map
+
+# Readings scale with the conductivity but for the contacts, so a few rescalings converge. The
+# image's own constant takes up the last per cent.
+_RESCALINGS, _TOLERANCE = 8, 0.01
 
 
 def homogeneous(
     model: CEM, readings: Array, image: Map | None = None, size: int | None = None
 ) -> float:
-    """The one conductivity that fits best, by a median that outliers and objects hardly move.
+    """Return the one conductivity that fits the readings best, in S/m.
 
-    With an `image` map of `size` unknowns, it is the value of those unknowns.
+    The fit is a median, which outliers and objects hardly move.
+
+    Args:
+        image, size: A map from `size` unknowns to the conductivity. The result is then the value
+            that all those unknowns share.
     """
     image, ones = image or Identity(), np.ones(size or model.n_parameters)
     power = -1 if model.protocol.drive == "current" else 1
-    conductivity, readings = first_guess(model), telling(model, readings)
-    for _ in range(8):
+    conductivity, readings = first_guess(model), without_driven(model, readings)
+    for _ in range(_RESCALINGS):
         ratio = typical_ratio(readings, model.evaluate(image(conductivity * ones)).prediction.real)
         if not ratio > 0:
             raise ValueError(
@@ -25,35 +34,43 @@ def homogeneous(
                 "reading is U_M − U_N with the current entering at A, or negate them."
             )
         conductivity *= ratio**power
-        if abs(ratio - 1) < 0.01:
+        if abs(ratio - 1) < _TOLERANCE:
             break
     return float(conductivity)
 
 
 def first_guess(model: CEM) -> float:
-    """A conductivity at which the contact impedances do not matter."""
+    """Return a conductivity so low that the contact impedances do not matter."""
     return 1e-4 * electrode_width(model) / float(np.abs(model.contact_impedance).max())
 
 
-def telling(model: CEM, readings: Array) -> Array:
-    """Without those on driven electrodes, whose contacts may be far off, if enough remain."""
+def without_driven(model: CEM, readings: Array) -> Array:
+    """Mark readings on driven electrodes as missing, if a quarter of all readings then remain.
+
+    Those readings depend on the contact impedances, which may be far off.
+    """
     others = np.where(model.protocol.on_driven, np.nan, readings)
     return others if np.count_nonzero(~np.isnan(others)) >= len(others) / 4 else readings
 
 
 def typical_ratio(readings: Array, predicted: Array) -> float:
-    """The median of readings / predicted, weighted by the root of the prediction's size."""
+    """Return the median of readings / predicted, weighted by the root of the prediction's size."""
     usable = ~np.isnan(readings) & (predicted != 0)
-    return median(readings[usable] / predicted[usable], np.sqrt(np.abs(predicted[usable])))
+    return weighted_median(readings[usable] / predicted[usable], np.sqrt(np.abs(predicted[usable])))
 
 
-def median(values: Array, weights: Array) -> float:
-    """The weighted median."""
+def rim_level(graph: Graph, values: Array) -> float:
+    """Return the median of an image over the body's surface, or over all of it if it has none."""
+    return weighted_median(values, graph.exposures + 1e-9 * graph.masses / graph.extent)
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """Return the value that has half of the weight on either side."""
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     return float(values[order][np.searchsorted(cumulative, cumulative[-1] / 2)])
 
 
 def electrode_width(model: CEM) -> float:
-    """The typical length of an electrode, or the side of one in 3D."""
+    """Return the median length of an electrode, or the side of a square as large in 3D."""
     return float(np.median(model.mesh.electrode_sizes) ** (1 / (model.mesh.dim - 1)))

@@ -1,14 +1,14 @@
 """Whether readings are in the protocol's order and sign, judged against a homogeneous body."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from eit_protocols import Protocol
-from eitkit.arrays import Array
-from eitkit.calibration.background import first_guess, telling, typical_ratio
+from eitkit.calibration.background import first_guess, typical_ratio, without_driven
+from eitkit.common.arrays import Array
+from eitkit.common.reporting import warn
 from eitkit.forward import CEM
 
 _SIGNS = {
@@ -16,6 +16,12 @@ _SIGNS = {
     "opposite": "negate them (`sign = -1` under [data])",
     "magnitudes": "take their magnitudes (`magnitudes = true` under [data])",
 }
+
+# Limits on `Convention.misfit`. Tanks with objects stay under 0.2, and random numbers exceed 0.7.
+_GOOD_FIT = 0.1  # the stated convention is accepted, whatever the others give
+_PLAUSIBLE_FIT = 0.4  # another convention may be named as the right one
+NO_FIT = 0.55  # the readings are refused
+_RARITY = 1.2  # each rarer order must fit better by this factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,7 @@ class Convention:
 
 
 def conventions(model: CEM, readings: Array) -> list[Convention]:
-    """The common orders and signs, the best fit first; among equals, the stated one."""
+    """Return the common orders and signs, the best fit first; among equals, the stated one."""
     predicted, found = model.evaluate(first_guess(model)).prediction.real, []
     for order, remedy, places in _orders(model.protocol):
         ordered = readings[places]
@@ -45,15 +51,18 @@ def conventions(model: CEM, readings: Array) -> list[Convention]:
         for (sign, change), values in zip(_SIGNS.items(), signed, strict=True):
             if sign != "magnitudes" or not np.any(readings.real < 0):
                 fix = " and ".join(filter(None, [remedy, change]))
-                misfit = misfit_of(telling(model, values.real), predicted)
+                misfit = misfit_of(without_driven(model, values.real), predicted)
                 found.append(Convention(order, sign, fix, values, misfit))
     # A homogeneous body fits some orders equally well, so a rarer one must fit clearly better.
-    rarity = {order: 1.2**k for k, order in enumerate(dict.fromkeys(c.order for c in found))}
+    rarity = {order: _RARITY**k for k, order in enumerate(dict.fromkeys(c.order for c in found))}
     return sorted(found, key=lambda c: round(c.misfit * rarity[c.order], 6))
 
 
-def conforming(model: CEM, readings: Array, name: str = "readings") -> Array:
-    """The readings if they fit the protocol, with signs from the model if they have none.
+def restored_signs(model: CEM, readings: Array, name: str = "readings") -> Array:
+    """Check readings against the protocol, and return the sign that each of them needs.
+
+    The signs are all 1, unless the readings are magnitudes. They then come from the model, with a
+    warning.
 
     Raises:
         ValueError: Another order or sign fits far better, or nothing fits.
@@ -63,25 +72,27 @@ def conforming(model: CEM, readings: Array, name: str = "readings") -> Array:
     stated = own["as stated"]
     if "magnitudes" in own and own["magnitudes"].misfit < stated.misfit / 2:
         stated = own["magnitudes"]
-    if stated.misfit > 0.1 and best.misfit < min(stated.misfit / 2, 0.4):
+    if stated.misfit > _GOOD_FIT and best.misfit < min(stated.misfit / 2, _PLAUSIBLE_FIT):
         raise ValueError(
             f"The {name} do not fit the protocol (misfit {stated.misfit:.0%}). They fit to "
             f"{best.misfit:.0%} with the order {best.order} and the sign {best.sign}: {best.fix}."
         )
-    if stated.misfit > 0.55:
+    if stated.misfit > NO_FIT:
         raise ValueError(
             f"The {name} do not fit the protocol in any common order or sign (misfit "
             f"{stated.misfit:.0%} against a homogeneous body). Check the drive and sense pairs and "
             "the electrodes' numbering, and pass whole readings, not differences from a reference."
         )
-    if stated.sign == "magnitudes" and np.any(stated.readings.real * readings.real < 0):
-        warnings.warn(f"The {name} are all positive, so they got the model's signs.", stacklevel=4)
-        return readings * np.sign(stated.readings.real)
-    return readings
+    signs = np.ones(len(readings))
+    if stated.sign == "magnitudes":
+        signs[model.evaluate(first_guess(model)).prediction.real < 0] = -1
+    if np.any(signs * readings.real < readings.real):
+        warn(UserWarning(f"The {name} are all positive, so they got the model's signs."))
+    return signs
 
 
 def misfit_of(readings: Array, predicted: Array) -> float:
-    """`Convention.misfit`, against the best multiple of a prediction."""
+    """Return `Convention.misfit` against the best multiple of a prediction."""
     if np.isnan(readings).all() or not (ratio := typical_ratio(readings, predicted)) > 0:
         return 1.0
     sizes = np.abs(readings) + np.abs(ratio * predicted)
@@ -89,7 +100,7 @@ def misfit_of(readings: Array, predicted: Array) -> float:
 
 
 def _orders(protocol: Protocol) -> Iterator[tuple[str, str, Array]]:
-    """Each order's name and remedy, and where in such a file each of the readings stands."""
+    """Yield each order's name and remedy, and where in such a file each reading stands."""
     own, patterns = np.arange(protocol.n_readings), protocol.patterns
     first, source = protocol.senses.argmax(axis=1), protocol.drives.argmax(axis=1)[patterns]
     n = protocol.n_electrodes

@@ -1,4 +1,4 @@
-"""Calibration: the model, mended until it agrees with a measurement."""
+"""Calibration: the model, corrected until it agrees with a measurement."""
 
 from dataclasses import dataclass
 
@@ -6,20 +6,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
-from eitkit.arrays import Array
-from eitkit.calibration.background import electrode_width, homogeneous, telling
-from eitkit.calibration.conventions import conforming
-from eitkit.calibration.faults import Faults
-from eitkit.calibration.survey import Survey, survey
+from eitkit.calibration.background import electrode_width, homogeneous, without_driven
+from eitkit.calibration.conventions import restored_signs
+from eitkit.calibration.error_fit import ErrorFit, fit_errors
+from eitkit.calibration.error_modes import ErrorModes
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse.maps import Linear, Log, Map
-from eitkit.inverse.problem import checked_readings
+from eitkit.inverse.readings import checked_frames, checked_readings
 from eitkit.linalg.threads import serial_blas
+
+_MOST_CORRECTIONS = 3  # each rebuilds the model and repeats the fit
+# Contacts are corrected beforehand if they are off by the first of these shares of width /
+# conductivity, and then again while they are off by the next.
+_ROUGH_CONTACT_ERRORS = (0.3, 0.05, 0.05)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     """An instrument as measured: readings ≈ gains · (model's prediction + offsets).
+
+    Threads may share a calibration.
 
     Attributes:
         model: With the estimated contact impedances and electrode positions.
@@ -41,61 +48,97 @@ class Calibration:
             f"to {self.gains.max():.3f})"
         )
 
+    @property
+    def readings(self) -> Array:
+        """(n_readings,) what the instrument reads of the homogeneous body: the reference."""
+        return self.gains * (self.model.predict(self.background) + self.offsets)
+
     def correct(self, readings: ArrayLike) -> Array:
-        """The readings that an instrument just like `model` would have given."""
-        return checked_readings(readings, self.model.n_readings) / self.gains - self.offsets
+        """Return the readings that an instrument just like `model` would have given.
+
+        Args:
+            readings: (n_readings,), or (n_frames, n_readings).
+        """
+        frames = checked_frames(readings, self.model.n_readings)
+        if np.iscomplexobj(frames):
+            raise ValueError(
+                "A Calibration is for real readings, and these are complex. Pass their real part, "
+                'or give the complex reference itself as reference, with method="linear".'
+            )
+        return frames / self.gains - self.offsets
 
 
 def calibrate(model: CEM, reference: ArrayLike, *, faults: bool = True) -> Calibration:
     """Fit background, contact impedances, gains and positions to readings of a homogeneous body.
 
-    Each departs from the model only as far as the readings give evidence for it. With
-    `faults=False` only the background is fitted, and the offsets take all the rest.
+    Each departs from the model only as far as the readings give evidence for it.
+
+    Args:
+        reference: (n_readings,) real readings.
+        faults: With False only the background is fitted, and the offsets take all the rest.
     """
-    name = "reference readings"
-    readings = conforming(model, checked_readings(reference, model.n_readings, name), name)
+    name, model = "reference readings", with_real_contacts(model)
+    readings = checked_readings(reference, model.n_readings, name)
+    readings *= restored_signs(model, readings, name)
     background = homogeneous(model, readings)
     gains = np.ones(model.n_readings)
     if faults:
-        whole = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
+        one_value = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
         image = Linear(np.ones((model.n_parameters, 1))) @ Log(background)
         with serial_blas():
-            families, found = survey_and_mend(model, readings, image, whole, background)
-        model, gains = families.mended(found.faults), families.gains(found.faults)
-        background *= float(np.exp(found.unknowns[0]))
+            modes, fit = fit_instrument(model, readings, image, one_value, background)
+        model, gains = modes.corrected_model(fit.coefficients), modes.gains(fit.coefficients)
+        background *= float(np.exp(fit.unknowns[0]))
     return Calibration(model, background, gains, readings / gains - model.predict(background))
 
 
-def survey_and_mend(
+def fit_instrument(
     model: CEM,
     readings: Array,
     image: Map,
     graph: Graph,
     background: float,
     noise: Array | None = None,
-) -> tuple[Faults, Survey]:
-    """Survey; while the faults found are too large to be linear, mend the model and repeat."""
-    faults = Faults(_rough_contacts(model, readings, background), background)
-    found = survey(faults.model, readings, image, graph, faults, noise)
-    for _ in range(3):
-        if faults.are_small(found.faults):
-            break
-        faults = Faults(faults.mended(found.faults), background)
-        found = survey(faults.model, readings, image, graph, faults, noise, found.unknowns)
-    return faults, found
+) -> tuple[ErrorModes, ErrorFit]:
+    """Run `fit_errors` with the instrument's error modes, and again while those are large.
 
+    The modes are derivatives, so large errors go into the model before the fit is repeated.
 
-def _rough_contacts(model: CEM, readings: Array, background: float) -> CEM:
-    """The model with contacts that suit the driven electrodes' readings, if they are far off.
-
-    From too far away, the survey would mistake them for narrow electrodes.
+    Returns:
+        The modes of the last model, and the fit, whose coefficients are relative to that model.
     """
-    driven = np.isnan(telling(model, readings)) & ~np.isnan(readings)
-    for enough in (0.3, 0.05, 0.05) if driven.any() else ():
+    modes = ErrorModes(_with_rough_contacts(model, readings, background), background)
+    fit = fit_errors(modes.model, readings, image, graph, modes, noise)
+    for _ in range(_MOST_CORRECTIONS):
+        if modes.are_small(fit.coefficients):
+            break
+        modes = ErrorModes(modes.corrected_model(fit.coefficients), background)
+        fit = fit_errors(modes.model, readings, image, graph, modes, noise, fit.unknowns)
+    return modes, fit
+
+
+def with_real_contacts(model: CEM) -> CEM:
+    """Return the model with real contact impedances, and refuse one that has a reactance."""
+    impedance = model.contact_impedance
+    if np.any(impedance.imag):
+        raise ValueError(
+            "The model's contact_impedance is complex, and calibration and the nonlinear methods "
+            'need a real one. Give its real part, or use method="linear" with complex readings.'
+        )
+    return model.replace(contact_impedance=impedance.real) if np.iscomplexobj(impedance) else model
+
+
+def _with_rough_contacts(model: CEM, readings: Array, background: float) -> CEM:
+    """Return the model with contacts fitted to the driven electrodes' readings, if far off.
+
+    From too far away, `fit_errors` would mistake high contact impedances for narrow electrodes.
+    """
+    driven = np.isnan(without_driven(model, readings)) & ~np.isnan(readings)
+    for tolerated in _ROUGH_CONTACT_ERRORS if driven.any() else ():
         fields = model.evaluate(background)
         residual = (readings - fields.prediction)[driven]
         change = np.linalg.lstsq(fields.contact_jacobian()[driven], residual, 1e-6)[0]
-        if np.median(np.abs(change)) < enough * electrode_width(model) / background:
+        if np.median(np.abs(change)) < tolerated * electrode_width(model) / background:
             break
         impedance = model.contact_impedance
         model = model.replace(contact_impedance=np.maximum(impedance + change, impedance / 10))

@@ -1,4 +1,4 @@
-"""What redundant readings reveal about their own errors, whatever the body."""
+"""Estimate the noise from redundant readings, which must agree whatever the body."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_protocols import Protocol
-from eitkit.arrays import Array
-from eitkit.calibration.survey import LEAST_NOISE
-from eitkit.inverse.evidence import Templates, fit_variances
-from eitkit.inverse.problem import checked_readings
+from eitkit.calibration.error_fit import FIRST_NOISE, LEAST_NOISE
+from eitkit.common.arrays import Array
+from eitkit.inverse.alpha.variances import Templates, fit_variances
+from eitkit.inverse.readings import checked_readings
 from eitkit.linalg.threads import serial_blas
+
+_LEAST_REDUNDANT = 8  # readings; with fewer the noise would be uncertain by over a quarter
 
 
 @dataclass(frozen=True, eq=False)
 class Consistency:
-    """Readings against the nearest ones that obey reciprocity and superposition.
+    """How far readings are from the nearest ones that obey reciprocity and superposition.
 
     Attributes:
         deviations: The noise of each reading: a floor and a share of it, widened for outliers.
@@ -39,12 +41,12 @@ def consistency(protocol: Protocol, readings: ArrayLike) -> Consistency | None:
     with serial_blas():
         vectors, sizes, _ = np.linalg.svd(protocol.redundancy[1][valid], full_matrices=False)
         span, data = vectors[:, sizes > 1e-8 * sizes[0]], values[valid]
-        if len(data) - span.shape[1] < 8:
+        if len(data) - span.shape[1] < _LEAST_REDUNDANT:
             return None
         power = np.mean(data**2)
         anything = Templates(np.empty((span.shape[1], 0)), np.empty(0), 10 * power)
         shapes = np.column_stack([np.full(len(data), power), data**2])
-        noise = Templates(shapes, np.array([1e-5, 1e-4]), LEAST_NOISE**2 * power)
+        noise = Templates(shapes, np.array(FIRST_NOISE), LEAST_NOISE**2 * power)
         fit = fit_variances(data, span, anything, noise, np.ones(len(data)), 8)
     deviations, errors = np.full((2, len(values)), np.nan)
     deviations[valid] = np.sqrt(fit.noise.variances * fit.inflation)

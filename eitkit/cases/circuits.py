@@ -8,7 +8,7 @@ import numpy as np
 
 from eit_meshes import Graph
 from eit_protocols import Protocol, from_abmn
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.forward import ResistorNetwork, gaussian_blur
 from eitkit.inverse import (
     LinearModel,
@@ -22,7 +22,7 @@ from eitkit.inverse import (
     priors,
 )
 from eitkit.inverse.maps import Resistivity
-from eitkit.inverse.penalties import Absolute
+from eitkit.inverse.priors.penalties import Absolute
 from eitkit.synthetic import Noise
 
 START = 3.0

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.inverse import Problem
 from eitkit.metrics import relative_error
 from eitkit.synthetic import Phantom

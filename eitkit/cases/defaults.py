@@ -1,17 +1,16 @@
 """How near the default alpha comes to the best one, on random phantoms."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eit_meshes import disk
 from eit_protocols import adjacent
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
+from eitkit.common.reporting import collected_warnings
 from eitkit.forward import CEM
-from eitkit.inverse import ConvergenceWarning
+from eitkit.imaging import reconstruct
 from eitkit.metrics import relative_error
-from eitkit.reconstruction import reconstruct
 from eitkit.synthetic import Phantom, random_phantom, simulate
 
 FACTORS = 2.0 ** np.arange(-6, 5)
@@ -39,7 +38,7 @@ def trial(seed: int, **options: Any) -> Trial:
     model, truth, noise, readings = sample(seed)
     mesh = model.mesh
     image = reconstruct(model, readings, progress=False, **options)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with collected_warnings():  # an extreme alpha is expected to give a doubtful image
         others = [
             reconstruct(model, readings, alpha=image.alpha * factor, progress=False, **options)
             for factor in FACTORS

@@ -11,11 +11,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from eit_meshes import Graph, disk, extrude
-from eitkit.arrays import Array
 from eitkit.cases.common import Case
+from eitkit.common.arrays import Array
 from eitkit.forward import Fluorescence, gaussian_blur
 from eitkit.inverse import LinearModel, Prior, Problem, iterated_mlsqr, mlsqr, priors
-from eitkit.inverse.penalties import Absolute, PeronaMalik
+from eitkit.inverse.priors.penalties import Absolute, PeronaMalik
 from eitkit.linalg.lsqr import Krylov
 from eitkit.synthetic import Ball, Noise, Phantom
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from eit_meshes import disk
 from eit_protocols import Protocol
-from eitkit.arrays import Array
 from eitkit.calibration import Calibration, calibrate
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.io import matlab, read_setup
 from eitkit.io.files import PathLike

@@ -11,12 +11,12 @@ import numpy as np
 
 from eit_meshes import disk
 from eit_protocols import opposite
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse import Pixels, Problem, Result, pdipm, priors
 from eitkit.inverse.alpha import search
 from eitkit.inverse.maps import Resistivity
-from eitkit.inverse.penalties import of_norm
+from eitkit.inverse.priors.penalties import of_norm
 from eitkit.metrics import relative_error
 from eitkit.synthetic import Cone, Disk, Noise, Phantom
 

@@ -14,13 +14,14 @@ import numpy as np
 import eit_meshes as meshes
 from eit_meshes import Graph, Mesh
 from eit_protocols import voltage_driven
-from eitkit.arrays import Array
 from eitkit.calibration import homogeneous
 from eitkit.cases.common import Case
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
-from eitkit.inverse import Problem, Result, Splitting, newton, priors, ripgn, stagnation, steps
+from eitkit.inverse import Problem, Result, Splitting, newton, priors, ripgn, stagnation
 from eitkit.inverse.maps import Interpolation
-from eitkit.inverse.penalties import Absolute
+from eitkit.inverse.priors.penalties import Absolute
+from eitkit.inverse.solvers import steps
 from eitkit.synthetic import Ball, Disk, Phantom, Polygon, RandomField, measure
 
 RELAXATIONS = (0.25, 0.5, 0.75, 0.9, 1.0)

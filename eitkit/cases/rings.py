@@ -13,12 +13,12 @@ from scipy.spatial import Delaunay
 
 from eit_meshes import Mesh, extrude
 from eit_protocols import adjacent, rings
-from eitkit.arrays import Array
 from eitkit.cases.common import Case
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse import Point, Prior, Problem, Spectrum, gauss_newton, pdipm, priors
 from eitkit.inverse.alpha import best_resolution
-from eitkit.inverse.penalties import Square
+from eitkit.inverse.priors.penalties import Square
 from eitkit.metrics import blur_radius
 from eitkit.synthetic import Crescent, Cylinder, Disk, Noise, Phantom
 

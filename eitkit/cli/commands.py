@@ -8,6 +8,7 @@ import numpy as np
 
 import eitkit as ek
 from eitkit.calibration import consistency, conventions
+from eitkit.calibration.conventions import NO_FIT
 from eitkit.io import files
 from eitkit.io.setup import call
 from eitkit.plot.canvas import panels
@@ -77,7 +78,7 @@ def inspect(file: str, setup: str) -> int:
     best, *others = conventions(model, readings)
     for found in (best, *others[:2]):
         print(f"    {found.misfit:4.0%}  order {found.order}, sign {found.sign}")
-    if best.misfit > 0.55:
+    if best.misfit > NO_FIT:
         print("  no common order or sign fits: check the protocol and the numbering")
     else:
         print(f"  best fit: {best.fix or 'as stated'}")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
 from eit_protocols import Protocol
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.forward.fields import Fields, Layout
 from eitkit.forward.system import System
 from eitkit.linalg.threads import serial_blas

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 
 def gaussian_blur(n: int, width: float) -> Array:

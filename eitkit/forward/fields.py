@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from eit_protocols import Protocol
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 from eitkit.forward.system import System
 from eitkit.linalg.threads import serial_blas
 

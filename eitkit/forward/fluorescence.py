@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
 from eitkit.linalg import factor

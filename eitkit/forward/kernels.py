@@ -9,7 +9,7 @@ block's first unknown, and that row and column are left out: less work, and less
 
 import numpy as np
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.linalg.threads import kernel
 from eitkit.linalg.tiles import HEIGHT, multiply
 

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from eit_meshes import Graph
 from eit_protocols import Protocol, from_abmn
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 from eitkit.linalg import factor
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from skfem.quadrature import get_quadrature
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 
 _ELEMENTS = {
     (1, 1): skfem.ElementLineP1,

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import kernels
 from eitkit.forward.space import Space
 from eitkit.linalg.threads import in_parallel
@@ -63,6 +63,9 @@ class Stiffness:
 
         The sum over k is taken inside the kernel, so no matrix with a column per k is formed.
         """
+        if np.iscomplexobj(chain):
+            parts = [self.sensitivities(left, right, pairs, c) for c in (chain.real, chain.imag)]
+            return parts[0] + 1j * parts[1]
         if np.iscomplexobj(left):
             real = self.sensitivities(left.real, right.real, pairs, chain)
             imaginary = self.sensitivities(left.imag, right.imag, pairs, chain)

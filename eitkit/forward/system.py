@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
 from eitkit.linalg import Analysis, multigrid

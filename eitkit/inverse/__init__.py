@@ -1,25 +1,24 @@
 """Inverse problems for any forward model: a `Problem`, a solver, and a `Result`."""
 
-from eitkit.inverse import alpha, maps, penalties, priors, steps
+from eitkit.inverse import alpha, maps, priors
 from eitkit.inverse.alpha import NoAlphaError, occam
-from eitkit.inverse.descent import (
-    gauss_newton,
-    landweber,
-    levenberg_marquardt,
-    newton,
-    steepest_descent,
-)
-from eitkit.inverse.loop import Proposal, discrepancy_reached, minimise, stagnation
+from eitkit.inverse.alpha.spectrum import Spectrum
 from eitkit.inverse.model import ForwardModel, LinearModel
 from eitkit.inverse.pixels import Pixels, two_phases
-from eitkit.inverse.primal_dual import pdipm
-from eitkit.inverse.priorconditioning import iterated_mlsqr
-from eitkit.inverse.priors import Prior
+from eitkit.inverse.priors import Prior, penalties
 from eitkit.inverse.problem import Point, Problem
-from eitkit.inverse.relaxed import nl_pdps, ripgn
 from eitkit.inverse.result import ConvergenceWarning, Result
-from eitkit.inverse.spectrum import Spectrum
-from eitkit.inverse.splitting import Splitting
+from eitkit.inverse.solvers import steps
+from eitkit.inverse.solvers.gauss_newton import gauss_newton
+from eitkit.inverse.solvers.gradient import landweber, steepest_descent
+from eitkit.inverse.solvers.levenberg_marquardt import levenberg_marquardt
+from eitkit.inverse.solvers.loop import Proposal, discrepancy_reached, minimise, stagnation
+from eitkit.inverse.solvers.mlsqr import iterated_mlsqr
+from eitkit.inverse.solvers.newton import newton
+from eitkit.inverse.solvers.nl_pdps import nl_pdps
+from eitkit.inverse.solvers.pdipm import pdipm
+from eitkit.inverse.solvers.ripgn import ripgn
+from eitkit.inverse.solvers.splitting import Splitting
 from eitkit.linalg.lsqr import mlsqr
 
 __all__ = [

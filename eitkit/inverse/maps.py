@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 
 
 class Map(ABC):

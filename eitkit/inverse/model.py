@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 
 Redundancy = tuple[Array, Array] | None
 """(rows, matrix) with `readings == matrix @ readings[rows]` for all parameters, or None."""

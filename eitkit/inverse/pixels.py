@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from eit_meshes import Graph
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.inverse.maps import Linear
 
 

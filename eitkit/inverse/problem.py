@@ -7,19 +7,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import LinearOperator
 
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
+from eitkit.inverse.compression import Compression, gram_root, weigh
 from eitkit.inverse.maps import Identity, Map
 from eitkit.inverse.model import Evaluation, ForwardModel, LinearModel
-from eitkit.inverse.penalties import Penalty, Square
 from eitkit.inverse.priors import Prior
-from eitkit.inverse.term import Term
-from eitkit.linalg.threads import gram
-
-_SHARED = ("mix", "_root", "_unroot")  # these depend only on the model, readings and weights
+from eitkit.inverse.priors.penalties import Absolute, Penalty, Square
+from eitkit.inverse.priors.term import Term
+from eitkit.inverse.readings import checked_readings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +48,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         m = self.model.n_readings
-        vars(self)["readings"] = checked_readings(self.readings, m)
+        object.__setattr__(self, "readings", checked_readings(self.readings, m))
         if not 0 <= self.alpha < np.inf:
             raise ValueError(f"alpha must be zero or a positive number, not {self.alpha!r}.")
         if np.shape(self.weights) not in ((), (m,), (m, m)):
@@ -63,14 +60,28 @@ class Problem:
         return f"Problem({self.misfit} on {len(self.readings):,} readings, {self.prior})"
 
     def replace(self, **changes: Any) -> "Problem":
-        """The problem with some attributes changed."""
+        """Return the problem with some attributes changed."""
         other = replace(self, **changes)
         if not changes.keys() & {"model", "readings", "weights"}:
-            vars(other).update({k: v for k, v in vars(self).items() if k in _SHARED})
+            _share(self, other, "_compression")
         return other
 
+    def smoothed(self, beta: float = 1e-2) -> "Problem":
+        """Return the problem with √(t² + β) in place of each |t|, for solvers that need a gradient.
+
+        The default suits `pose`, where it rounds off a tenth of a standard deviation of a reading
+        or of a typical slope of the image.
+        """
+
+        def smooth(penalty: Penalty) -> Penalty:
+            kinked = isinstance(penalty, Absolute) and not np.any(penalty.beta)
+            return Absolute(beta) if kinked else penalty
+
+        prior, *others = (prior.replace(penalty=smooth(prior.penalty)) for prior in self.priors)
+        return self.replace(misfit=smooth(self.misfit), prior=prior, others=others)
+
     def at(self, unknowns: ArrayLike) -> "Point":
-        """The problem at one value for all unknowns, or one each, moved inside the bounds."""
+        """Return the `Point` at one value for all unknowns or one each, clipped to the bounds."""
         if np.shape(unknowns) not in ((), (self.prior.size,)):
             raise ValueError(f"Give one value, or one for each of {self.prior.size} unknowns.")
         return Point(self, np.clip(np.full(self.prior.size, unknowns, float), *self.bounds))
@@ -85,60 +96,53 @@ class Problem:
         """The number of readings that are not missing."""
         return int(np.count_nonzero(~np.isnan(self.readings)))
 
+    @property
+    def mix(self) -> Matrix:
+        """The matrix with W J = mix @ `Point.reduced_jacobian`."""
+        return self._compression.mix
+
     def weigh(self, values: Array) -> Array:
-        """W times a vector or matrix, without the rows of missing readings."""
-        return self._weigh(values, self.weights)
+        """Return W times a vector or matrix, with zeros in the rows of missing readings."""
+        return weigh(self.weights, np.isnan(self.readings), values)
 
     def weigh_transposed(self, values: Array) -> Array:
-        """The adjoint of `weigh`."""
-        return self._weigh(values, self.weights.T if np.ndim(self.weights) == 2 else self.weights)
+        """Apply the adjoint of `weigh`."""
+        transposed = self.weights.T if np.ndim(self.weights) == 2 else self.weights
+        return weigh(transposed, np.isnan(self.readings), values)
 
     def compression(self, curvatures: Array | None = None) -> Matrix:
-        """R with (W J)ᵀ diag(curvatures) W J = (R C)ᵀ R C, where C is `Point.core`."""
+        """Return R with (W J)ᵀ diag(curvatures) W J = (R C)ᵀ R C; C is the reduced Jacobian."""
         if curvatures is None or np.all(curvatures == 1):
-            return self._root
-        return _root(self.mix * np.sqrt(curvatures)[:, None])
-
-    def _weigh(self, values: Array, weights: Any) -> Array:
-        missing = np.isnan(self.readings)
-        values = np.where(missing, 0, values.T).T
-        values = weights @ values if np.ndim(weights) == 2 else (weights * values.T).T
-        return np.where(missing, 0, values.T).T
+            return self._compression.root
+        return gram_root(self.mix * np.sqrt(curvatures)[:, None])
 
     @cached_property
-    def mix(self) -> Matrix:
-        """The matrix with W J = mix @ `Point.core`."""
-        if self.model.redundancy is None:
-            return sparse.eye_array(len(self.readings), format="csr")
-        return self.weigh(self.model.redundancy[1])
-
-    @cached_property
-    def _root(self) -> Matrix:
-        return _root(self.mix)
-
-    @cached_property
-    def _unroot(self) -> Array:
-        """The left inverse of the root's transpose; normal equations would lose all digits."""
-        orthonormal, upper = np.linalg.qr(self._root.T)
-        return solve_triangular(upper, orthonormal.T)
+    def _compression(self) -> Compression:
+        return Compression(self.model, self.weights, np.isnan(self.readings))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Point:
-    """A problem at given unknowns. Everything is computed when it is first asked for."""
+    """A problem at given unknowns. Everything is computed when it is first asked for.
+
+    Attributes:
+        dense: Whether `jacobian` and `gradient` multiply by `reduced_jacobian`. Otherwise they
+            use the model's J v and Jᵀ w, and no Jacobian is formed.
+    """
 
     problem: Problem
     unknowns: Array
+    dense: bool = False
 
-    @cached_property
+    @property
     def parameters(self) -> Array:
-        """What the model sees."""
-        return self.problem.map(self.unknowns)
+        """The model's parameters, map(x)."""
+        return self._solution.parameters
 
-    @cached_property
+    @property
     def evaluation(self) -> Evaluation:
         """The model's solution."""
-        return self.problem.model.evaluate(self.parameters)
+        return self._solution.evaluation
 
     @cached_property
     def residual(self) -> Array:
@@ -150,7 +154,7 @@ class Point:
         """The part of the residual that the unknowns can change, in the rows of `compression`."""
         if self.problem.model.redundancy is None:
             return self.residual
-        return self.problem._unroot @ (self.problem.mix.T @ self.residual)
+        return self.problem._compression.inverse_root @ (self.problem.mix.T @ self.residual)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -162,7 +166,7 @@ class Point:
     @cached_property
     def objective(self) -> float:
         """Φ; infinite where the model cannot be evaluated."""
-        if "evaluation" not in vars(self) and not self.problem.model.admits(self.parameters):
+        if not self.problem.model.admits(self.parameters):
             return np.inf
         try:
             return sum(term.value for term in self.terms)
@@ -174,101 +178,125 @@ class Point:
         """∇Φ."""
         return self.pull_back([term.gradient for term in self.terms])
 
-    @cached_property
+    @property
+    def reduced_jacobian(self) -> Array:
+        """The independent rows of ∂prediction/∂x; all rows of W J if none are redundant."""
+        return self._reduced.matrix
+
+    @property
     def core(self) -> Array:
-        """The independent rows of ∂prediction/∂x, or all rows of W J if none are redundant."""
-        redundancy = self.problem.model.redundancy
-        chain = None if isinstance(self.problem.map, Identity) else self._chain
-        if redundancy is None:
-            return self.problem.weigh(self.evaluation.jacobian(chain))
-        return self.evaluation.jacobian(chain, redundancy[0])
+        """Another name for `reduced_jacobian`."""
+        return self.reduced_jacobian
 
     @property
     def jacobian(self) -> LinearOperator:
-        """∂residual/∂x: from `core` once that has been asked for, and matrix-free until then."""
-        problem, redundancy = self.problem, self.problem.model.redundancy
+        """∂residual/∂x, as an operator."""
+        problem = self.problem
 
         def forward(v: Array) -> Array:
-            if "core" not in vars(self):
-                return problem.weigh(self.evaluation.jvp(self._chain @ v.ravel()))
-            if redundancy is None or "mix" in vars(problem):
-                return problem.mix @ (self.core @ v.ravel())
-            return problem.weigh(redundancy[1] @ (self.core @ v.ravel()))
+            if self.dense:
+                return problem.mix @ (self.reduced_jacobian @ v.ravel())
+            return problem.weigh(self.evaluation.jvp(self._solution.chain @ v.ravel()))
 
         def adjoint(w: Array) -> Array:
-            if "core" not in vars(self):
-                return self._chain.T @ self.evaluation.vjp(problem.weigh_transposed(w.ravel()))
-            if redundancy is None or "mix" in vars(problem):
-                return (problem.mix.T @ w.ravel()) @ self.core
-            return problem.weigh_transposed(w.ravel()) @ redundancy[1] @ self.core
+            if self.dense:
+                return (problem.mix.T @ w.ravel()) @ self.reduced_jacobian
+            return self._solution.chain.T @ self.evaluation.vjp(problem.weigh_transposed(w.ravel()))
 
         shape = (len(problem.readings), len(self.unknowns))
         return LinearOperator(shape, forward, adjoint, dtype=float)
 
     def push_forward(self, step: Array) -> list[Array]:
-        """How each term's rows change with a step, to first order."""
+        """Return how each term's rows change with a step, to first order."""
         changes = [self.jacobian @ step, *(p.operator @ step for p in self.problem.priors)]
         return [c.reshape(t.rows.shape) for c, t in zip(changes, self.terms, strict=True)]
 
     def pull_back(self, vectors: Sequence[Array]) -> Array:
-        """The adjoint of `push_forward`, for flattened vectors."""
+        """Apply the adjoint of `push_forward` to one flattened vector per term."""
         pairs = zip(self.problem.priors, vectors[1:], strict=True)
         return self.jacobian.rmatvec(vectors[0]) + sum(p.operator.T @ v for p, v in pairs)
 
+    def with_dense_jacobian(self) -> "Point":
+        """Return this point with `dense` set, which is faster if the Jacobian is formed anyway."""
+        other = Point(self.problem, self.unknowns, dense=True)
+        _share(self, other, "_solution", "_reduced")
+        return other
+
     def under(self, problem: Problem) -> "Point":
-        """The same unknowns in another problem, with all the work that still holds."""
-        other, own = Point(problem, self.unknowns), self.problem
+        """Return the same unknowns in another problem, sharing the work that still holds."""
+        other, own = Point(problem, self.unknowns, self.dense), self.problem
         if problem.model is own.model and problem.map is own.map:
-            kept = ["parameters", "evaluation", "_chain"]
-            if problem.model.redundancy is not None or problem.mix is own.mix:
-                kept.append("core")
-            vars(other).update({k: v for k, v in vars(self).items() if k in kept})
+            _share(self, other, "_solution")
+            if problem._compression is own._compression or problem.model.redundancy is not None:
+                _share(self, other, "_reduced")
         return other
 
     def linearised(self, core: Array | None = None) -> "Point":
-        """This point in the problem whose model is the tangent here, or has the given `core`."""
-        problem, core = self.problem, self.core if core is None else core
+        """Return this point in the problem whose model is the tangent here.
+
+        Args:
+            core: A reduced Jacobian to use in place of this point's.
+        """
+        problem, matrix = self.problem, self.reduced_jacobian if core is None else core
         redundancy = problem.model.redundancy
-        model = LinearModel(core, redundancy and (redundancy[0], problem.mix))
+        model = LinearModel(matrix, redundancy and (redundancy[0], problem.mix))
         readings = model.evaluate(self.unknowns).prediction - self.residual
         readings[np.isnan(problem.readings)] = np.nan
         tangent = problem.replace(model=model, readings=readings, weights=1.0, map=Identity())
-        vars(tangent).update(mix=problem.mix, _root=problem._root)
-        point = Point(tangent, self.unknowns)
-        vars(point)["core"] = core
-        return point
+        _share(problem, tangent, "_compression")  # the weights have moved into the model
+        return Point(tangent, self.unknowns, dense=True)
 
     @cached_property
-    def _chain(self) -> Matrix:
-        return self.problem.map.derivative(self.unknowns)
+    def _solution(self) -> "_Solution":
+        return _Solution(self.problem.model, self.problem.map, self.unknowns)
+
+    @cached_property
+    def _reduced(self) -> "_ReducedJacobian":
+        return _ReducedJacobian(self._solution, self.problem)
 
 
-def checked_readings(values: ArrayLike, count: int, name: str = "readings") -> Array:
-    """`count` real numbers, NaN where one is missing."""
-    array = np.asarray(values)
-    if array.dtype.kind == "c":
-        raise ValueError(
-            f'{name} are complex. Pass their real part, or use method="linear" with a reference.'
-        )
-    if array.dtype.kind not in "iuf" or array.shape != (count,):
-        raise ValueError(
-            f"The model has {count} readings, so {name} must be a vector of that many numbers, "
-            f"not {array.dtype.name} of shape {array.shape}. Check that the protocol is the one "
-            "that was measured."
-        )
-    if (bad := np.flatnonzero(np.isinf(array))).size:
-        raise ValueError(f"Number {bad[0]} of the {name} is infinite. Mark a missing one with NaN.")
-    if np.isnan(array).all():
-        raise ValueError(f"All {name} are missing (NaN), so there is nothing to reconstruct from.")
-    return array.astype(float)
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    """The work at a point that depends only on the model and the map."""
+
+    model: ForwardModel
+    map: Map
+    unknowns: Array
+
+    @cached_property
+    def parameters(self) -> Array:
+        return self.map(self.unknowns)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        return self.model.evaluate(self.parameters)
+
+    @cached_property
+    def chain(self) -> Matrix:
+        """∂parameters/∂unknowns."""
+        return self.map.derivative(self.unknowns)
 
 
-def _root(mix: Matrix) -> Matrix:
-    """A matrix with independent rows and the same Gram matrix."""
-    if sparse.issparse(mix):
-        return sparse.csr_array(mix)
-    square = gram(mix)
-    # A column that only missing readings use holds round-off, which must not be scaled up.
-    scale = np.sqrt(np.maximum(square.diagonal(), 1e-14 * square.diagonal().max()))
-    upper, pivots, rank, _ = lapack.dpstrf(square / scale / scale[:, None], tol=1e-14)
-    return np.triu(upper[:rank])[:, np.argsort(pivots)] * scale
+@dataclass(frozen=True, eq=False)
+class _ReducedJacobian:
+    """The reduced Jacobian at a point. It depends on the weights only if no row is redundant."""
+
+    solution: _Solution
+    problem: Problem
+
+    @cached_property
+    def matrix(self) -> Array:
+        solution, redundancy = self.solution, self.solution.model.redundancy
+        chain = None if isinstance(solution.map, Identity) else solution.chain
+        if redundancy is None:
+            return self.problem.weigh(solution.evaluation.jacobian(chain))
+        return solution.evaluation.jacobian(chain, redundancy[0])
+
+
+def _share(source: object, target: object, *names: str) -> None:
+    """Give `target` the source's values of some cached properties.
+
+    They hold objects that compute on demand, so it does not matter which of the two asks first.
+    """
+    for name in names:
+        object.__setattr__(target, name, getattr(source, name))

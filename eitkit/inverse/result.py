@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from eitkit.arrays import Array
+import numpy as np
+
+from eitkit.common.arrays import Array
 
 
 class ConvergenceWarning(UserWarning):
@@ -43,10 +45,14 @@ class Result:
 
     @property
     def iterations(self) -> int:
-        """The number of steps taken."""
-        return len(self.history["objective"]) - 1
+        """The number of steps taken; 0 without a history of the objective."""
+        return len(self._objectives) - 1
 
     @property
     def objective(self) -> float:
-        """Φ at the estimate."""
-        return float(self.history["objective"][-1])
+        """Φ at the estimate; NaN without a history of it."""
+        return float(self._objectives[-1])
+
+    @property
+    def _objectives(self) -> Array:
+        return self.history.get("objective", np.array([np.nan]))

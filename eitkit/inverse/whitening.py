@@ -3,14 +3,17 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.linalg.threads import gram, product
+
+_NEGLIGIBLE = 1e-3  # a direction that adds less than this share to the noise's variance is dropped
 
 
 class Whitener(LinearOperator):
-    """W with Wᵀ W = Γ⁻¹, for Γ = diag(deviations²) + modes modesᵀ.
+    """An operator W with Wᵀ W = Γ⁻¹, for the covariance Γ = diag(deviations²) + modes modesᵀ.
 
-    A missing reading has an infinite deviation.
+    With modes / deviations = U S Vᵀ it is (I − U (I − (I + S²)^(−1/2)) Uᵀ) / deviations. A missing
+    reading has an infinite deviation.
     """
 
     def __init__(self, deviations: Array, modes: Array) -> None:
@@ -18,7 +21,7 @@ class Whitener(LinearOperator):
         self.deviations, self.modes = deviations, modes
         scaled = modes / deviations[:, None]
         squares, vectors = np.linalg.eigh(gram(scaled))
-        kept = squares > 1e-3
+        kept = squares > _NEGLIGIBLE
         self._basis = product(scaled, vectors[:, kept] / np.sqrt(squares[kept]))
         self._shrinkage = (1 - 1 / np.sqrt(1 + squares[kept]))[:, None]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.io import files
 
 FORMAT_VERSION = 1

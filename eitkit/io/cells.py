@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.io import files
 
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*\d|\d\.?|[.,]\d+)([eEdD][-+]?\d+)?")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 PathLike = str | os.PathLike[str]
 

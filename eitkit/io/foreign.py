@@ -8,7 +8,7 @@ from scipy import sparse
 from eit_meshes import Mesh
 from eit_meshes.placement import facets_of_nodes
 from eit_protocols import Protocol, from_abmn
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.io import files, matlab
 
 

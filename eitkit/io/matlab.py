@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat, whosmat
 
+from eitkit.common.locks import warnings_ignored
 from eitkit.io import files
-from eitkit.linalg.locks import warnings_ignored
 
 _KIND = "a MATLAB file"
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit_protocols import Protocol, from_abmn
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
 from eit_meshes.checks import MAX_CELLS
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.io import files
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}

@@ -15,8 +15,9 @@ import eit_protocols as protocols
 from eit_meshes import Mesh
 from eit_protocols import Protocol
 from eit_protocols.patterns import Sensing
-from eitkit.arrays import Array
 from eitkit.calibration.background import first_guess
+from eitkit.calibration.floating import FloatingOffsets
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.io import files
 from eitkit.io.columns import Column
@@ -105,13 +106,12 @@ class Setup:
         unsigned = data["magnitudes"] or measurement.magnitudes
         if unsigned:
             factors = np.abs(factors) * np.sign(model.predict(first_guess(model)))
+        offsets = FloatingOffsets(model) if data["floating"] else None
 
         def convert(frames: Array) -> Array:
-            values = (np.abs(frames) if unsigned else frames)[..., places] * factors
-            for pattern in range(protocol.n_patterns if data["floating"] else 0):
-                own = protocol.patterns == pattern
-                values[..., own] -= values[..., own].mean(axis=-1, keepdims=True)
-            return values
+            values = frames[..., places] * np.ones(1)  # |−32768| does not fit into its integer
+            values = (np.abs(values) if unsigned else values) * factors
+            return values if offsets is None else offsets.removed(values)
 
         return convert
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.io.cells import Row, numbers
 from eitkit.io.columns import Column, column, unit_of
 from eitkit.io.measurement import Measurement, abmn_protocol

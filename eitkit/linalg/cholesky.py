@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
+from eitkit.common.locks import process_lock
 from eitkit.linalg.factors import Factor, SparseTriangular
-from eitkit.linalg.locks import process_lock
 
 try:
     import cvxopt

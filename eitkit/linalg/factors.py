@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.linalg.threads import gram, in_parallel, kernel
 
 _PANEL = 32  # right-hand sides that go through the factor together

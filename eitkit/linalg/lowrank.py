@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 from eitkit.linalg.cholesky import Analysis
 from eitkit.linalg.factors import DenseTriangular, Triangular
 from eitkit.linalg.threads import gram

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import aslinearoperator
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 
 
 def cycle(matrix: Matrix, smooth_vector: Array | None = None) -> Callable[[Array], Array]:

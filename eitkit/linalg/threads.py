@@ -13,8 +13,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from threadpoolctl import ThreadpoolController
 
-from eitkit.arrays import Array
-from eitkit.linalg.locks import process_lock
+from eitkit.common.arrays import Array
+from eitkit.common.locks import process_lock
 
 _WORK_PER_THREAD = 2e6
 _SERIAL = ContextVar("serial", default=False)
@@ -93,6 +93,7 @@ class _BlasLimit:
         with self._lock:
             if self._users == 0:
                 self._limiter = self._controller.limit(limits=1, user_api="blas")
+                self._release_control()
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
@@ -100,6 +101,13 @@ class _BlasLimit:
             self._users -= 1
             if self._users == 0:
                 self._limiter.restore_original_limits()
+                self._release_control()
+
+    def _release_control(self) -> None:
+        """Let another thread set the limit: threadpoolctl 3.8 obeys only the first that did."""
+        for library in self._controller.lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
 
     @cached_property
     def _controller(self) -> Any:

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.linalg.threads import kernel
 
 HEIGHT, WIDTH = 4, 8

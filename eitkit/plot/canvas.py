@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.9, 3.2)) -> tuple[Figure, Any]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from PIL.Image import fromarray
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.plot.canvas import axes_of, colour_bar, colours, panels
 
 Plane = tuple[ArrayLike, ArrayLike]

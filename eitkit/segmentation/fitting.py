@@ -5,7 +5,7 @@ through the nonlinear model, drops those that the readings do not need, and adds
 residual looks like a small disk or ball.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +13,17 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from eit_meshes import Graph, Mesh
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse import Point, Prior, Problem, gauss_newton, priors
-from eitkit.inverse.penalties import Square
+from eitkit.inverse.priors.penalties import Square
 from eitkit.linalg import NormalSolver
 from eitkit.linalg.threads import serial_blas
-from eitkit.posing import Posed
 from eitkit.segmentation.levelset import LevelSet, signed_distance
 from eitkit.segmentation.objects import Inclusion, Segmentation
+
+if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
+    from eitkit.imaging.posing import Posed
 
 # Chosen on simulated tanks (`eitkit.cases.kuopio`), the challenge's training targets and KIT4.
 # Lengths are shares of the body's extent.
@@ -32,7 +34,8 @@ _WAVELENGTH, _REACH = 0.06, 0.03  # of an edge's move in one round
 _ROUNDING = 0.015  # the blur of the edges that the prior expects
 _NEEDED = 40.0  # the gain in log likelihood for which an object stays
 _MODEL_ERROR = 0.002  # of the objects' whole signal, in each independent reading
-_ROUNDS, _STEPS = 4, 2
+_DRIFT_PRECISION = 100  # of the background's logarithm, which may so drift by about 10 %
+_ROUNDS, _STEPS = 4, 2  # rounds of moving, dropping and adding; Gauss–Newton steps in each
 
 
 class _Shape(NamedTuple):
@@ -43,8 +46,22 @@ class _Shape(NamedTuple):
     expected: float
 
 
+class _Linearised(NamedTuple):
+    """Shapes, the problem at them, and the covariance of the residual that their priors allow.
+
+    Attributes:
+        covariances: One for each shape, from moving its edge and changing its contrast.
+        total: Their sum, plus the noise and the background's drift.
+    """
+
+    shapes: list[_Shape]
+    point: Point
+    covariances: list[Array]
+    total: Array
+
+
 def segment(
-    posed: Posed, conductivity: Array, materials: tuple[float, float] | None = None
+    posed: "Posed", conductivity: Array, materials: tuple[float, float] | None = None
 ) -> Segmentation:
     """Find the objects, starting from an image of the posed problem; see `Image.segment`."""
     if materials is not None and not (len(materials) == 2 and 0 < materials[0] < 1 < materials[1]):
@@ -56,14 +73,15 @@ def segment(
         fit = _Fit(posed.problem, posed.calibration.background, materials)
         shapes = fit.peaks(conductivity)
         for remaining in reversed(range(_ROUNDS)):
-            shapes = fit.needed(fit.moved(shapes))
-            if remaining:
-                shapes += fit.missing(shapes)
+            shapes = fit.moved(shapes)
+            if shapes or remaining:
+                kept = fit.pruned(shapes)
+                shapes = kept.shapes + (fit.missing(kept) if remaining else [])
         return fit.outcome(shapes, posed.mesh)
 
 
 class _Fit:
-    """What all rounds share."""
+    """The problem and the priors that all rounds of a segmentation share."""
 
     def __init__(
         self, problem: Problem, background: float, materials: tuple[float, float] | None
@@ -88,7 +106,7 @@ class _Fit:
         self.problem = self.problem.replace(alpha=max(1.0, float(_MODEL_ERROR * signal) ** 2))
 
     def peaks(self, conductivity: Array) -> list[_Shape]:
-        """Each peak of the image that stands apart, cut at a share of its own height."""
+        """Return each separate peak of the image, cut at a share of its own height."""
         graph, logs = self.graph, _on_nodes(self.mesh, np.log(conductivity / self.background))
         shapes, strengths = [], np.tanh(logs / 2)
         faintest = _FAINTEST * np.abs(strengths).max()
@@ -108,22 +126,24 @@ class _Fit:
         return shapes
 
     def at(self, shapes: list[_Shape]) -> Point:
-        """The problem of moving these shapes, at these shapes."""
+        """Return the problem of moving these shapes, at its starting point."""
         shapes = shapes or [_Shape(np.full(len(self.graph), -self.graph.extent), 0.0, 0.0)]
         distances, contrasts, expected = map(np.array, zip(*shapes, strict=True))
         level = distances.max(axis=0)
         owners = distances[:, self.mesh.cells].mean(axis=2).argmax(axis=0)
         prior = Prior(
             sparse.block_diag([self.edges.operator, sparse.eye_array(len(shapes) + 1)], "csr"),
-            weights=np.hstack([self.edges.weights, np.full(len(shapes), self.spread**-2), 100]),
+            weights=np.hstack(
+                [self.edges.weights, np.full(len(shapes), self.spread**-2), _DRIFT_PRECISION]
+            ),
             mean=np.hstack([self.blurred(level), expected, 0]),
         )
         filling = LevelSet(self.mesh, owners, self.background)
-        self.problem = self.problem.replace(prior=prior, map=filling)  # it keeps what it has cached
-        return self.problem.at(np.hstack([level, contrasts, self.drift]))
+        problem = self.problem.replace(prior=prior, map=filling)
+        return problem.at(np.hstack([level, contrasts, self.drift]))
 
     def moved(self, shapes: list[_Shape]) -> list[_Shape]:
-        """The objects after a few steps, in which they may split or vanish."""
+        """Return the objects after a few steps, in which they may split or vanish."""
         start, n = self.at(shapes), len(self.graph)
         found = gauss_newton(start.problem, start.unknowns, max_iterations=_STEPS).unknowns
         self.drift, moved = found[-1], []
@@ -136,24 +156,23 @@ class _Fit:
                     moved.append(_Shape(self._distance(level, own), found[n + k], shape.expected))
         return moved
 
-    def needed(self, shapes: list[_Shape]) -> list[_Shape]:
-        """Without the objects whose work the others could do by changing a little."""
-        while shapes:
-            point, freedoms = self._freedoms(shapes)
-            covariance = np.sum(freedoms, axis=0)
+    def pruned(self, shapes: list[_Shape]) -> _Linearised:
+        """Drop the objects whose signal the others could give by changing a little."""
+        while True:
+            state = self._linearised(shapes)
             costs = [
-                self._cost(self.at(shapes[:k] + shapes[k + 1 :]), covariance - freedoms[k])
-                for k in range(len(shapes))
+                self._cost(self.at(shapes[:k] + shapes[k + 1 :]), state.total - own)
+                for k, own in enumerate(state.covariances)
             ]
-            if min(costs) > self._cost(point, covariance) + _NEEDED:
-                break
-            del shapes[int(np.argmin(costs))]
-        return shapes
+            if not shapes or min(costs) > self._cost(state.point, state.total) + _NEEDED:
+                return state
+            weakest = int(np.argmin(costs))
+            shapes = shapes[:weakest] + shapes[weakest + 1 :]
 
-    def missing(self, shapes: list[_Shape]) -> list[_Shape]:
-        """The small round object that best explains the residual, if it is worth its cost."""
-        mesh, (point, freedoms) = self.mesh, self._freedoms(shapes)
-        lower = cholesky(sum(freedoms), lower=True)
+    def missing(self, state: _Linearised) -> list[_Shape]:
+        """Return the small round object that best explains the residual, if it gains enough."""
+        mesh, point = self.mesh, state.point
+        lower = cholesky(state.total, lower=True)
         density = sparse.diags_array(point.parameters / mesh.volumes)
         rows = (self.problem.model.redundancy or [None])[0]
         mix = self.root if rows is not None else self.problem.weigh(np.eye(len(point.residual)))
@@ -173,7 +192,7 @@ class _Fit:
         return [_Shape(distance, contrast, contrast)]
 
     def outcome(self, shapes: list[_Shape], mesh: Mesh) -> Segmentation:
-        """The shapes as labelled objects, on the mesh as it was before any electrode moved."""
+        """Return the shapes as labelled objects, on the mesh before any electrode moved."""
         point, objects = self.at(shapes), []
         background = self.background * float(np.exp(self.drift))
         levels = np.full((2, mesh.n_nodes), -self.graph.extent)
@@ -189,18 +208,19 @@ class _Fit:
         objects.sort(key=lambda item: -item.size)
         return Segmentation(mesh, levels, objects, background, point.parameters)
 
-    def _freedoms(self, shapes: list[_Shape]) -> tuple[Point, list[Array]]:
-        """The covariance of the residual that each object's prior makes; then that of the rest."""
+    def _linearised(self, shapes: list[_Shape]) -> _Linearised:
+        """Form the Jacobian at these shapes, and carry their priors through it."""
         point, n = self.at(shapes), len(self.graph)
-        columns = (self.root @ point.core).T
+        columns = (self.root @ point.reduced_jacobian).T
         owners = np.argmax([shape.distance for shape in shapes] or [np.zeros(n)], axis=0)
-        freedoms = [
+        covariances = [
             self.edge_factor.inverse_form(columns[:n] * (owners == k)[:, None])
             + self.spread**2 * np.outer(columns[n + k], columns[n + k])
             for k in range(len(shapes))
         ]
         noise = self.problem.alpha * np.eye(columns.shape[1])
-        return point, [*freedoms, noise + np.outer(columns[-1], columns[-1]) / 100]
+        drift = np.outer(columns[-1], columns[-1]) / _DRIFT_PRECISION
+        return _Linearised(shapes, point, covariances, sum(covariances) + (noise + drift))
 
     def _cost(self, point: Point, covariance: Array) -> float:
         residual = point.compressed_residual
@@ -225,7 +245,7 @@ def _on_nodes(mesh: Mesh, values: Array) -> Array:
 
 
 def _pieces(graph: Graph, inside: Array) -> Array:
-    """A label for each connected part of a set of nodes."""
+    """Return a label for each connected part of a set of nodes."""
     pairs = graph.pairs[inside[graph.pairs].all(axis=1)]
     links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(graph),) * 2)
     return connected_components(links, directed=False)[1]

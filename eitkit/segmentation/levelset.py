@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array, Matrix
+from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.maps import Map
 
 

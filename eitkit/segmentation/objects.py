@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from eit_meshes import Mesh
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.synthetic.phantoms import Phantom
 from eitkit.synthetic.shapes import Ball, Crescent, Disk, Ellipse, Polygon, Shape
 

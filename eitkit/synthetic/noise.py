@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 Seed = int | Sequence[int]
 

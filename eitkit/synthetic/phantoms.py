@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh, refine
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.synthetic.shapes import Position, Shape
 
 Field = Callable[[Array], Array]

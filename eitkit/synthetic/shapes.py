@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 
 Position = Sequence[float] | Array
 

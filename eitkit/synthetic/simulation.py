@@ -1,13 +1,13 @@
 """Readings of a phantom, made on another mesh than the one that reconstructs them."""
 
-import warnings
 import zlib
 from typing import Any
 
 import numpy as np
 
 from eit_meshes import Mesh, finer
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
+from eitkit.common.reporting import warn
 from eitkit.forward import CEM
 from eitkit.synthetic.noise import Noise, Seed
 from eitkit.synthetic.phantoms import Field, as_phantom
@@ -68,11 +68,11 @@ def measure(
 def warn_of_inverse_crime(readings: object, mesh: Mesh) -> None:
     """Warn if `simulate` made these readings on this mesh."""
     if isinstance(readings, _Simulated) and readings.origin == _fingerprint(mesh):
-        warnings.warn(
-            "These readings were simulated on the mesh that now reconstructs them (an inverse "
-            "crime), so the image will be too good. Let simulate pick its own mesh.",
-            InverseCrimeWarning,
-            stacklevel=3,
+        warn(
+            InverseCrimeWarning(
+                "These readings were simulated on the mesh that now reconstructs them (an inverse "
+                "crime), so the image will be too good. Let simulate pick its own mesh."
+            )
         )
 
 

@@ -1,19 +1,13 @@
-"""Rules for alpha. Each reads a `Spectrum`; a schedule gives alpha anew at every iteration."""
+"""Rules that choose alpha from a `Spectrum`."""
 
 from collections.abc import Callable
-from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 
-from eitkit.arrays import Array
-from eitkit.inverse import steps
-from eitkit.inverse.descent import Schedule, gauss_newton
-from eitkit.inverse.loop import Limits
-from eitkit.inverse.problem import Point, Problem
-from eitkit.inverse.result import Result
-from eitkit.inverse.spectrum import Spectrum
+from eitkit.common.arrays import Array
+from eitkit.inverse.alpha.spectrum import Spectrum
 
 
 class NoAlphaError(ValueError):
@@ -21,27 +15,33 @@ class NoAlphaError(ValueError):
 
 
 def discrepancy(spectrum: Spectrum, norm: float | None = None) -> float:
-    """Morozov: the residual has the noise's norm; by default √count, as for whitened readings."""
+    """Return the alpha at which the residual has the noise's norm (Morozov's principle).
+
+    By default that norm is √count, as for whitened readings.
+    """
     norm = np.sqrt(spectrum.count) if norm is None else norm
     return _crossing(spectrum, spectrum.residual_norm, norm, "The residual's norm")
 
 
 def gcv(spectrum: Spectrum) -> float:
-    """Generalised cross-validation: least |r|² / (count − Σ filters)²."""
+    """Return the alpha of generalised cross-validation: least |r|² / (count − Σ filters)²."""
     alphas = spectrum.alphas
     freedom = spectrum.count - spectrum.filters(alphas).sum(axis=1)
     return _least(spectrum, spectrum.residual_norm(alphas) / freedom, "The GCV function")
 
 
 def evidence(spectrum: Spectrum) -> float:
-    """The alpha under which whitened readings are most likely; an end of the range if need be."""
+    """Return the alpha under which whitened readings are most likely.
+
+    It may be an end of `Spectrum.alphas`.
+    """
     variances = 1 + spectrum.values[~spectrum.free] ** 2 / spectrum.alphas[:, None]
     squares = np.abs(spectrum.coefficients[~spectrum.free]) ** 2
     return float(spectrum.alphas[(np.log(variances) + squares / variances).sum(axis=1).argmin()])
 
 
 def l_curve(spectrum: Spectrum) -> float:
-    """The sharpest corner of log |prior| against log |residual|."""
+    """Return the alpha at the sharpest corner of log |prior| against log |residual|."""
     alphas = spectrum.alphas
     curve = np.log([spectrum.residual_norm(alphas), spectrum.prior_norm(alphas) + 1e-300])
     dx, dy = np.gradient(curve, axis=1)
@@ -55,7 +55,7 @@ def l_curve(spectrum: Spectrum) -> float:
 
 
 def noise_figure(spectrum: Spectrum, signal: Array, masses: Array, figure: float = 0.5) -> float:
-    """The alpha at which the data's signal-to-noise ratio is `figure` times the image's.
+    """Return the alpha at which the data's signal-to-noise ratio is `figure` times the image's.
 
     The spectrum's data are the noise-free readings of a small target, and `signal` holds them
     uncompressed. Signals are mean magnitudes, and noise is white. After Adler and Guardo.
@@ -72,21 +72,25 @@ def noise_figure(spectrum: Spectrum, signal: Array, masses: Array, figure: float
 
 
 def best_resolution(spectrum: Spectrum, blur: Callable[[Array], float]) -> float:
-    """BestRes: least blur, such as `metrics.blur_radius`, for noisy readings of a small target."""
+    """Return the alpha with the least blur for noisy readings of a small target (BestRes).
+
+    `blur` measures an image, as `metrics.blur_radius` does.
+    """
     images = spectrum.solution(spectrum.alphas) - spectrum.mean
     return _least(spectrum, np.array([blur(image) for image in images]), "The blur")
 
 
 def against_truth(spectrum: Spectrum, error: Callable[[Array], float]) -> float:
-    """The alpha whose solution has the least error."""
+    """Return the alpha whose solution has the least error."""
     errors = [error(image) for image in spectrum.solution(spectrum.alphas)]
     return float(spectrum.alphas[np.argmin(errors)])
 
 
 def search(error: Callable[[float], float], least: float, most: float) -> float:
-    """The alpha in a range with the least error, to about 30 %, where each try is a full solve.
+    """Return the alpha in a range with the least error, to about 30 %.
 
-    It walks down by decades first, since every large alpha gives the same flat image.
+    Each try is a full solve. The search walks down by decades first, since every large alpha
+    gives the same flat image.
     """
     logs, errors = np.arange(np.log(most), np.log(least) - 1e-9, -np.log(10)), []
     for log in logs:
@@ -99,48 +103,10 @@ def search(error: Callable[[float], float], least: float, most: float) -> float:
     return float(np.exp(found.x if found.fun < min(errors) else best))
 
 
-def geometric(factor: float, least: float = 0.0) -> Schedule:
-    """α ← factor · α, down to `least`."""
-    return lambda point: max(factor * point.problem.alpha, least)
-
-
-def adaptive(weight: float) -> Schedule:
-    """α ← weight · misfit / prior, from section 3.5 of Mehsner's thesis."""
-
-    def schedule(point: Point) -> float:
-        prior = point.problem.prior(point.unknowns)
-        return weight * point.terms[0].value / prior if prior else point.problem.alpha
-
-    return schedule
-
-
-def reselected(rule: Callable[[Spectrum], float]) -> Schedule:
-    """The rule's answer for each linearisation."""
-    return lambda point: rule(Spectrum.at(point))
-
-
-def occam(problem: Problem, start: ArrayLike, norm: float, **limits: Unpack[Limits]) -> Result:
-    """Occam's inversion: full Gauss–Newton steps to the smoothest image with this residual norm.
-
-    While that norm is far off, a step aims at a third of the present one.
-    """
-
-    def schedule(point: Point) -> float:
-        spectrum = Spectrum.at(point)
-        reachable = spectrum.residual_norm(spectrum.alphas[[0, -1]]) * [1.001, 0.999]
-        wanted = max(norm, float(np.linalg.norm(point.residual)) / 3)
-        return discrepancy(spectrum, wanted if wanted == norm else np.clip(wanted, *reachable))
-
-    first = problem.replace(alpha=schedule(problem.at(start)))
-    return gauss_newton(
-        first, start, schedule=schedule, step_rule=steps.fixed(), tolerance=1e-4, **limits
-    )
-
-
 def _crossing(
     spectrum: Spectrum, function: Callable[[float], ArrayLike], level: float, name: str
 ) -> float:
-    """The smallest alpha at which the function has this value."""
+    """Return the smallest alpha at which the function has this value."""
     alphas = np.append(spectrum.alphas[:-1:5], spectrum.alphas[-1])
     values = np.array([function(alpha) for alpha in alphas])
     if not (changes := np.flatnonzero(np.diff(values > level))).size:

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from eitkit.arrays import Array
-from eitkit.inverse.penalties import Penalty
+from eitkit.common.arrays import Array
+from eitkit.inverse.priors.penalties import Penalty
 
 
 @dataclass(frozen=True, eq=False)

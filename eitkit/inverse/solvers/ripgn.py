@@ -13,19 +13,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from eitkit.arrays import Array
-from eitkit.inverse import steps
-from eitkit.inverse.interior import inside
-from eitkit.inverse.loop import Limits, Proposal, minimise
-from eitkit.inverse.primal_dual import line_search, primal_dual
+from eitkit.common.arrays import Array
 from eitkit.inverse.priors import Prior
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.result import Result
-from eitkit.inverse.splitting import Splitting
+from eitkit.inverse.solvers import steps
+from eitkit.inverse.solvers.interior import inside
+from eitkit.inverse.solvers.loop import Limits, Proposal, minimise
+from eitkit.inverse.solvers.pdipm import line_search, primal_dual
+from eitkit.inverse.solvers.splitting import Splitting
 from eitkit.linalg import NormalSolver
 
 _PROBE = 0.75  # the largest relaxation that converges in all cases of the paper
 _ROUGHEST = 0.03  # the relative accuracy of the first subproblem
+# A subproblem is solved until its gain is this many times its error; more is wasted on a
+# linearisation that the next step replaces.
+_GAIN_OVER_ERROR = 5
+_TRUST_FACTOR = 10  # the most by which one step raises or lowers the proximal term
+_INNER_ITERATIONS = 30  # of PD-IPM, before the accuracy is looked at again
 
 
 def ripgn(
@@ -54,11 +59,14 @@ def ripgn(
     solver = NormalSolver()
 
     def direction(point: Point, state: Any) -> Proposal:
+        point = point.with_dense_jacobian()
         tangent, notes, correction = point.linearised(), {}, None
         cost, warm = state or (point.objective, None)
-        beta = _caution(point, cost) if proximal is None else proximal
+        beta = _proximal_weights(point, cost) if proximal is None else proximal
         if inner is None:
-            warm, notes["inner"], correction = _interior(tangent, beta, tolerance, solver, warm)
+            warm, notes["inner"], correction = _solve_subproblem(
+                tangent, beta, tolerance, solver, warm
+            )
             found = warm[0]
         else:
             found, notes["inner"] = inner.solve(tangent, float(np.mean(beta)))[0], inner.iterations
@@ -73,7 +81,7 @@ def ripgn(
             found - point.unknowns,
             -gain,
             done,
-            lambda w: (cost / 10 if w >= _PROBE else cost * min(_PROBE / w, 10), warm),
+            lambda w: (_next_cost(cost, w), warm),
             notes,
             correction=correction,
         )
@@ -83,31 +91,24 @@ def ripgn(
     return minimise(problem, start, direction, rule, **limits)
 
 
-def nl_pdps(problem: Problem, start: ArrayLike, step: float, **limits: Unpack[Limits]) -> Result:
-    """Valkonen's linearised NL-PDPS: one iteration of `Splitting` per forward solve.
-
-    It needs tens of thousands of iterations, and stops only by its `Limits`.
-    """
-    once = Splitting(1, step)
-
-    def direction(point: Point, duals: Any) -> Proposal:
-        found, duals = once.solve(point.linearised(), 0.0, duals)
-        return Proposal(point, found - point.unknowns, 0.0, "", lambda length: duals)
-
-    return minimise(problem, start, direction, steps.fixed(), **limits)
+def _next_cost(cost: float, relaxation: float) -> float:
+    """Return the proximal term's next size: lower after a long step, higher after a short one."""
+    if relaxation >= _PROBE:
+        return cost / _TRUST_FACTOR
+    return cost * min(_PROBE / relaxation, _TRUST_FACTOR)
 
 
-def _caution(point: Point, cost: float) -> Array:
-    """β for each unknown, by how much it changes the parameters."""
+def _proximal_weights(point: Point, cost: float) -> Array:
+    """Return β for each unknown, such that doubling all parameters costs `cost`."""
     derivative = point.problem.map.derivative(point.unknowns)
     size = point.parameters @ point.parameters or np.inf
     return 2 * cost * (derivative * derivative).sum(axis=0) / size
 
 
-def _interior(
+def _solve_subproblem(
     tangent: Point, proximal: float | Array, tolerance: float, solver: NormalSolver, state: Any
 ) -> tuple[Any, float, Callable[[Array], Array] | None]:
-    """Solve the subproblem until the error is small beside the gain.
+    """Solve the subproblem by PD-IPM until the error is small beside the gain.
 
     Returns:
         The solution, its duals and the accuracy; the steps spent; the last `Proposal.correction`.
@@ -117,7 +118,7 @@ def _interior(
         anchor = Prior(sparse.eye_array(len(here), format="csr"), weights=proximal, mean=here)
         problem = problem.replace(others=[*problem.others, anchor])
     found, duals, accuracy = state or (inside(here, problem.bounds), None, _ROUGHEST)
-    finest, spent = max(tolerance, 1e-6) / 5, 0
+    finest, spent = max(tolerance, 1e-6) / _GAIN_OVER_ERROR, 0
     correction = None
 
     def direction(point: Point, duals: Any) -> Proposal:
@@ -127,9 +128,11 @@ def _interior(
         return proposal
 
     while True:
-        result = minimise(problem, found, direction, line_search, max_iterations=30, state=duals)
+        result = minimise(
+            problem, found, direction, line_search, max_iterations=_INNER_ITERATIONS, state=duals
+        )
         found, duals, spent = result.unknowns, result.state, spent + result.iterations + 1
         gain = 1 - result.objective / (tangent.objective or 1)
-        if gain > 5 * accuracy or accuracy <= finest:
+        if gain > _GAIN_OVER_ERROR * accuracy or accuracy <= finest:
             return (found, duals, accuracy), spent, correction
-        accuracy = max(accuracy / 5, finest)
+        accuracy = max(accuracy / _GAIN_OVER_ERROR, finest)

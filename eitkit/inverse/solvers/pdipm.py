@@ -12,19 +12,22 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eitkit.arrays import Array
-from eitkit.inverse import steps
-from eitkit.inverse.descent import hessian_inverse, is_negligible
-from eitkit.inverse.interior import Multipliers, inside
-from eitkit.inverse.loop import Direction, Limits, Proposal, minimise
-from eitkit.inverse.penalties import Absolute
+from eitkit.common.arrays import Array
+from eitkit.inverse.priors.penalties import Absolute
+from eitkit.inverse.priors.term import Term
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.result import Result
-from eitkit.inverse.term import Term
+from eitkit.inverse.solvers import steps
+from eitkit.inverse.solvers.interior import Multipliers, inside
+from eitkit.inverse.solvers.loop import Direction, Limits, Proposal, minimise
+from eitkit.inverse.solvers.newton_step import hessian_inverse, is_negligible
 from eitkit.linalg import NormalSolver
 
 _DUAL_RULES = ("step", "scale")
-_MARGIN = 0.99  # of the way to the boundary
+_MARGIN = 0.99  # a step goes at most this share of the way to the boundary
+# β and μ fall only near the central path: once the Newton decrement is below this share of the
+# largest bias that smoothing causes. Sooner, and the steps become short.
+_CENTRED = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Duals:
     variables: dict[int, Array]
     betas: dict[int, float]
     multipliers: Multipliers | None
-    core: Array | None = None
+    jacobian: Array | None = None  # the first reduced Jacobian, if it is frozen
 
 
 def pdipm(
@@ -73,15 +76,16 @@ def primal_dual(
     dual_rule: str = "step",
     frozen: bool = False,
 ) -> Direction:
-    """The direction of `pdipm`."""
+    """Return the search direction of `pdipm`, whose state is `Duals`."""
     if dual_rule not in _DUAL_RULES:
         raise ValueError(f"dual_rule must be one of {_DUAL_RULES}, not {dual_rule!r}.")
     if not (shrink >= 1 and (beta is None or beta > 0)):
         raise ValueError(f"beta must be positive and shrink at least 1, not {beta} and {shrink}.")
 
     def direction(given: Point, duals: Duals | None) -> Proposal:
-        core = given.core if duals is None or duals.core is None else duals.core
-        point = given.linearised(core) if frozen else given
+        kept = None if duals is None else duals.jacobian
+        jacobian = given.reduced_jacobian if kept is None else kept
+        point = given.linearised(jacobian) if frozen else given.with_dense_jacobian()
         duals = duals or _first_duals(point, beta)
         allowed = tolerance * point.objective
         smooth = point.under(_smoothed(point.problem, duals.betas))
@@ -110,7 +114,7 @@ def primal_dual(
             # Near the central path, the smoothing that biases the objective most is reduced.
             biases = {k: np.sqrt(b) * terms[k].weights.sum() for k, b in duals.betas.items()}
             most = max([*biases.values(), box.total if box else 0])
-            cut = most / 3 if decrement < 0.3 * most else np.inf
+            cut = most / 3 if decrement < _CENTRED * most else np.inf
             return Duals(
                 {
                     k: _stepped(terms[k], y, changes[k], dual_rule)
@@ -121,13 +125,13 @@ def primal_dual(
                     for k, b in duals.betas.items()
                 },
                 box and box.stepped(point.unknowns, step, box.total >= cut, allowed / 2),
-                core if frozen else None,
+                jacobian if frozen else None,
             )
 
         share = 1 / (point.objective or 1)
         notes = {"gap": gap * share, "stationarity": decrement * share}
         reason = "the gap and the stationarity are within the tolerance" if done else ""
-        merit, safe = box.barred(smooth, step, _MARGIN) if box else (smooth, 1.0)
+        merit, safe = box.with_barrier(smooth, step, _MARGIN) if box else (smooth, 1.0)
         return Proposal(
             merit,
             safe * step,
@@ -136,14 +140,14 @@ def primal_dual(
             state,
             notes,
             given.problem,
-            lambda bend: -inverse(smooth.jacobian.rmatvec(blocks[0].ravel() * bend)),
+            lambda change: -inverse(smooth.jacobian.rmatvec(blocks[0].ravel() * change)),
         )
 
     return direction
 
 
 def line_search(proposal: Proposal) -> tuple[float, Point]:
-    """Backtracking; where the primal variables cannot improve, the duals and β still move on."""
+    """Backtrack. Where the primal variables cannot improve, the duals and β still move on."""
     length, moved = steps.backtracking(proposal)
     if not length and -proposal.slope <= 1e-9 * abs(proposal.point.objective):
         return 1.0, proposal.point
@@ -154,7 +158,7 @@ def line_search(proposal: Proposal) -> tuple[float, Point]:
 
 
 def _first_duals(point: Point, beta: float | None) -> Duals:
-    """Zero duals, and for each term a β on the scale of its rows after one cautious step."""
+    """Return zero duals, and for each term a β on the scale of its rows after a gradient step."""
     slope = point.jacobian.rmatvec(point.residual)
     step = -slope * (slope @ slope) / (np.sum((point.jacobian @ slope) ** 2) or 1)
     variables, betas = {}, {}
@@ -176,11 +180,12 @@ def _smoothed(problem: Problem, betas: dict[int, float]) -> Problem:
 
 
 def _floor(term: Term, allowed: float) -> float:
-    """The β at which smoothing shifts the term by at most what is allowed."""
+    """Return the β at which smoothing shifts the term by at most what is allowed."""
     return max(allowed / term.weights.sum(), 1e-10 * np.abs(term.lengths).max(), 1e-150) ** 2
 
 
 def _blocks(term: Term, duals: Array) -> Array:
+    """Return the weights w (I − y gᵀ/s) / s of the Newton system, symmetrised."""
     s = term.penalty(term.lengths)[:, None, None]
     outer = duals[:, :, None] * term.rows[:, None, :] / s
     symmetric = np.eye(duals.shape[1]) - (outer + outer.swapaxes(1, 2)) / 2
@@ -188,10 +193,12 @@ def _blocks(term: Term, duals: Array) -> Array:
 
 
 def _gap(term: Term, duals: Array) -> float:
+    """Return the complementarity gap Σ w (|g| − y·g)."""
     return float(term.weights @ (np.abs(term.lengths) - np.einsum("ga,ga->g", duals, term.rows)))
 
 
 def _stepped(term: Term, duals: Array, change: Array, rule: str) -> Array:
+    """Return the duals after the Newton step on g = y s in which g changes by `change`."""
     s = term.penalty(term.lengths)[:, None]
     along = np.einsum("ga,ga->g", term.rows, change)[:, None] / s
     step = (term.rows + change - duals * along) / s - duals

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from eitkit.arrays import Array
-from eitkit.inverse.descent import operator_norm
-from eitkit.inverse.penalties import Absolute, Barrier, Square
+from eitkit.common.arrays import Array
 from eitkit.inverse.priors import Prior
+from eitkit.inverse.priors.penalties import Absolute, Barrier, Square
 from eitkit.inverse.problem import Point, Problem
+from eitkit.linalg.norms import operator_norm
 from eitkit.linalg.threads import kernel
 
 Duals = tuple[Array, Array]
@@ -42,31 +42,38 @@ class Splitting:
         problem, x = tangent.problem, tangent.unknowns.copy()
         if problem.misfit not in (Square(), Absolute()):
             raise ValueError("Splitting takes the misfit Square() or Absolute(), with no beta.")
-        first = np.ascontiguousarray((problem.mix @ tangent.core).T)
+        first = problem.mix @ tangent.reduced_jacobian
         second, offsets, group = _prior_block(problem.prior)
         if self.balanced:
-            norms = np.sqrt(2) * np.array([operator_norm(first.T), operator_norm(second)])
+            norms = np.sqrt(2) * np.array([operator_norm(first), operator_norm(second)])
         else:
-            norms = np.full(2, operator_norm(sparse.vstack([sparse.csr_array(first.T), second])))
+            norms = np.full(2, operator_norm(sparse.vstack([sparse.csr_array(first), second])))
         s1, s2 = (1 - self.margin) / (self.step * norms**2)
-        y1, y2 = (np.zeros(first.shape[1]), np.zeros(len(offsets))) if duals is None else duals
-        duals = y1.copy(), y2.copy()
+
+        # K = [K₂; K₁] goes to the kernel as sparse rows followed by dense ones.
+        if sparse.issparse(problem.prior.operator):
+            upper, dense = second, first
+        else:
+            upper, dense = second[:0], np.vstack([second.toarray(), first])
+        y = np.zeros(len(offsets) + len(first)) if duals is None else np.concatenate(duals[::-1])
         _iterate(
             x,
+            y,
             _primal_table(problem, tangent.unknowns),
             self.step,
             float(proximal),
-            first,
-            (second.indptr, second.indices, second.data),
-            (duals[0], np.nan_to_num(problem.readings), s1, 1.0, 1, problem.misfit != Square()),
-            (duals[1], offsets, s2, float(problem.alpha), group, problem.prior.penalty != Square()),
+            (upper.indptr, upper.indices, upper.data),
+            np.ascontiguousarray(dense.T),
+            (dense != 0).argmax(axis=0),
+            (offsets, s2, float(problem.alpha), group, problem.prior.penalty != Square()),
+            (np.nan_to_num(problem.readings), s1, 1.0, 1, problem.misfit != Square()),
             self.iterations,
         )
-        return x, duals
+        return x, (y[len(offsets) :], y[: len(offsets)])
 
 
 def _prior_block(prior: Prior) -> tuple[sparse.csr_array, Array, int]:
-    """K₂, c and the group size, for a prior ½ |K₂ x − c|² or Σ |K₂ x − c|."""
+    """Return K₂, c and the group size, for a prior ½ |K₂ x − c|² or Σ |K₂ x − c|."""
     operator = sparse.csr_array(prior.operator)
     groups = operator.shape[0] // prior.group
     weights, offsets = np.full(groups, prior.weights), operator @ np.full(prior.size, prior.mean)
@@ -91,7 +98,7 @@ def _prior_block(prior: Prior) -> tuple[sparse.csr_array, Array, int]:
 
 
 def _primal_table(problem: Problem, anchor: Array) -> Array:
-    """A row per unknown, as `primal_prox` takes it."""
+    """Return a row per unknown, as `primal_prox` takes it."""
     table = np.zeros((len(anchor), 7))
     table[:, 0], table[:, 1], table[:, 2] = anchor, *problem.bounds
     for other in problem.others:
@@ -104,7 +111,7 @@ def _primal_table(problem: Problem, anchor: Array) -> Array:
 
 @kernel
 def primal_prox(value: float, row: Array, step: float, proximal: float) -> float:
-    """The proximal map of step · G for one unknown.
+    """Return the proximal map of step · G for one unknown.
 
     The row holds the anchor x₀, the two bounds, and limit and strength² of each barrier.
     """
@@ -137,64 +144,57 @@ def dual_step(
 @kernel
 def _iterate(
     x: Array,
+    y: Array,
     table: Array,
     step: float,
     proximal: float,
-    first: Array,
-    second: tuple[Array, Array, Array],
-    misfit: tuple[Array, Array, float, float, int, bool],
-    prior: tuple[Array, Array, float, float, int, bool],
+    sparse_rows: tuple[Array, Array, Array],
+    dense_columns: Array,
+    leading_zeros: Array,
+    prior: tuple[Array, float, float, int, bool],
+    misfit: tuple[Array, float, float, int, bool],
     iterations: int,
 ) -> None:
-    """Each column of K₁ is read once per iteration, for both K₁ᵀ y₁ and K₁ x̄."""
-    starts, columns, values = second
-    y1, y2 = misfit[0], prior[0]
-    applied1, applied2 = np.empty_like(y1), np.empty_like(y2)
-    pull, ahead = np.empty_like(x), np.empty_like(x)
-    # Rows that run from column 0 without a gap, as a Gaussian kernel's do, can be vectorised.
-    dense = True
-    for i in range(len(y2)):
-        for entry in range(starts[i], starts[i + 1]):
-            dense = dense and columns[entry] == entry - starts[i]
+    """Iterate x and y = (y₂, y₁) in place.
+
+    `prior` and `misfit` hold the last five arguments of `dual_step`. Each column of K's dense rows
+    is read once per iteration, for both Kᵀ y and K x̄. Its leading zeros are skipped, which halves
+    the work for a triangular prior.
+    """
+    starts, columns, values = sparse_rows
+    n_sparse, n_prior = len(starts) - 1, len(prior[0])
+    applied = np.empty_like(y)  # K x̄
+    adjoint, extrapolated = np.empty_like(x), np.empty_like(x)  # the sparse rows' Kᵀ y, and x̄
     for _ in range(iterations):
-        pull.fill(0)
-        applied1.fill(0)
-        for i in range(len(y2)):
-            if dense:
-                _add_multiple(pull, values[starts[i] : starts[i + 1]], y2[i])
-                continue
+        adjoint.fill(0)
+        applied.fill(0)
+        for i in range(n_sparse):
             for entry in range(starts[i], starts[i + 1]):
-                pull[np.uint64(columns[entry])] += values[entry] * y2[i]
+                adjoint[np.uint64(columns[entry])] += values[entry] * y[i]
         for j in range(len(x)):
-            total = pull[j]
-            for i in range(len(y1)):
-                total += first[j, i] * y1[i]
+            column, top = dense_columns[j, leading_zeros[j] :], n_sparse + leading_zeros[j]
+            total = adjoint[j] + _dot(column, y[top:])
             moved = primal_prox(x[j] - step * total, table[j], step, proximal)
-            extrapolated = ahead[j] = 2 * moved - x[j]
-            x[j] = moved
-            for i in range(len(y1)):
-                applied1[i] += first[j, i] * extrapolated
-        for i in range(len(y2)):
-            if dense:
-                applied2[i] = _leading_product(values[starts[i] : starts[i + 1]], ahead)
-                continue
+            extrapolated[j], x[j] = 2 * moved - x[j], moved
+            _add_multiple(applied[top:], column, extrapolated[j])
+        for i in range(n_sparse):
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
-                total += values[entry] * ahead[np.uint64(columns[entry])]
-            applied2[i] = total
-        dual_step(applied1, *misfit)
-        dual_step(applied2, *prior)
+                total += values[entry] * extrapolated[np.uint64(columns[entry])]
+            applied[i] = total
+        dual_step(applied[:n_prior], y[:n_prior], *prior)
+        dual_step(applied[n_prior:], y[n_prior:], *misfit)
 
 
 @kernel
-def _add_multiple(out: Array, row: Array, factor: float) -> None:
-    for j in range(len(row)):
-        out[j] += factor * row[j]
+def _add_multiple(out: Array, vector: Array, factor: float) -> None:
+    for i in range(len(vector)):
+        out[i] += factor * vector[i]
 
 
 @kernel
-def _leading_product(row: Array, vector: Array) -> float:
+def _dot(first: Array, second: Array) -> float:
     total = 0.0
-    for j in range(len(row)):
-        total += row[j] * vector[j]
+    for i in range(len(first)):
+        total += first[i] * second[i]
     return total

@@ -1,4 +1,4 @@
-"""The one loop: a method is a direction and a step rule."""
+"""The iteration that all solvers share. A method is a search direction and a step rule."""
 
 import time
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eitkit.arrays import Array
+from eitkit.common.arrays import Array
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.result import Result
 from eitkit.linalg.threads import serial_blas
@@ -16,7 +16,7 @@ from eitkit.linalg.threads import serial_blas
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """Where a direction wants to go.
+    """The step that a search direction proposes, for a step rule to shorten.
 
     Attributes:
         point: The current unknowns, in the problem that the step belongs to. A direction may

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from eitkit.arrays import Array, Matrix
-from eitkit.inverse.penalties import Penalty
+from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.priors import Prior
+from eitkit.inverse.priors.penalties import Penalty
 from eitkit.inverse.problem import Point
 
 
 def inside(unknowns: Array, bounds: tuple[Any, Any], share: float = 1e-3) -> Array:
-    """The unknowns, kept off their bounds by a small share of their typical size."""
+    """Return the unknowns, moved off their bounds by a small share of their typical size."""
     lower, upper = bounds
     margin = np.minimum(share * (np.abs(unknowns).mean() or 1), np.subtract(upper, lower) / 4)
     return np.clip(unknowns, lower + margin, upper - margin)
@@ -30,7 +30,7 @@ class Multipliers:
 
     @classmethod
     def first(cls, point: Point, share: float = 1.0) -> "Multipliers | None":
-        """Multipliers whose gap is a share of the objective; None without finite bounds."""
+        """Return multipliers whose gap is a share of the objective; None without finite bounds."""
         n = len(point.unknowns)
         lower, upper = (np.broadcast_to(bound, n) for bound in point.problem.bounds)
         limits = np.concatenate([lower, -upper])
@@ -46,19 +46,19 @@ class Multipliers:
         return self.mu * len(self.limits)
 
     def gap(self, unknowns: Array) -> float:
-        """Σ z s."""
+        """Return the complementarity gap Σ z s."""
         return float(self.values @ self._slacks(unknowns))
 
     def gradient(self, unknowns: Array) -> Array:
-        """Of the barrier."""
+        """Return the barrier's gradient."""
         return -self.signs.T @ (self.mu / self._slacks(unknowns))
 
     def curvature(self, unknowns: Array) -> Array:
-        """The primal–dual diagonal z / s."""
+        """Return the primal–dual diagonal z / s, which stands in for the barrier's Hessian."""
         return abs(self.signs).T @ (self.values / self._slacks(unknowns))
 
-    def barred(self, point: Point, step: Array, margin: float) -> tuple[Point, float]:
-        """The point with the barrier in its objective, and the share of the step that is safe."""
+    def with_barrier(self, point: Point, step: Array, margin: float) -> tuple[Point, float]:
+        """Return the point with the barrier in its objective, and the step's feasible share."""
         slacks = self._slacks(point.unknowns)
         relative = sparse.diags_array(1 / slacks) @ self.signs
         barrier = Prior(relative, _Logarithm(), self.mu, mean=point.unknowns)
@@ -66,7 +66,10 @@ class Multipliers:
         return point.under(problem), margin / max(margin, -(relative @ step).min())
 
     def stepped(self, unknowns: Array, step: Array, reduce: bool, least: float) -> "Multipliers":
-        """After a Newton step on z s = μ, with μ reduced until the gap is `least`."""
+        """Return the multipliers after a Newton step on z s = μ.
+
+        With `reduce`, μ falls too, but not below where the gap is `least`.
+        """
         slacks = self._slacks(unknowns)
         values = (self.mu - self.values * (self.signs @ step)) / slacks
         mu = max(self.mu / 4, min(self.mu, least / len(slacks))) if reduce else self.mu

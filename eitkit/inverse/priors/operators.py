@@ -1,12 +1,6 @@
-"""Priors: an operator, and a penalty on its rows or groups of rows.
-
-Those that take a `Graph` work alike on cells, nodes, coarse pixels, resistors and 1D signals.
-"""
+"""The standard priors: total variation, smoothness, random fields, subspaces and barriers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,74 +11,12 @@ from scipy.spatial.distance import cdist
 
 from eit_meshes import Graph
 from eitkit import linalg
-from eitkit.arrays import Array, Matrix
-from eitkit.inverse.penalties import Absolute, Barrier, Penalty, Square
-from eitkit.inverse.term import Term
+from eitkit.common.arrays import Array
+from eitkit.inverse.priors.penalties import Absolute, Barrier, Square
+from eitkit.inverse.priors.prior import Prior
 
 MAX_DENSE = 12_000
-
-
-@dataclass(frozen=True, eq=False)
-class Prior:
-    """R(x) = Σ_g weights[g] · ρ(|L_g (x − mean)|), where L_g is `group` consecutive rows of L.
-
-    Attributes:
-        operator: L, sparse or dense.
-        penalty: ρ.
-        weights: One value, or one per group.
-        group: 1, or the dimension where the rows are the components of a gradient.
-        mean: One value, or one per unknown.
-    """
-
-    operator: Matrix
-    penalty: Penalty = field(default_factory=Square)
-    weights: float | Array = 1.0
-    group: int = 1
-    mean: float | Array = 0.0
-
-    def __post_init__(self) -> None:
-        rows, n = self.operator.shape
-        if rows % self.group or np.shape(self.weights) not in ((), (rows // self.group,)):
-            raise ValueError(f"Give one weight, or one per group of {self.group} in {rows} rows.")
-        if not np.all(np.isfinite(self.weights) & (np.asarray(self.weights) >= 0)):
-            raise ValueError("A prior's weights must be finite and not negative.")
-        if np.shape(self.mean) not in ((), (n,)):
-            raise ValueError(f"Give one mean, or one for each of the {n} unknowns.")
-
-    def __repr__(self) -> str:
-        return f"Prior({self.penalty} on {self.operator.shape[0]:,} rows, {self.size:,} unknowns)"
-
-    def __call__(self, unknowns: Array) -> float:
-        return self.term(unknowns).value
-
-    @property
-    def size(self) -> int:
-        """The number of unknowns."""
-        return self.operator.shape[1]
-
-    def replace(self, **changes: Any) -> "Prior":
-        """The same prior with another `penalty`, `mean` or other attribute."""
-        return replace(self, **changes)
-
-    def term(self, unknowns: Array, alpha: float = 1.0) -> Term:
-        """α R at one point, with its derivatives."""
-        rows = (self.operator @ (unknowns - self.mean)).reshape(-1, self.group)
-        return Term(self.penalty, np.full(len(rows), alpha) * self.weights, rows)
-
-    def hessian(self, unknowns: Array | None = None) -> Matrix:
-        """The second derivative with the diffusivity held fixed, by default at the mean."""
-        at = np.full(self.size, self.mean, float) if unknowns is None else unknowns
-        return self.pull_back(self.term(at).lagged_blocks())
-
-    def pull_back(self, blocks: Array) -> Matrix:
-        """Lᵀ diag(blocks) L."""
-        index = np.arange(len(blocks) + 1)
-        middle = sparse.bsr_array((blocks, index[:-1], index)).tocsr()
-        return self._transposed @ (middle @ self.operator)
-
-    @cached_property
-    def _transposed(self) -> Matrix:
-        return self.operator.T.tocsr() if sparse.issparse(self.operator) else self.operator.T
+"""The most unknowns under a dense prior, whose matrix then takes 1.2 GB."""
 
 
 def total_variation(

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import svd
 
-from eitkit.arrays import Array
-from eitkit.inverse.penalties import Absolute
+from eitkit.common.arrays import Array
 from eitkit.inverse.priors import Prior
+from eitkit.inverse.priors.penalties import Absolute
 from eitkit.inverse.problem import Point
 from eitkit.linalg import NormalSolver
 
@@ -61,9 +61,9 @@ class Spectrum:
 
     @classmethod
     def at(cls, point: Point) -> "Spectrum":
-        """Of a problem linearised at a point. Its `others` and bounds are left out."""
+        """Decompose a problem linearised at a point, without its `others` and bounds."""
         problem, inside = point.problem, point.compressed_residual
-        matrix = problem.compression() @ point.core
+        matrix = problem.compression() @ point.reduced_jacobian
         remainder = max(point.residual @ point.residual - inside @ inside, 0)
         data = matrix @ point.unknowns - inside
         return cls(matrix, data, problem.prior, point.unknowns, problem.n_valid, remainder)
@@ -78,34 +78,34 @@ class Spectrum:
         return np.geomspace(bottom, top, int(20 * np.log10(top / bottom)))
 
     def filters(self, alpha: ArrayLike) -> Array:
-        """Tikhonov's factors s² / (s² + α)."""
+        """Return Tikhonov's filter factors s² / (s² + α)."""
         return self.values**2 / (self.values**2 + np.asarray(alpha)[..., None])
 
     def solution(self, alpha: ArrayLike) -> Array:
-        """The minimiser."""
+        """Return the minimiser x for this alpha."""
         return self.mean + (self._gains(alpha) * self.coefficients) @ self.images.T
 
     def truncated(self, alpha: float) -> Array:
-        """The truncated SVD solution, from the singular values with s² > α."""
+        """Return the truncated SVD solution, from the singular values with s² > α."""
         kept = self.values**2 > alpha
         return self.mean + self.images[:, kept] @ (self.coefficients[kept] / self.values[kept])
 
     def inverse(self, alpha: float) -> Array:
-        """The matrix from y − B mean to x − mean."""
+        """Return the matrix from y − B mean to x − mean."""
         return (self.images * self._gains(alpha)) @ self.left.conj().T
 
     def residual_norm(self, alpha: ArrayLike) -> Array:
-        """|B x − y| over all readings."""
+        """Return |B x − y| over all readings."""
         alpha = np.asarray(alpha)[..., None]
         left_over = np.abs(self.coefficients) * alpha / (self.values**2 + alpha)
         return np.sqrt((left_over**2).sum(axis=-1) + self.remainder)
 
     def prior_norm(self, alpha: ArrayLike) -> Array:
-        """√((x − mean)ᵀ S (x − mean))."""
+        """Return √((x − mean)ᵀ S (x − mean))."""
         return np.linalg.norm((self._gains(alpha) * self.coefficients)[..., ~self.free], axis=-1)
 
     def deviations(self, alpha: float, samples: int = 512) -> Array:
-        """The posterior standard deviation of each unknown, for data with unit white noise.
+        """Return the posterior standard deviation of each unknown, for data with unit white noise.
 
         What the readings see is exact. The rest is sampled from the prior with a fixed seed, to
         a relative error of about 1 / √(2 samples).

@@ -1,0 +1,125 @@
+"""The ways in which an instrument departs from its model, as changes of the readings."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from eit_meshes.sliding import Sliding
+from eitkit.calibration.background import electrode_width
+from eitkit.common.arrays import Array
+from eitkit.forward import CEM, Fields
+
+Coefficients = dict[str, Array]
+"""For each family of `ErrorModes`, one number per mode."""
+
+# Each family is scaled so that this coefficient is a plausible error. The factors below do that;
+# they set only where the search for a family's variance starts.
+TYPICAL_COEFFICIENT = 0.01
+_COMMON_CONTACT = 10  # the contacts' common level is far less known than their differences
+_COMMON_SIZE = 3  # and likewise the electrodes' common size
+_ELECTRONICS = 10  # offsets, amplifier mismatch and leakage are this much smaller than gains
+# A contact impedance is uncertain by its own size plus this share of width / conductivity, the
+# impedance at which it starts to matter.
+_CONTACT_FLOOR = 0.1
+
+_SMALLEST_MOVE = 0.01  # of an electrode's room; less is not worth building a new mesh for
+_LINEAR_MOVE, _LINEAR_CONTACT = 0.1, 0.4  # up to these, the readings are nearly linear in errors
+_READINGS_PER_GAIN = 5  # with fewer, a channel's or a pattern's gain cannot be told from noise
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModes:
+    """Families of instrument errors: contacts, positions, sizes, gains, offsets and leakage.
+
+    Attributes:
+        model: The model that the errors depart from.
+        background: The body's conductivity, which sets the scale of the contact impedances.
+    """
+
+    model: CEM
+    background: float
+
+    def at(self, fields: Fields) -> dict[str, Array]:
+        """Return for each family the (n_readings, k) derivatives by its k coefficients."""
+        protocol, predicted = self.model.protocol, fields.prediction[:, None]
+        contact = fields.contact_jacobian() * self._contact_scale
+        moves = fields.shape_jacobian(self._sliding.velocities)
+        moves = moves.reshape(len(moves), protocol.n_electrodes, -1)
+        modes = {
+            "contact": contact,
+            "common contact": _COMMON_CONTACT * contact.sum(axis=1, keepdims=True),
+            "position": moves[..., :-1].reshape(len(moves), -1),
+            "size": moves[..., -1],
+            "common size": _COMMON_SIZE * moves[..., -1].sum(axis=1, keepdims=True),
+            "channel gain": self.channels * predicted,
+            "drive gain": self._patterns * predicted,
+            "channel offset": self.channels * np.sqrt(np.mean(predicted**2)) / _ELECTRONICS,
+        }
+        if protocol.drive == "current" and self.channels.size:
+            # Many sources ground the sink, so amplifiers and stray paths see potentials from it.
+            sinks = protocol.drives.argmin(axis=1)[protocol.patterns][:, None]
+            potentials = (protocol.drives @ fields.transfer)[protocol.patterns]
+            potentials -= np.take_along_axis(potentials, sinks, axis=1)
+            sensed = protocol.senses @ fields.transfer
+            sensed -= np.take_along_axis(sensed, sinks, axis=1)
+            resistance = fields.transfer.diagonal().mean()
+            modes["amplifier gain"] = protocol.senses * potentials / _ELECTRONICS
+            modes["leakage"] = potentials * sensed / resistance / _ELECTRONICS
+        return {name: columns for name, columns in modes.items() if columns.size}
+
+    def gains(self, found: Coefficients) -> Array:
+        """Return each reading's gain for these coefficients, between 1/2 and 2."""
+        gains = np.ones(self.model.n_readings)
+        for name, members in (("channel gain", self.channels), ("drive gain", self._patterns)):
+            gains += members @ found.get(name, np.empty(0))
+        return np.clip(gains, 0.5, 2)
+
+    def corrected_model(self, found: Coefficients) -> CEM:
+        """Return the model with the contact impedances and electrodes of these coefficients."""
+        model = self.model.replace(contact_impedance=self._contact_impedance(found))
+        if np.abs(self._moves(found)).max() < _SMALLEST_MOVE:
+            return model
+        return model.replace(mesh=self._sliding.moved(self._moves(found)))
+
+    def are_small(self, found: Coefficients) -> bool:
+        """Return whether the readings are nearly linear in errors of this size."""
+        change = self._contact_impedance(found) - self.model.contact_impedance
+        return bool(
+            np.abs(change / self._contact_scale).max() < _LINEAR_CONTACT
+            and np.abs(self._moves(found)).max() < _LINEAR_MOVE
+        )
+
+    @cached_property
+    def channels(self) -> Array:
+        """(n_readings, k) indicators of the channel, or distinct sense, that each reading uses."""
+        return _indicators(np.unique(self.model.protocol.senses, axis=0, return_inverse=True)[1])
+
+    def _contact_impedance(self, found: Coefficients) -> Array:
+        coefficients = found["contact"] + _COMMON_CONTACT * found["common contact"]
+        own = self.model.contact_impedance
+        return np.maximum(own + self._contact_scale * coefficients, own / 100)  # and so positive
+
+    def _moves(self, found: Coefficients) -> Array:
+        growth = found["size"] + _COMMON_SIZE * found["common size"]
+        return np.column_stack([found["position"].reshape(len(growth), -1), growth]).ravel()
+
+    @cached_property
+    def _patterns(self) -> Array:
+        return _indicators(self.model.protocol.patterns)
+
+    @cached_property
+    def _sliding(self) -> Sliding:
+        return Sliding.of(self.model.mesh)
+
+    @cached_property
+    def _contact_scale(self) -> Array:
+        floor = _CONTACT_FLOOR * electrode_width(self.model) / self.background
+        return self.model.contact_impedance + floor
+
+
+def _indicators(groups: Array) -> Array:
+    """Return a column of ones and zeros for each group; none if the groups are too small."""
+    count = groups.max() + 1
+    large_enough = _READINGS_PER_GAIN * count <= groups.size
+    return (groups.reshape(-1, 1) == np.arange(count if large_enough else 0)) * 1.0

@@ -1,0 +1,1 @@
+"""What every layer shares: array types, locks, and the way in which warnings are issued."""

@@ -1,0 +1,35 @@
+"""The stages from readings to an image. `reconstruct` calls them in turn, and so may you.
+
+`Options`, `screen`, `estimate_errors`, `pose_problem`, `solve`, `assess` and `Image.from_result`.
+"""
+
+from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.error_model import DifferenceErrors, ErrorModel, estimate_errors
+from eitkit.imaging.findings import Finding, FindingWarning, assess
+from eitkit.imaging.image import Image
+from eitkit.imaging.methods import solve
+from eitkit.imaging.options import Options
+from eitkit.imaging.posing import Posed, pose_problem
+from eitkit.imaging.reconstruction import pose, reconstruct
+from eitkit.imaging.reconstructor import Reconstructor
+from eitkit.imaging.screening import Screened, screen
+
+__all__ = [
+    "DifferenceErrors",
+    "DifferenceProblem",
+    "ErrorModel",
+    "Finding",
+    "FindingWarning",
+    "Image",
+    "Options",
+    "Posed",
+    "Reconstructor",
+    "Screened",
+    "assess",
+    "estimate_errors",
+    "pose",
+    "pose_problem",
+    "reconstruct",
+    "screen",
+    "solve",
+]

@@ -1,0 +1,227 @@
+"""Stage 7: the image, which is a result on a mesh that can be sampled, drawn and saved."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eit_meshes import Mesh
+from eitkit import segmentation
+from eitkit.calibration import Calibration
+from eitkit.calibration.background import rim_level
+from eitkit.common.arrays import Array
+from eitkit.forward import CEM
+from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.findings import Finding
+from eitkit.imaging.options import Options
+from eitkit.imaging.posing import Posed
+from eitkit.inverse import Result, Spectrum, priors
+from eitkit.inverse.alpha import evidence
+from eitkit.inverse.priors.penalties import Square
+from eitkit.io import archive, write_mesh
+from eitkit.io.files import PathLike, parsing, reading
+from eitkit.linalg.threads import serial_blas
+from eitkit.segmentation import Segmentation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SCALARS = ("alpha", "converged", "reason", "basis", "background")
+_CORRELATION_LENGTH = 0.1  # of the prior behind `deviation`, as a share of the body's extent
+_ROUND_OFF = 1e-12  # the share by which exp(log(bound)) may miss a bound
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Image(Result):
+    """An `inverse.Result` on a mesh.
+
+    `reconstruct` returns one. `from_result` and `from_conductivity` build one of your own.
+
+    Attributes:
+        mesh: The model's.
+        basis: "cell" or "node".
+        background: The conductivity of the surroundings, in S/m.
+        settings: What it was made with, as plain values.
+        posed: The problem that was solved; None for a linear or a loaded image.
+        findings: Each reason to distrust the image; empty when all is well.
+    """
+
+    mesh: Mesh
+    basis: str
+    background: float
+    settings: dict[str, Any] = field(default_factory=dict)
+    posed: Posed | None = None
+    findings: tuple[Finding, ...] = ()
+
+    @classmethod
+    def from_result(
+        cls,
+        posed: Posed | DifferenceProblem,
+        result: Result,
+        options: Options | None = None,
+        findings: tuple[Finding, ...] = (),
+    ) -> "Image":
+        """Return the image of a solver's result for a posed problem.
+
+        Args:
+            options: Those that it was made with, for `settings`.
+        """
+        conductivity = result.parameters
+        if isinstance(posed, DifferenceProblem):
+            model, mesh = posed.errors.model, posed.errors.unknowns.mesh
+            background = float(np.median(np.real(posed.errors.background)))
+        else:
+            assert isinstance(posed.problem.model, CEM)
+            model, mesh, background = posed.problem.model, posed.mesh, posed.calibration.background
+            if options is not None and options.bounds is not None:
+                conductivity = _snapped(conductivity, options.bounds)
+        settings = {} if options is None else options.settings
+        if posed.errors is not None:
+            settings["reference"] = posed.errors.referenced
+        settings |= {
+            name: getattr(model, name) for name in ("order", "thickness", "contact_impedance")
+        }
+        return cls(
+            result.unknowns,
+            conductivity,
+            result.alpha,
+            result.converged,
+            result.reason,
+            result.history,
+            mesh=mesh,
+            basis=model.basis,
+            background=background,
+            settings=archive.plain(settings | {"alpha": result.alpha}),
+            posed=posed if isinstance(posed, Posed) else None,
+            findings=tuple(findings),
+        )
+
+    @classmethod
+    def from_conductivity(
+        cls, mesh: Mesh, conductivity: ArrayLike, background: float | None = None
+    ) -> "Image":
+        """Return the image of values from elsewhere, such as a phantom or another program.
+
+        Args:
+            conductivity: In S/m, one value per cell or per node.
+            background: By default the median over the body's surface.
+        """
+        basis, values = mesh.basis_of(conductivity), 1.0 * np.asarray(conductivity)
+        if not np.isfinite(values).all():
+            raise ValueError("conductivity must be finite. Give a number for each cell or node.")
+        if background is None:
+            background = rim_level(mesh.graph(basis), values.real)
+        reason = "the conductivity was given"
+        return cls(
+            values, values, 0.0, True, reason, {}, mesh=mesh, basis=basis, background=background
+        )
+
+    @property
+    def conductivity(self) -> Array:
+        """In S/m, per cell or per node; a row for each frame of a recording."""
+        return self.parameters
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The contact impedances, gains and positions that were estimated with the image."""
+        return self.posed.calibration if self.posed else None
+
+    def grid(self, n: int, z: float | None = None) -> Array:
+        """Return (n, n) conductivities at the positions `mesh.grid(n, z)`; NaN outside the body."""
+        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z), self.basis)
+        values = np.where(inside, (matrix @ self.conductivity.T).T, np.nan)
+        return values.reshape(*self.conductivity.shape[:-1], n, n)
+
+    def plot(self, **options: Any) -> "Figure":
+        """Draw the conductivity, or a recording's largest change; see `eitkit.plot.image`."""
+        from eitkit import plot
+
+        frames = np.atleast_2d(self.conductivity)
+        values = frames[np.abs(frames - self.background).sum(axis=1).argmax()]
+        title = None if self.converged else "NOT converged"
+        defaults: dict[str, Any] = {"background": self.background, "title": title}
+        return plot.image(self.mesh, values.real, **(defaults | options))
+
+    def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
+        """Fit objects of constant conductivity to the readings, starting from this image.
+
+        Args:
+            materials: If they are known, the conductivities of the resistive and of the conductive
+                objects over the background's.
+        """
+        return segmentation.segment(self._posed("segment"), self.conductivity, materials)
+
+    def deviation(self) -> Array:
+        """Return the linearised posterior standard deviation of each conductivity, as a share.
+
+        Total variation has no covariance, so the prior is a Matérn field with a tenth of the
+        body's extent as its length, and the strength that makes the readings most likely.
+        """
+        posed = self._posed("deviation")
+        prior = priors.matern(posed.graph, _CORRELATION_LENGTH * posed.graph.extent)
+        point = posed.problem.replace(prior=prior, misfit=Square()).at(self.unknowns)
+        with serial_blas():
+            spectrum = Spectrum.at(point)
+            spread = spectrum.deviations(evidence(spectrum))
+        return abs(posed.problem.map.derivative(self.unknowns)) @ spread / self.conductivity
+
+    def save(
+        self, path: PathLike, *, grid: int | None = None, segmentation: Segmentation | None = None
+    ) -> None:
+        """Write a result archive (.npz), or the mesh with its values for ParaView (.vtu, .xdmf).
+
+        Args:
+            grid: Add `image`, as from `grid`.
+            segmentation: Add its `labels` on that grid, or on one of 256 pixels, and its objects.
+        """
+        if not str(path).lower().endswith(".npz"):
+            write_mesh(path, self.mesh, conductivity=self.conductivity)
+            return
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in _SCALARS}
+        arrays |= {"conductivity": self.conductivity, "unknowns": self.unknowns}
+        arrays |= {f"history_{name}": values for name, values in self.history.items()}
+        arrays["findings"] = json.dumps([asdict(finding) for finding in self.findings])
+        if grid is not None:
+            arrays["image"] = self.grid(grid)
+        if segmentation is not None:
+            arrays["labels"] = segmentation.grid(grid or 256)
+            arrays["objects"] = json.dumps([item._asdict() for item in segmentation.objects])
+        archive.write(path, self.mesh, self.settings, arrays)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Image":
+        """Return the image in a result archive."""
+        mesh, settings, arrays = archive.read(path, [*_SCALARS, "conductivity", "unknowns"])
+        history = {k.removeprefix("history_"): v for k, v in arrays.items() if "history_" in k}
+        with reading(path), parsing("a result"):
+            findings = tuple(
+                Finding(item["kind"], item["message"], tuple(item["electrodes"]))
+                for item in json.loads(str(arrays.get("findings", "[]")))
+            )
+        return cls(
+            unknowns=arrays["unknowns"],
+            parameters=arrays["conductivity"],
+            history=history,
+            mesh=mesh,
+            settings=settings,
+            findings=findings,
+            **{name: arrays[name].item() for name in _SCALARS},
+        )
+
+    def _posed(self, purpose: str) -> Posed:
+        if self.posed is None or self.settings.get("matrix_free"):
+            raise ValueError(
+                f"{purpose} needs the readings and their Jacobian, which a linear, an mlsqr or a "
+                "loaded image does not have. Reconstruct with pdipm, ripgn or gauss-newton."
+            )
+        return self.posed
+
+
+def _snapped(conductivity: Array, bounds: tuple[ArrayLike, ArrayLike]) -> Array:
+    """Return the conductivity with values that miss a bound only by round-off put on it."""
+    if not all(np.shape(bound) in ((), conductivity.shape) for bound in bounds):
+        return conductivity  # the bounds are per pixel
+    inside = np.clip(conductivity, *bounds)
+    return np.where(np.isclose(conductivity, inside, _ROUND_OFF, 0), inside, conductivity)

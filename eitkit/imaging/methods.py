@@ -1,0 +1,70 @@
+"""Stage 5: run the method on the posed problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from eitkit.common.arrays import Array
+from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.options import SOLVERS, Options, Solver
+from eitkit.imaging.posing import Posed
+from eitkit.inverse import Point, Result
+
+_NEED_GRADIENTS = ("gauss-newton", "mlsqr")  # these get the problem with its L1 norms smoothed
+# A first-order image of an insulator overshoots, and a conductivity cannot be negative.
+_LARGEST_FALL = 0.99
+
+
+def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> Result:
+    """Solve the problem by the option `method`, which gets the `solver_options`."""
+    options = options or Options()
+    if isinstance(posed, DifferenceProblem):
+        return linear_step(posed, posed.errors.readings)
+    if callable(options.method):
+        return _run_own(options.method, posed, options)
+
+    name = options.method_name
+    solver, defaults = SOLVERS[name]
+    problem = posed.problem.smoothed() if name in _NEED_GRADIENTS else posed.problem
+    keywords: dict[str, Any] = defaults | dict(options.solver_options)
+    if name == "mlsqr" and posed.errors is not None and posed.errors.degrees_of_freedom:
+        # A fit with k degrees of freedom leaves a whitened residual of about √(readings − k).
+        keywords.setdefault(
+            "discrepancy", np.sqrt(problem.n_valid - posed.errors.degrees_of_freedom)
+        )
+    watch: Callable[[Point], object] | None = keywords.pop("callback", None)
+    hidden = not options.progress or None  # None: hidden unless on a terminal
+    with tqdm(desc=name, unit=" steps", delay=1, leave=False, disable=hidden) as bar:
+
+        def advance(point: Point) -> None:
+            bar.update()
+            if watch is not None:
+                watch(point)
+
+        return solver(problem, posed.start, callback=advance, **keywords)
+
+
+def linear_step(problem: DifferenceProblem, frames: Array) -> Result:
+    """Return the linear method's result for screened frames. Its unknowns are δσ/σ."""
+    change = problem.solve(frames)
+    ratio = 1 + change + np.maximum(-_LARGEST_FALL - change.real, 0)
+    reason, history = "one linear step is the whole method", {"objective": np.full(2, np.nan)}
+    return Result(change, problem.errors.background * ratio, problem.alpha, True, reason, history)
+
+
+def _run_own(solver: Solver, posed: Posed, options: Options) -> Result:
+    """Run a user's solver, and refuse what no image could be made of."""
+    result = solver(posed.problem, posed.start.copy(), **options.solver_options)
+    name = f"The method {options.method_name}"
+    if not isinstance(result, Result):
+        raise TypeError(f"{name} must return an inverse.Result, not {type(result).__name__}.")
+    if np.shape(result.unknowns) != posed.start.shape or not np.isfinite(result.unknowns).all():
+        raise ValueError(f"{name} must return {len(posed.start)} finite unknowns.")
+    mapped = posed.problem.map(result.unknowns)
+    if np.shape(result.parameters) != mapped.shape or not np.allclose(
+        result.parameters, mapped, atol=0
+    ):
+        raise ValueError(f"{name} must return problem.map(unknowns) as the result's parameters.")
+    return result

@@ -1,0 +1,342 @@
+"""Stage 1: every option of a reconstruction, with its default and its checks."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eitkit import inverse
+from eitkit.common.arrays import Array
+from eitkit.forward import CEM
+from eitkit.imaging import memory
+from eitkit.imaging.unknowns import Unknowns
+from eitkit.inverse import Pixels, Prior, Result
+from eitkit.inverse.maps import Interpolation
+from eitkit.inverse.priors.penalties import Absolute, Square
+from eitkit.inverse.solvers.loop import Limits
+
+Solver = Callable[..., Result]
+"""(problem, start, **options) → result."""
+
+SOLVERS: dict[str, tuple[Solver, dict[str, Any]]] = {
+    "pdipm": (inverse.pdipm, {"tolerance": 1e-3}),
+    "ripgn": (inverse.ripgn, {"tolerance": 1e-3}),
+    "gauss-newton": (inverse.gauss_newton, {"tolerance": 1e-4}),
+    "mlsqr": (inverse.iterated_mlsqr, {"forcing": 0.3, "inner_iterations": 60}),
+}
+"""Each iterative method's solver, and the defaults that suit a whitened problem.
+
+A tighter tolerance costs iterations, and changes the image by less than the noise does.
+"""
+
+LINEAR_PRIORS = ("smoothness", "noser", "identity", "greit")
+QUANTITIES = ("log", "conductivity", "resistivity")
+
+_LINEAR_ONLY = ("noise_figure", "normalise", "rescale", "background")
+# What a method cannot honour, and so refuses unless it is left at its default.
+_REFUSED = {
+    "linear": ("data_norm", "quantity", "bounds", "start", "matrix_free"),
+    "mlsqr": ("data_norm", "quantity", "bounds"),
+    "pdipm": ("matrix_free",),
+    "ripgn": ("matrix_free",),
+    "gauss-newton": ("matrix_free",),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """The options of `reconstruct`, `pose`, `Reconstructor`, set-up files and the command line.
+
+    Each is used or refused. They are checked when they are built.
+
+    Attributes:
+        method: "pdipm", "ripgn", "mlsqr", "gauss-newton", "linear", or a function
+            (problem, start, **solver_options) → `inverse.Result`. By default "pdipm", or "mlsqr"
+            where the Jacobian would be too large.
+        alpha: The prior's weight, without a unit. By default it is found from the readings.
+        data_norm: 1 or 2.
+        prior_norm: 1 for total variation, 2 for smoothness. By default 2 for "gauss-newton" and
+            "linear", and 1 otherwise. Beside `prior` it is the norm of that prior's rows.
+        prior: An `inverse.Prior` on the unknowns, which are 0 at the background. The linear method
+            needs a quadratic one, and also takes "smoothness", "noser", "identity" and "greit".
+        pixels: Fewer unknowns: a number of coarse pixels, `inverse.Pixels`, or
+            `inverse.maps.Interpolation`.
+        quantity: What the prior acts on: "log", "conductivity" or "resistivity".
+        bounds: The least and the greatest conductivity in S/m. Each is one value, or one per cell,
+            node or pixel. A pixel gets the tightest bounds of its cells or nodes.
+        start: The conductivity in S/m at which the solver starts: one value, or one per cell, node
+            or pixel. It is moved inside the bounds. By default a smooth image of the readings.
+        noise: The readings' standard deviation in their own unit, one value or one each; NaN where
+            a reading is missing. Model error is allowed for on top of it. The linear method
+            weights the readings by it, so only its ratios matter there.
+        calibrate: Estimate contact impedances, gains and electrode positions with the image.
+            The linear method leaves them to the difference, in which they largely cancel.
+        matrix_free: Form no Jacobian while the problem is posed; alpha is then 0 unless given.
+            "mlsqr" implies it, and it is open to a method of your own.
+        memory: The bytes that may be used; by default the machine's.
+        progress: Show a bar on a terminal during long work.
+        noise_figure: Linear only. It sets alpha: the readings' signal-to-noise ratio over the
+            image's, for a central target.
+        normalise: Linear only. Divide each difference by its reference, which cancels channel
+            gains and much of the error of the body's shape.
+        rescale: Linear only. Take out the factor that a frame shares with the reference. That
+            leaves only contrast, as frequency difference needs.
+        background: Linear only. The conductivity, real or complex, at which to linearise.
+        solver_options: The keywords that go to the solver, such as `tolerance` or `callback`.
+    """
+
+    method: str | Solver | None = None
+    alpha: float | None = None
+    data_norm: int = 2
+    prior_norm: int | None = None
+    prior: Prior | str | None = None
+    pixels: int | Pixels | Interpolation | None = None
+    quantity: str = "log"
+    bounds: tuple[ArrayLike, ArrayLike] | None = None
+    start: ArrayLike | None = None
+    noise: ArrayLike | None = None
+    calibrate: bool = True
+    matrix_free: bool = False
+    memory: float | None = None
+    progress: bool = True
+    noise_figure: float = 0.5
+    normalise: bool = False
+    rescale: bool = False
+    background: ArrayLike | None = None
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        self._check_prior()
+        self._check_combinations()
+        self._check_solver_options()
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+        if self.method == "mlsqr":
+            object.__setattr__(self, "matrix_free", True)
+
+    @classmethod
+    def from_keywords(cls, **keywords: Any) -> "Options":
+        """Return the options for the keywords of `reconstruct`; unknown ones are the solver's."""
+        own = {name: keywords.pop(name) for name in _NAMES if name in keywords}
+        return cls(**own, solver_options=keywords)
+
+    def for_model(self, model: CEM) -> "Options":
+        """Return the options with the pixels built and the default method chosen.
+
+        Raises:
+            MemoryError: The method would not fit.
+        """
+        require_cem(model)
+        unknowns, method = Unknowns.of(model, self.pixels), self.method
+        limit = memory.available() if self.memory is None else self.memory
+        if method is None:
+            large = self.matrix_free or not memory.suits_jacobian(model, len(unknowns), limit)
+            method = "mlsqr" if large and not self._given(_REFUSED["mlsqr"]) else "pdipm"
+        chosen = replace(self, method=method, pixels=unknowns.pixels)
+        memory.require(model, len(unknowns), chosen.method_name, chosen.matrix_free, limit)
+        return chosen
+
+    @property
+    def method_name(self) -> str:
+        """The method's name, or that of its function."""
+        return getattr(self.method, "__name__", str(self.method or "pdipm"))
+
+    @property
+    def default_prior_norm(self) -> int:
+        """The norm of the prior on slopes that is used when no `prior` is given."""
+        return self.prior_norm or (2 if self.method in ("gauss-newton", "linear") else 1)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that decide the image, by name, with the solver's defaults filled in."""
+        unused = ("memory", "progress", *(() if self.method == "linear" else _LINEAR_ONLY))
+        values = {name: getattr(self, name) for name in _NAMES if name not in unused}
+        values["method"] = self.method_name
+        if not isinstance(self.prior, Prior):
+            values["prior_norm"] = self.default_prior_norm
+        if isinstance(self.method, str) and self.method in SOLVERS:
+            values |= SOLVERS[self.method][1]
+        return values | dict(self.solver_options)
+
+    def _given(self, names: tuple[str, ...]) -> list[str]:
+        """Return those of the options that are not at their defaults."""
+
+        def differs(value: Any, default: Any) -> bool:
+            return value is not None if default is None else value != default
+
+        return [name for name in names if differs(getattr(self, name), getattr(Options, name))]
+
+    def _check_values(self) -> None:
+        methods = [*SOLVERS, "linear"]
+        if not (self.method is None or callable(self.method) or _among(self.method, methods)):
+            raise ValueError(f"method must be one of {methods} or a function, not {self.method!r}.")
+        if not _among(self.quantity, QUANTITIES):
+            raise ValueError(f"quantity must be one of {list(QUANTITIES)}, not {self.quantity!r}.")
+        for name in ["data_norm", *self._given(("prior_norm",))]:
+            if not _among(getattr(self, name), (1, 2)):
+                raise ValueError(f"{name} must be 1 or 2, not {getattr(self, name)!r}.")
+        for name in ("calibrate", "matrix_free", "progress", "normalise", "rescale"):
+            if not _among(getattr(self, name), (True, False, None)):
+                raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        if self.alpha is not None:
+            _require_positive("alpha", self.alpha, or_zero=self.method != "linear")
+        if self.memory not in (None, np.inf):
+            _require_positive("memory", self.memory)
+        _require_positive("noise_figure", self.noise_figure)
+        if self.noise is not None:
+            noise = _real_numbers("noise", self.noise)
+            if np.any(noise <= 0) or np.isinf(noise).any():
+                raise ValueError("noise must be positive and finite: it is a standard deviation.")
+        if self.start is not None:
+            start = _real_numbers("start", self.start)
+            if not np.all((start > 0) & (start < np.inf)):
+                raise ValueError("start must be a positive and finite conductivity, in S/m.")
+
+    def _check_prior(self) -> None:
+        prior, linear = self.prior, self.method == "linear"
+        if prior is not None and not isinstance(prior, Prior):
+            if not _among(prior, LINEAR_PRIORS):
+                raise ValueError(f"prior must be a Prior or one of {LINEAR_PRIORS}, not {prior!r}.")
+            if not linear:
+                raise ValueError(
+                    f'prior={prior!r} is for method="linear". Give an inverse.Prior instead.'
+                )
+        if linear and self.prior_norm == 1:
+            raise ValueError("The linear method cannot use prior_norm=1. Use pdipm or ripgn.")
+        if not isinstance(prior, Prior):
+            return
+        if self.prior_norm is not None and not isinstance(prior.penalty, Square | Absolute):
+            raise ValueError(
+                f"prior_norm would replace the prior's own penalty, {prior.penalty}. Leave it out."
+            )
+        if linear and self.prior_norm is None and not isinstance(prior.penalty, Square):
+            raise ValueError(
+                f"The linear method needs a quadratic prior, and this one has the penalty "
+                f"{prior.penalty}. Use pdipm or ripgn, or priors.smoothness."
+            )
+
+    def _check_combinations(self) -> None:
+        if self.method != "linear" and (given := self._given(_LINEAR_ONLY)):
+            raise TypeError(f'{given[0]} is for method="linear". Set that, or leave it out.')
+        if isinstance(self.method, str):
+            for name in self._given(_REFUSED[self.method]):
+                others = "mlsqr" if name == "matrix_free" else "pdipm or ripgn"
+                raise ValueError(
+                    f'method="{self.method}" cannot use {name}. Use {others}, or leave it out.'
+                )
+        if self.alpha is not None and self._given(("noise_figure",)):
+            raise ValueError("noise_figure is a way to choose alpha. Give only one of the two.")
+
+    def _check_solver_options(self) -> None:
+        if callable(self.method):
+            _require_accepts(self.method, self.solver_options)
+            return
+        # Until the method is chosen, it may be either of the two defaults.
+        methods = [self.method] if self.method else ["pdipm", "mlsqr"]
+        known = sorted({name for method in methods for name in _solver_keywords(method)})
+        for name in self.solver_options:
+            if name not in known:
+                close = get_close_matches(name, [*_NAMES, *known], 1)
+                hint = f"Did you mean {close[0]!r}?" if close else f"Its solver takes {known}."
+                raise TypeError(f"Unknown option {name!r} for {self.method_name}. {hint}")
+        for name in ("callback", "stop", "schedule"):
+            if not ((value := self.solver_options.get(name)) is None or callable(value)):
+                raise TypeError(f"{name} must be a function or None, not {value!r}.")
+
+
+_NAMES = tuple(option.name for option in fields(Options) if option.name != "solver_options")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def require_cem(model: object) -> None:
+    """Refuse any model but the complete electrode model."""
+    if not isinstance(model, CEM):
+        raise TypeError("An image takes a CEM. For other models, use eitkit.inverse.")
+
+
+def shows_options(*names: str, **defaults: Any) -> Callable[[_Function], _Function]:
+    """Return a decorator that lists options in the signature of a function with **keywords.
+
+    It changes only what `help` and `inspect.signature` show. `defaults` are those of that function
+    where they differ from the ones in `Options`.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        signature = inspect.signature(function)
+        *own, keywords = signature.parameters.values()
+        listed = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+            for name, default in ({n: getattr(Options, n) for n in names} | defaults).items()
+        ]
+        function.__signature__ = signature.replace(parameters=[*own, *listed, keywords])  # type: ignore[attr-defined]
+        return function
+
+    return decorate
+
+
+def _solver_keywords(method: str) -> set[str]:
+    if method == "linear":
+        return set()
+    parameters = inspect.signature(SOLVERS[method][0]).parameters.values()
+    own = {parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY}
+    return own | set(Limits.__annotations__) - {"state"}
+
+
+def _require_accepts(solver: Solver, keywords: Mapping[str, Any]) -> None:
+    """Refuse a user's solver that could not be called, before any work is done for it."""
+    try:
+        inspect.signature(solver).bind("problem", "start", **keywords)
+    except TypeError as error:
+        raise TypeError(
+            f"method must take (problem, start) and the options {list(keywords)}: {error}."
+        ) from None
+
+
+def _among(value: Any, choices: Any) -> bool:
+    return (value is None or np.isscalar(value)) and value in choices
+
+
+def _require_positive(name: str, value: Any, or_zero: bool = False) -> None:
+    number = value[()] if isinstance(value, np.ndarray) else value
+    if not (isinstance(number, Real) and (0 < float(number) < np.inf or (or_zero and number == 0))):
+        raise ValueError(f"{name} must be {'zero or ' * or_zero}a positive number, not {value!r}.")
+
+
+def _real_numbers(name: str, values: Any) -> Array:
+    """Return one number or a vector as floats."""
+    try:
+        array = np.asarray(values)
+    except ValueError:  # rows of unequal length
+        array = np.array(None)
+    if array.dtype.kind not in "iuf" or array.ndim > 1:
+        raise ValueError(
+            f"{name} must be one real number or a vector of them, not {array.dtype.name} of shape "
+            f"{array.shape}."
+        )
+    return array.astype(float)
+
+
+def _checked_bounds(bounds: Any) -> tuple[Array, Array]:
+    """Return a pair of arrays, from any sequence of two; None stands for no bound."""
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a pair: the least and the greatest conductivity."
+        ) from None
+    lower = _real_numbers("Each of the bounds", 0 if lower is None else lower)
+    upper = _real_numbers("Each of the bounds", np.inf if upper is None else upper)
+    if lower.ndim and upper.ndim and len(lower) != len(upper):
+        raise ValueError(f"The two bounds have {len(lower)} and {len(upper)} values. Match them.")
+    if not np.all((lower >= 0) & (lower < upper)):
+        raise ValueError(
+            f"bounds must be conductivities in S/m with 0 ≤ least < greatest, not {lower} and "
+            f"{upper}."
+        )
+    return lower, upper

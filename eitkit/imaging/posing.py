@@ -1,0 +1,147 @@
+"""Stage 4: choose the unknowns, the prior, alpha and the bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from eit_meshes import Graph, Mesh
+from eitkit.calibration import Calibration
+from eitkit.calibration.background import rim_level
+from eitkit.common.arrays import Array
+from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.error_model import DifferenceErrors, ErrorModel
+from eitkit.imaging.options import Options
+from eitkit.inverse import Prior, Problem, Spectrum, priors
+from eitkit.inverse.alpha import evidence
+from eitkit.inverse.maps import Linear, Log, Map, Resistivity
+from eitkit.inverse.priors.penalties import Absolute, Square, of_norm
+from eitkit.linalg.threads import serial_blas
+
+# For an L1 prior, α times the smooth image's prior is this much per degree of freedom. More gives
+# calmer images with less contrast. `eitkit.cases.defaults` compares it with the best alpha.
+_PRIOR_PER_DEGREE = 1.5
+# A conductivity or resistivity that is itself the unknown stays above this share of the background.
+_LEAST_RATIO = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A problem that is ready for a solver.
+
+    Attributes:
+        problem: Its unknowns are relative to the background, and its residual is whitened.
+        start: The unknowns of the option `start`, or else of the error model's smooth image.
+        graph: Where the unknowns sit.
+        mesh: The model's mesh before any electrode was moved.
+        calibration: The instrument, as the reference and the readings showed it.
+        errors: The error model behind the problem's weights.
+    """
+
+    problem: Problem
+    start: Array
+    graph: Graph
+    mesh: Mesh
+    calibration: Calibration
+    errors: ErrorModel | None = None
+
+
+def pose_problem(
+    errors: ErrorModel | DifferenceErrors, options: Options | None = None
+) -> Posed | DifferenceProblem:
+    """Build the problem that a method solves, and find its alpha.
+
+    It uses the options `alpha`, `data_norm`, `prior_norm`, `prior`, `quantity`, `bounds`, `start`,
+    `noise_figure` and `rescale`. One error model serves any number of such choices.
+
+    Returns:
+        A `Posed` problem, or a `DifferenceProblem` for the linear method.
+    """
+    options = options or Options()
+    prior = options.prior
+    if isinstance(prior, Prior):
+        errors.unknowns.require_fits(prior)
+        prior = _with_norm(prior, options.prior_norm)
+    with serial_blas():
+        if isinstance(errors, DifferenceErrors):
+            return DifferenceProblem(
+                errors, prior or "smoothness", options.alpha, options.noise_figure, options.rescale
+            )
+        assert not isinstance(prior, str)  # `Options` allows names only for the linear method
+        return _posed(errors, prior, options)
+
+
+def _posed(errors: ErrorModel, prior: Prior | None, options: Options) -> Posed:
+    unknowns, quantity = errors.unknowns, _Quantity(options.quantity, errors.background)
+    smooth = quantity.unknowns(np.exp(errors.smooth_image))
+    lower, upper = unknowns.tightest(options.bounds or (0.0, np.inf))
+    if prior is None:
+        # With a reference the surroundings are known, so a jump from them to the rim counts too.
+        known_rim = errors.referenced and not options.matrix_free
+        outside = rim_level(unknowns.graph, smooth) if known_rim else None
+        prior = priors.unitless(priors.smoothness(unknowns.graph, outside=outside), unknowns.graph)
+        prior = prior.replace(penalty=of_norm(options.default_prior_norm))
+    problem = Problem(
+        errors.model,
+        errors.readings,
+        prior,
+        weights=errors.whitener,
+        map=unknowns.map @ quantity.map(len(unknowns)),
+        misfit=of_norm(options.data_norm),
+        bounds=quantity.bounds(lower / errors.background, upper / errors.background),
+    )
+    alpha = options.alpha
+    if alpha is None:  # MLSQR regularises by stopping early, so it needs none
+        alpha = 0.0 if options.matrix_free else _alpha(problem, smooth, errors.degrees_of_freedom)
+    start = smooth
+    if options.start is not None:
+        start = quantity.unknowns(unknowns.means("start", options.start) / errors.background)
+    problem = problem.replace(alpha=alpha)
+    return Posed(problem, start, unknowns.graph, unknowns.mesh, errors.calibration, errors)
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    """The unknowns x for a ratio r = σ / background: log r, r − 1 or 1/r − 1."""
+
+    name: str
+    background: float
+
+    def unknowns(self, ratios: Array) -> Array:
+        if self.name == "log":
+            return np.log(ratios)
+        return (ratios if self.name == "conductivity" else 1 / ratios) - 1
+
+    def map(self, size: int) -> Map:
+        """Return the map from x to σ."""
+        if self.name == "log":
+            return Log(self.background)
+        identity = sparse.eye_array(size)
+        if self.name == "conductivity":
+            return Linear(self.background * identity, self.background)
+        return Resistivity() @ Linear(identity / self.background, 1 / self.background)
+
+    def bounds(self, least: Array, most: Array) -> tuple[Array, Array]:
+        """Return the bounds on x for those on r, which may be 0 and infinite."""
+        with np.errstate(divide="ignore"):
+            lower, upper = self.unknowns(least), self.unknowns(most)
+        if self.name == "log":
+            return lower, upper
+        if self.name == "resistivity":
+            lower, upper = upper, lower
+        return np.maximum(lower, _LEAST_RATIO - 1), upper
+
+
+def _with_norm(prior: Prior, norm: int | None) -> Prior:
+    """Return the prior with this norm on its rows; a smoothed L1 norm stays smoothed."""
+    if norm is None or isinstance(prior.penalty, type(of_norm(norm))):
+        return prior
+    return prior.replace(penalty=of_norm(norm))
+
+
+def _alpha(problem: Problem, smooth: Array, degrees_of_freedom: float) -> float:
+    """Return the most likely alpha, or for an L1 prior the one that balances the smooth image."""
+    if isinstance(problem.prior.penalty, Absolute):
+        size = problem.prior.replace(penalty=Absolute())(smooth)
+        return _PRIOR_PER_DEGREE * max(degrees_of_freedom, 1) / max(size, 1e-6)
+    return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))

@@ -1,0 +1,1 @@
+"""The loop, the step rules, and one module for each method. `eitkit.inverse` exports them."""

@@ -1,0 +1,37 @@
+"""Compare an image with the truth: its error, and its values along a line."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eit_meshes import Mesh
+from eitkit.common.arrays import Array
+
+Truth = Callable[[Array], Array] | tuple[Mesh, Array]
+"""A function of position, such as a phantom, or values on another mesh."""
+
+
+def relative_error(mesh: Mesh, values: ArrayLike, truth: Truth) -> float:
+    """‖values − truth‖ / ‖truth‖ in L²: integrals over the body, so independent of either mesh."""
+    given, basis = np.asarray(values), mesh.basis_of(values)
+    # Every cell is sampled at the same scattered points, and at their mirror images.
+    drawn = np.random.default_rng(0).dirichlet(np.ones(mesh.dim + 1), 8 if mesh.dim == 2 else 2)
+    shares = np.vstack([np.roll(drawn, k, axis=1) for k in range(mesh.dim + 1)])
+    positions = (shares @ mesh.points[mesh.cells]).reshape(-1, mesh.dim)
+    if callable(truth):
+        true = truth(positions)
+    else:
+        true = truth[0].interpolation(positions, truth[0].basis_of(truth[1])) @ truth[1]
+    true = true.reshape(mesh.n_cells, -1)
+    own = given[mesh.cells] @ shares.T if basis == "node" else given[:, None]
+    squares = [mesh.volumes @ (np.abs(x) ** 2).mean(axis=1) for x in (own - true, true)]
+    return float(np.sqrt(squares[0] / squares[1]))
+
+
+def profile(
+    mesh: Mesh, values: ArrayLike, start: ArrayLike, end: ArrayLike, count: int = 200
+) -> tuple[Array, Array]:
+    """Distances along a line, and the values there; NaN outside the body."""
+    positions = np.linspace(np.asarray(start, float), np.asarray(end, float), count)
+    return np.linalg.norm(positions - positions[0], axis=1), mesh.sample(values, positions)

@@ -45,8 +45,8 @@ def fit_errors_matrix_free(
     """Return a flat image and a whitener, from products with J and Jᵀ alone.
 
     The noise comes from reciprocity if readings are redundant, and otherwise from what a smooth
-    image leaves unexplained. Model error gets a fixed allowance. The
-    arguments are those of `fit_errors`.
+    image leaves unexplained. Model error gets a fixed allowance. The arguments are those of
+    `fit_errors`.
     """
     flat = Problem(model, readings, smooth_prior(graph), map=image).at(0.0)
     fields = flat.evaluation
@@ -54,12 +54,12 @@ def fit_errors_matrix_free(
     families = {} if modes is None else modes.at(fields)
     if (redundant := consistency(model.protocol, readings)) is not None:
         sizes = np.full(len(families), TYPICAL_COEFFICIENT)
-        estimate, least = _Estimate(redundant.deviations, sizes, 0.0), np.zeros(len(readings))
+        estimate = _Estimate(redundant.deviations, sizes, 0.0)
+        independent = estimate.noise if noise is None else _adjusted(noise, estimate.noise)
     else:
-        estimate, least = _by_evidence(flat, families), _ASSUMED_NOISE * np.abs(readings)
-    independent = (
-        np.maximum(estimate.noise, least) if noise is None else _adjusted(noise, estimate.noise)
-    )
+        estimate = _by_evidence(flat, families)
+        least = _ASSUMED_NOISE * np.abs(readings) if noise is None else noise
+        independent = np.maximum(estimate.noise, least)
 
     floor, signal = _FLOOR * np.nanstd(readings), readings - fields.prediction
     deviations = np.sqrt(independent**2 + floor**2 + (_MODEL_ERROR * signal) ** 2)

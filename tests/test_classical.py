@@ -50,6 +50,26 @@ def test_solvers_agree_with_scipy(solver, options, bounds):
     assert bounds[0] <= result.unknowns.min() <= result.unknowns.max() <= bounds[1]
 
 
+def test_newton_converges_quadratically_where_gauss_newton_cannot():
+    # The readings are far from any that the model gives, so the neglected curvature is large.
+    rng = np.random.default_rng(0)
+    problem = inverse.Problem(
+        inverse.LinearModel(rng.normal(size=(12, 3))),
+        rng.normal(size=12),
+        priors.identity(ek.meshes.Graph.line(3)),
+        alpha=6.0,
+        map=inverse.maps.Log(1.0),
+    )
+    best = inverse.gauss_newton(problem, 0.0, tolerance=1e-15, max_iterations=500).unknowns
+
+    def error_after_a_step(distance, **options):
+        result = inverse.newton(problem, best + distance, max_iterations=1, tolerance=0, **options)
+        return np.linalg.norm(result.unknowns - best)
+
+    assert error_after_a_step(0.04) / error_after_a_step(0.02) == pytest.approx(4, rel=0.15)
+    assert error_after_a_step(0.02) < 0.2 * error_after_a_step(0.02, model_curvature=False)
+
+
 def test_a_solver_that_is_cut_short_says_so():
     result = inverse.steepest_descent(BLUR, 0, max_iterations=2)
     assert not result.converged

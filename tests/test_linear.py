@@ -77,3 +77,65 @@ def test_a_recording_streams(model, reference, tmp_path):
     assert_allclose(stack[[7, -1]], linear(frames[[7, -1]], 16), atol=1e-6)
     curve = linear.curve(frames[:300], SPOT)
     assert np.corrcoef(curve, phases[:300])[0, 1] > 0.999
+
+
+def test_greit_blurs_tikhonov_by_a_fifteenth_of_the_extent():
+    mesh = ek.meshes.disk(size=0.06)
+    model = ek.CEM(mesh, ek.protocols.adjacent(16, 1e-3), 0.01, basis="node")
+    frame, masses = model.predict(1.0) + model.jacobian(1.0) @ bump(mesh), mesh.masses("node")
+
+    def variance(prior):
+        """The image's mean square distance from the centre, along one axis."""
+        linear = ek.Reconstructor(model, model.predict(1.0), prior=prior, alpha=1e-6, background=1)
+        weights = masses * linear(frame)
+        return weights @ (mesh.points**2).mean(axis=1) / weights.sum()
+
+    # Variances add under a blur.
+    added = variance("greit") - variance("identity")
+    assert np.sqrt(added) == pytest.approx(np.sqrt(np.pi) / 15, rel=0.1)
+
+
+def bump(mesh):
+    return np.exp(-(mesh.points**2).sum(axis=1) / (2 * 0.25**2))
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "uint64", "int16", "float32", "float16"])
+def test_any_dtype_gives_the_image_of_floats(model, reference, readings, dtype):
+    scale = 30_000 / np.abs([reference, readings]).max()
+    counts = np.abs(scale * np.array([reference, readings])).astype(dtype)
+    with pytest.warns(UserWarning, match="signs"):
+        given, floats = (
+            ek.Reconstructor(model, values[0])(values[1])
+            for values in (counts, counts.astype(float))
+        )
+    assert floats.min() < -0.2 < 0.2 < floats.max()
+    assert_allclose(given, floats)
+
+
+def test_noise_weights_normalised_differences(model, reference, readings):
+    doubtful = model.protocol.involves(3)
+    linear = ek.Reconstructor(model, reference, normalise=True, noise=np.where(doubtful, 1, 1e-6))
+    assert_allclose(linear(np.where(doubtful, 2 * readings, readings)), linear(readings), atol=1e-4)
+
+
+def test_a_calibration_gives_its_background_to_many_frames(model, reference, readings):
+    calibration = ek.calibrate(model, reference / 3)
+    frames = np.array([readings, reference]) / 3
+    image = ek.reconstruct(model, frames, reference=calibration, method="linear")
+    assert image.background == calibration.background == pytest.approx(3, rel=0.02)
+    assert near(model.mesh, image.conductivity[0], (0.4, 0.3), 0.2) < 2.2
+    assert_allclose(image.conductivity[1], calibration.background)
+
+
+def test_a_complex_background_keeps_its_phase(model):
+    base, model = 1 + 0.5j, model.replace(contact_impedance=1e-5)
+    linear = ek.Reconstructor(model, ek.simulate(model, base), background=base)
+    change = linear(ek.simulate(model, spot(1.1 * base, base)))
+    assert np.angle(near(model.mesh, change, SPOT.center, 0.15)) == pytest.approx(0, abs=0.02)
+
+
+def test_the_prior_has_its_mean(model, reference, readings):
+    prior = ek.inverse.priors.identity(model.mesh.graph("node")).replace(mean=0.25)
+    assert_allclose(
+        ek.Reconstructor(model, reference, prior=prior, alpha=1e9)(readings), 0.25, 1e-4
+    )

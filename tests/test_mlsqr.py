@@ -47,6 +47,13 @@ def test_stopping_rules():
     assert np.linalg.norm(A @ run.solution - B) <= limit < run.residuals[-2]
 
 
+def test_it_stops_when_the_krylov_space_is_used_up():
+    scales = np.geomspace(1e-7, 1, 25)  # as uneven as a prior that leaves constants free
+    run = mlsqr(A, B, lambda p: p / scales, max_iterations=60, reorthogonalise=True)
+    assert run.rule == "exact"
+    assert_allclose(run.solution, np.linalg.lstsq(A, B)[0], atol=1e-5)
+
+
 def test_many_dampings_from_one_run():
     run = mlsqr(A, B, precondition, max_iterations=8, keep_basis=True)
     assert_allclose(

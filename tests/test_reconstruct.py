@@ -101,6 +101,11 @@ def test_bounds_hold_exactly(model, readings, method, quantity):
     image = ek.reconstruct(model, readings, method=method, quantity=quantity, bounds=(0.6, 1.7))
     assert 0.6 <= image.conductivity.min() < 0.62
     assert 1.65 < image.conductivity.max() <= 1.7
+    # The solver itself kept them: this is what it returned, and it beats the clipped free image.
+    problem = image.posed.problem
+    assert_allclose(problem.map(image.unknowns), image.conductivity, rtol=1e-9)
+    free = ek.reconstruct(model, readings, method=method, quantity=quantity)
+    assert problem.at(image.unknowns).objective < 0.9 * problem.at(free.unknowns).objective
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -118,7 +118,9 @@ class Fields:
         The electrodes are taken to keep their sizes.
         """
         space, basis = self._system.space, self._system.basis
-        changes = space.deformations(basis, self.conductivity, self._fields, velocities)
+        changes = space.deformations(
+            basis, self.conductivity, self._fields, sparse.csc_array(velocities)
+        )
         return np.column_stack([self._scale * self._layout.read(change) for change in changes])
 
     def potentials(self) -> Array:

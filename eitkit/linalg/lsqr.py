@@ -14,6 +14,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 from eitkit.common.arrays import Array
 
+# Rule S2's quantity falls to round-off once the Krylov space is used up, as with few unknowns.
+# Further vectors would be noise, and would ruin the solution.
+_ROUND_OFF = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Krylov:
@@ -118,7 +122,8 @@ def mlsqr(
         residuals.append(float(np.linalg.norm(residual)))
         if callback is not None:
             callback(x)
-        if min(alpha, beta) <= 1e-14 * np.sqrt(norm_squared):
+        exhausted = stationarity[-1] <= _ROUND_OFF or (reorthogonalise and len(alphas) == len(x))
+        if exhausted or min(alpha, beta) <= 1e-14 * np.sqrt(norm_squared):
             rule = "exact"
         elif residuals[-1] <= discrepancy or stationarity[-1] <= tolerance:
             rule = "S4" if residuals[-1] <= discrepancy else "S2"

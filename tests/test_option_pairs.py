@@ -1,0 +1,207 @@
+"""Every pair of options changes the image in the way that each of them says, or is refused."""
+
+import warnings
+from dataclasses import fields
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import eitkit as ek
+from eitkit.inverse import gauss_newton, penalties, priors
+from eitkit.synthetic import Disk, Phantom
+
+MESH = ek.meshes.disk(1, 10, 0.3, 0.3, edge_size=0.16)
+MODEL = ek.CEM(MESH, ek.protocols.adjacent(10), 0.05, basis="node")
+SPOTS = Phantom(1.0, [(Disk((0.45, 0.2), 0.3), 0.3), (Disk((-0.45, -0.2), 0.3), 3.0)])
+MATERN = priors.matern(MESH.graph("node"), 0.4)
+NOISE = np.where(MODEL.protocol.involves(2), 0.003, 0.0003)
+
+
+@cache
+def measured(empty):
+    return ek.simulate(MODEL, 1.0 if empty else SPOTS, noise=0.002, seed=empty)
+
+
+def own_solver(problem, start, **limits):
+    return gauss_newton(problem.smoothed(), start, tolerance=1e-3, **limits)
+
+
+def contrast(image):
+    return np.ptp(np.log(image.conductivity))
+
+
+def is_calmer(image, without):
+    assert image.alpha == 300
+    assert contrast(image) < contrast(without) or image.iterations == 1
+
+
+def has_an_l1_misfit(image, without):
+    assert image.posed.problem.misfit == penalties.Absolute()
+
+
+def has_a_quadratic_prior(image, without):
+    assert image.posed is None or image.posed.problem.prior.penalty == penalties.Square()
+
+
+def has_that_prior(image, without):
+    assert image.posed is None or image.posed.problem.prior.operator is MATERN.operator
+
+
+def has_twelve_values(image, without):
+    assert 3 < len(np.unique(image.conductivity.round(9))) <= 12
+
+
+def solves_for_resistivity(image, without):
+    resistivities = 1 / image.conductivity
+    scaled = (1 + image.unknowns) / image.posed.errors.background
+    assert_allclose([scaled.min(), scaled.max()], [resistivities.min(), resistivities.max()])
+
+
+def stays_within_the_bounds(image, without):
+    solved = image.posed.problem.map(image.unknowns)
+    assert 0.93 - 1e-9 <= solved.min() <= solved.max() <= 1.05 + 1e-9
+
+
+def starts_there(image, without):
+    assert_allclose(image.posed.problem.map(image.posed.start), 0.95)
+    assert image.history["objective"][0] != without.history["objective"][0]
+
+
+def allows_for_the_noise(image, without):
+    assert image.posed is None or np.all(image.posed.errors.noise > 0.5 * NOISE)
+
+
+def leaves_the_instrument_alone(image, without):
+    if image.calibration is not None:
+        assert_allclose(image.calibration.gains, 1)
+        assert_allclose(image.calibration.model.contact_impedance, 0.05)
+
+
+def forms_no_jacobian(image, without):
+    assert image.settings["method"] in ("mlsqr", "own_solver")
+    assert not image.posed.errors.smooth_image.any()
+
+
+def has_a_reference(image, without):
+    assert image.settings["reference"]
+
+
+def takes_one_step(image, without):
+    assert image.iterations == 1
+
+
+def has_a_smaller_alpha(image, without):
+    assert image.alpha < without.alpha
+
+
+def has_that_background(image, without):
+    assert image.background == 2
+
+
+def is_recorded(name):
+    def check(image, without):
+        assert image.settings[name]
+
+    return check
+
+
+# Each option's value, and what it promises of the image, given the image without it.
+OPTIONS = {
+    "alpha": (300.0, is_calmer),
+    "data_norm": (1, has_an_l1_misfit),
+    "prior_norm": (2, has_a_quadratic_prior),
+    "prior": (MATERN, has_that_prior),
+    "pixels": (12, has_twelve_values),
+    "quantity": ("resistivity", solves_for_resistivity),
+    "bounds": ((0.93, 1.05), stays_within_the_bounds),
+    "start": (0.95, starts_there),
+    "noise": (NOISE, allows_for_the_noise),
+    "calibrate": (False, leaves_the_instrument_alone),
+    "matrix_free": (True, forms_no_jacobian),
+    "reference": (None, has_a_reference),
+    "max_iterations": (1, takes_one_step),
+    "noise_figure": (0.8, has_a_smaller_alpha),
+    "normalise": (True, is_recorded("normalise")),
+    "rescale": (True, is_recorded("rescale")),
+    "background": (2.0, has_that_background),
+}
+LINEAR_ONLY = {"noise_figure", "normalise", "rescale", "background"}
+NOT_LINEAR = {"data_norm", "quantity", "bounds", "start", "matrix_free", "max_iterations"}
+NOT_MLSQR = {"data_norm", "quantity", "bounds"}
+
+
+@cache
+def image_with(method, *names):
+    options = {name: OPTIONS[name][0] for name in names}
+    if "reference" in options:
+        options["reference"] = measured(True)
+    with warnings.catch_warnings(action="ignore"):  # some of these values make poor images
+        return ek.reconstruct(MODEL, measured(False), method=method, **options)
+
+
+def clashes(method, names):
+    """The options of which the error must name one; none if the combination has to work."""
+    if method == "linear":
+        clashing = names & NOT_LINEAR | (names if names == {"alpha", "noise_figure"} else set())
+    else:
+        clashing = names & LINEAR_ONLY
+    if method == "mlsqr":
+        clashing |= names & NOT_MLSQR
+    if method in ("ripgn", "gauss-newton") or (method is None and names & NOT_MLSQR):
+        clashing |= names & {"matrix_free"}
+    return clashing or ({"prior"} if names == {"prior", "pixels"} else set())
+
+
+def already_so(method, name, others):
+    """Whether the option asks for what the method or the other option gives anyway."""
+    return (
+        (name == "prior_norm" and (method in ("linear", "gauss-newton") or "prior" in others))
+        or (name == "calibrate" and method == "linear")
+        or (name == "matrix_free" and method == "mlsqr")
+    )
+
+
+def check(method, names):
+    if clashing := clashes(method, set(names)):
+        with pytest.raises((ValueError, TypeError), match="|".join(clashing)):
+            image_with(method, *names)
+        return
+    image = image_with(method, *names)
+    for name in names:
+        others = [other for other in names if other != name]
+        without = image_with(method, *others)
+        OPTIONS[name][1](image, without)
+        same = np.allclose(image.conductivity, without.conductivity, rtol=1e-9, atol=0)
+        assert same == already_so(method, name, others), name
+
+
+def test_the_table_has_every_option():
+    neutral = {"method", "memory", "progress", "solver_options"}  # tested on their own
+    assert {f.name for f in fields(ek.imaging.Options)} - set(OPTIONS) == neutral
+
+
+@pytest.mark.parametrize("method", [None, "linear"])
+@pytest.mark.parametrize("names", list(combinations(OPTIONS, 2)), ids="+".join)
+def test_two_options(method, names):
+    check(method, names)
+
+
+@pytest.mark.parametrize("method", ["ripgn", "mlsqr", "gauss-newton", "linear", own_solver])
+@pytest.mark.parametrize("name", OPTIONS)
+def test_an_option_and_a_method(method, name):
+    check(method, [name])
+    if not clashes(method, {name}):
+        assert image_with(method, name).settings["method"] == getattr(method, "__name__", method)
+
+
+@pytest.mark.parametrize("name", [name for name in OPTIONS if name not in LINEAR_ONLY])
+def test_an_option_beside_memory_and_progress(name):
+    options = {name: measured(True) if name == "reference" else OPTIONS[name][0]}
+    with warnings.catch_warnings(action="ignore"):
+        image = ek.reconstruct(MODEL, measured(False), memory=1e9, progress=False, **options)
+    assert_allclose(image.conductivity, image_with(None, name).conductivity)
+    with pytest.raises(MemoryError, match="limit"):
+        ek.reconstruct(MODEL, measured(False), memory=1e3, **options)

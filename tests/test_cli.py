@@ -115,8 +115,11 @@ def test_inspect_names_order_sign_and_suspects(folder, capsys, model, phantom):
     np.savetxt("bare.txt", np.where(rotating.protocol.involves(6), spoilt, values))
     assert main(["inspect", "bare.txt"]) == 0
     report = capsys.readouterr().out
-    assert "best fit: use `rotating = true` and negate them" in report
-    assert "counted from 0: 6\n" in report
+    assert "adjacent on 16 electrodes, rotating with the drive, with the sign U_N − U_M" in report
+    assert "bad electrodes: 6\n" in report
+    (folder / "stated.toml").write_text(SETUP + '[protocol]\npattern = "adjacent"')
+    assert main(["inspect", "bare.txt", "--setup", "stated.toml"]) == 0
+    assert "best fit: use `rotating = true` and negate them" in capsys.readouterr().out
 
 
 def test_simulate(folder):

@@ -35,6 +35,7 @@ def test_it_is_the_tikhonov_solution(model, reference, readings):
     assert_allclose(linear(readings), np.linalg.solve(normal, change @ jacobian), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*miss their reciprocals")
 def test_normalising_cancels_gains(model, reference, readings):
     gains = np.random.default_rng(0).uniform(0.8, 1.2, 208)
     plain = ek.Reconstructor(model, reference, normalise=True)(readings)

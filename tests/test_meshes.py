@@ -62,7 +62,7 @@ def test_own_geometry_with_named_electrodes(gmsh):
     assert_allclose(mesh.electrode_centers, [(0, 0.5), (3, 0.5)], atol=1e-12)
 
 
-def test_orientation_and_orphans_are_mended():
+def test_orientation_and_orphans_are_corrected():
     mesh = Mesh([[9, 9], *SQUARE], [[1, 3, 2], [1, 3, 4]], [[[1, 2]], [[3, 4]]])
     assert_allclose(mesh.volumes, 0.5)
     assert_allclose(mesh.points, SQUARE)

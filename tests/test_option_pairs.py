@@ -80,6 +80,14 @@ def leaves_the_instrument_alone(image, without):
         assert_allclose(image.calibration.model.contact_impedance, 0.05)
 
 
+def leaves_nothing_out(image, without):
+    assert not image.settings["screen"]
+
+
+def names_the_loose_electrode(image, without):
+    assert [f.electrodes for f in image.findings if f.kind == "electrode"] == [(7,)]
+
+
 def forms_no_jacobian(image, without):
     assert image.settings["method"] in ("mlsqr", "own_solver")
     assert not image.posed.errors.smooth_image.any()
@@ -119,6 +127,8 @@ OPTIONS = {
     "bounds": ((0.93, 1.05), stays_within_the_bounds),
     "start": (0.95, starts_there),
     "noise": (NOISE, allows_for_the_noise),
+    "screen": (False, leaves_nothing_out),
+    "drive_voltages": (np.where(np.isin(range(10), [6, 7]), 2, 1), names_the_loose_electrode),
     "calibrate": (False, leaves_the_instrument_alone),
     "matrix_free": (True, forms_no_jacobian),
     "reference": (None, has_a_reference),
@@ -152,6 +162,8 @@ def clashes(method, names):
         clashing |= names & NOT_MLSQR
     if method in ("ripgn", "gauss-newton") or (method is None and names & NOT_MLSQR):
         clashing |= names & {"matrix_free"}
+    if names == {"screen", "drive_voltages"}:
+        return names
     return clashing or ({"prior"} if names == {"prior", "pixels"} else set())
 
 
@@ -159,6 +171,7 @@ def already_so(method, name, others):
     """Whether the option asks for what the method or the other option gives anyway."""
     return (
         (name == "prior_norm" and (method in ("linear", "gauss-newton") or "prior" in others))
+        or name == "screen"  # these readings are sound
         or (name == "calibrate" and method == "linear")
         or (name == "matrix_free" and method == "mlsqr")
     )

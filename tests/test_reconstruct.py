@@ -81,7 +81,7 @@ def test_automatic_alpha_with_and_without_outliers(model, phantom, data_norm, pr
     for outliers in (0, 4):
         readings = ek.simulate(model, phantom, noise=Noise(relative=0.005, outliers=outliers))
         image = ek.reconstruct(
-            model, readings, method="pdipm", data_norm=data_norm, prior_norm=prior_norm
+            model, readings, data_norm=data_norm, prior_norm=prior_norm, screen=False
         )
         errors.append(relative_error(model.mesh, image.conductivity, phantom))
     assert errors[1] < 1.15 * errors[0] < 0.33
@@ -98,7 +98,8 @@ def test_l1_data_shrugs_off_outliers_and_l2_does_not():
 @pytest.mark.parametrize("quantity", ["log", "conductivity", "resistivity"])
 @pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton"])
 def test_bounds_hold_exactly(model, readings, method, quantity):
-    image = ek.reconstruct(model, readings, method=method, quantity=quantity, bounds=(0.6, 1.7))
+    with pytest.warns(ek.FindingWarning, match="sits on its bounds"):
+        image = ek.reconstruct(model, readings, method=method, quantity=quantity, bounds=(0.6, 1.7))
     assert 0.6 <= image.conductivity.min() < 0.62
     assert 1.65 < image.conductivity.max() <= 1.7
     # The solver itself kept them: this is what it returned, and it beats the clipped free image.
@@ -160,8 +161,9 @@ def test_a_wrong_order_is_named(model, phantom):
 
 
 def test_an_image_that_misses_the_readings_gets_a_warning(model, readings):
-    with pytest.warns(UserWarning, match="misses the readings"):
+    with pytest.warns(UserWarning) as issued:
         ek.reconstruct(model, readings * np.resize([-1, 1, 1], 208))
+    assert any("misses the readings" in str(warning.message) for warning in issued)
 
 
 def test_magnitudes_get_their_signs(model, readings, image):

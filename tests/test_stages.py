@@ -92,6 +92,7 @@ def test_prior_norm_acts_on_a_given_prior(model, readings, norm, penalty):
         assert isinstance(posed.problem.prior.penalty, penalty)
 
 
+@pytest.mark.filterwarnings("ignore:The image sits on its bounds")
 def test_bounds_as_an_array_and_by_node(model, readings):
     upper = np.where(model.mesh.points[:, 1] < -0.2, 1.3, 10)
     pair = ek.reconstruct(model, readings, bounds=np.array([0.6, 1.7]), callback=None)

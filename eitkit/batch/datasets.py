@@ -108,11 +108,9 @@ def write_dataset(
     with files.atomic(target / _MANIFEST) as temporary:
         temporary.write_text(json.dumps(settings, indent=1))
     todo = _unfinished(target, count, chunk)
-    for samples, arrays in zip(
-        todo, spread(_simulated, job, todo, workers, cluster, progress), strict=True
-    ):
+    for number, arrays in spread(_simulated, job, todo, workers, cluster, progress):
         for part, array in zip(_PARTS, arrays, strict=True):
-            with files.atomic(_path(target, part, samples.start // chunk)) as temporary:
+            with files.atomic(_path(target, part, todo[number].start // chunk)) as temporary:
                 np.save(temporary, array)
     for leftover in target.glob(".partial-*"):
         leftover.unlink()

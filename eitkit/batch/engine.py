@@ -1,14 +1,16 @@
-"""One function over many tasks. joblib schedules; Dask takes over when given an address."""
+"""One function over many tasks, on local processes or on a Dask cluster."""
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from functools import lru_cache
 from typing import Any
 
 from joblib import Parallel, delayed, parallel_config
+from joblib.externals.loky.process_executor import BrokenProcessPool
 from tqdm import tqdm
 
+from eitkit.batch.cluster import AGAIN, on_cluster
 from eitkit.linalg.threads import one_thread, thread_count
 
 
@@ -19,49 +21,55 @@ def spread(
     workers: int | None = None,
     cluster: str | None = None,
     progress: bool = True,
-) -> Iterator[Any]:
-    """`function(shared, task)` for each task, in order, as the results come in.
+) -> Iterator[tuple[int, Any]]:
+    """Yield the number of each task and `function(shared, task)`, as soon as it is finished.
 
     A worker unpacks `shared` once, so a model in it is built once there, and it uses one thread.
+
+    Raises:
+        ChildProcessError: Workers died, or cannot do the work.
     """
     if workers is not None and workers < 1:
         raise ValueError(f"workers must be at least 1, not {workers}.")
     count = min(workers or thread_count(), len(tasks))
-    with ExitStack() as stack:
-        results: Iterator[Any]
-        if not tasks or (cluster is None and count == 1):
-            results = (function(shared, task) for task in tasks)
-        else:
-            if cluster is None:
-                stack.enter_context(parallel_config("loky", n_jobs=count, inner_max_num_threads=1))
-            else:
-                stack.enter_context(_client(cluster))
-                stack.enter_context(parallel_config("dask", n_jobs=-1))
-            packed = pickle.dumps(shared)
-            calls = (delayed(_run)(function, packed, task) for task in tasks)
-            results = Parallel(return_as="generator", batch_size=1)(calls)
-        hidden = not progress or len(tasks) < 2 or None
+    results: Generator[tuple[int, Any], None, None]
+    if not tasks or (cluster is None and count == 1):
+        results = ((number, function(shared, task)) for number, task in enumerate(tasks))
+    else:
+        packed = pickle.dumps(shared)
+        calls = [(function, packed, number, task) for number, task in enumerate(tasks)]
+        results = _locally(calls, count) if cluster is None else on_cluster(_run, calls, cluster)
+    hidden = not progress or len(tasks) < 2 or None
+    with closing(results):
         yield from tqdm(results, total=len(tasks), delay=1, leave=False, disable=hidden)
 
 
-def _client(address: str) -> Any:
+def in_order(numbered: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+    """Yield results by their numbers 0, 1, 2, …, each once all before it have come."""
+    waiting, due = {}, 0
+    for number, result in numbered:
+        waiting[number] = result
+        while due in waiting:
+            yield waiting.pop(due)
+            due += 1
+
+
+def _locally(calls: list[Any], count: int) -> Generator[tuple[int, Any], None, None]:
     try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            'A cluster needs Dask. Install it: pip install "dask[distributed]"'
-        ) from None
-    try:
-        return Client(address, timeout=10)
-    except (OSError, ValueError):
-        raise ValueError(
-            f"No Dask scheduler answers at {address}. Start one, or check the address."
+        with parallel_config("loky", n_jobs=count, inner_max_num_threads=1):
+            pool = Parallel(return_as="generator_unordered", batch_size=1)
+            yield from pool(delayed(_run)(*call) for call in calls)
+    except BrokenProcessPool:
+        raise ChildProcessError(
+            f"A worker was killed, perhaps for lack of memory. {AGAIN}, with fewer workers if so."
         ) from None
 
 
-def _run(function: Callable[[Any, Any], Any], packed: bytes, task: Any) -> Any:
+def _run(
+    function: Callable[[Any, Any], Any], packed: bytes, number: int, task: Any
+) -> tuple[int, Any]:
     with one_thread():
-        return function(_unpacked(packed), task)
+        return number, function(_unpacked(packed), task)
 
 
 @lru_cache(1)

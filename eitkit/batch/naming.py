@@ -10,6 +10,10 @@ _ENDINGS = (".npz", ".png", ".gif", ".frames.npy", ".curve.png")
 
 def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) -> list[str]:
     """Each source's own stem, unless it is shared, or an output would be an input or other data."""
+    # A folder is a recording, and its whole name is its stem.
+    sources = [
+        s.resolve().with_name(f"{s.resolve().name}.eit") if s.is_dir() else s for s in sources
+    ]
     protected = {_identity(path) for path in inputs if path.exists()}
     shared = Counter(source.stem.casefold() for source in sources)
     taken: set[str] = set()

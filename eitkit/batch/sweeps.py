@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from eitkit.batch.engine import spread
+from eitkit.batch.engine import in_order, spread
 from eitkit.common.reporting import collected_warnings, warn
 from eitkit.forward import CEM
 from eitkit.imaging import Image, reconstruct
@@ -30,7 +30,7 @@ def sweep(
     """
     progress = options.pop("progress", True)
     shared = (model, readings, options)
-    outcomes = list(spread(_image, shared, list(alphas), workers, cluster, progress))
+    outcomes = list(in_order(spread(_image, shared, list(alphas), workers, cluster, progress)))
     images = [image for image, _ in outcomes]
     if failed := [image.alpha for image in images if not image.converged]:
         warn(ConvergenceWarning(f"No convergence for alpha in {failed}."))

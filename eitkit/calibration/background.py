@@ -13,7 +13,12 @@ _RESCALINGS, _TOLERANCE = 8, 0.01
 
 
 def homogeneous(
-    model: CEM, readings: Array, image: Map | None = None, size: int | None = None
+    model: CEM,
+    readings: Array,
+    image: Map | None = None,
+    size: int | None = None,
+    *,
+    any_sign: bool = False,
 ) -> float:
     """Return the one conductivity that fits the readings best, in S/m.
 
@@ -22,12 +27,16 @@ def homogeneous(
     Args:
         image, size: A map from `size` unknowns to the conductivity. The result is then the value
             that all those unknowns share.
+        any_sign: Fit the sizes of readings whose signs are wrong, rather than refuse them.
     """
     image, ones = image or Identity(), np.ones(size or model.n_parameters)
     power = -1 if model.protocol.drive == "current" else 1
     conductivity, readings = first_guess(model), without_driven(model, readings)
     for _ in range(_RESCALINGS):
-        ratio = typical_ratio(readings, model.evaluate(image(conductivity * ones)).prediction.real)
+        predicted = model.evaluate(image(conductivity * ones)).prediction.real
+        ratio = typical_ratio(readings, predicted)
+        if any_sign and not ratio > 0 and np.any(abs(readings) > 0):
+            ratio = typical_ratio(np.where(readings == 0, np.nan, abs(readings)), abs(predicted))
         if not ratio > 0:
             raise ValueError(
                 "The readings are zero, or have the opposite sign to the model's. Check that a "
@@ -47,9 +56,12 @@ def first_guess(model: CEM) -> float:
 def without_driven(model: CEM, readings: Array) -> Array:
     """Mark readings on driven electrodes as missing, if a quarter of all readings then remain.
 
-    Those readings depend on the contact impedances, which may be far off.
+    Those readings depend on the contact impedances, which may be far off. Patterns that drive many
+    electrodes at once keep theirs, since the rest may all be zero by symmetry.
     """
-    others = np.where(model.protocol.on_driven, np.nan, readings)
+    protocol = model.protocol
+    few = (np.count_nonzero(protocol.drives, axis=1) <= 2)[protocol.patterns]
+    others = np.where(protocol.on_driven & few, np.nan, readings)
     return others if np.count_nonzero(~np.isnan(others)) >= len(others) / 4 else readings
 
 
@@ -57,6 +69,11 @@ def typical_ratio(readings: Array, predicted: Array) -> float:
     """Return the median of readings / predicted, weighted by the root of the prediction's size."""
     usable = ~np.isnan(readings) & (predicted != 0)
     return weighted_median(readings[usable] / predicted[usable], np.sqrt(np.abs(predicted[usable])))
+
+
+def common_phase(readings: Array) -> complex:
+    """Return the factor of modulus 1 that the readings share, up to its sign; 1 for real ones."""
+    return np.exp(0.5j * np.angle(np.nansum(readings**2))) if np.iscomplexobj(readings) else 1
 
 
 def rim_level(graph: Graph, values: Array) -> float:

@@ -7,9 +7,12 @@ import numpy as np
 
 from eit_protocols import Protocol
 from eitkit.calibration.background import first_guess, typical_ratio, without_driven
+from eitkit.calibration.families import GOOD_FIT, Match, identify, resembles
 from eitkit.common.arrays import Array
 from eitkit.common.reporting import warn
 from eitkit.forward import CEM
+
+OVERRULE = "If you know better, screen=False or --no-screen takes them as they are."
 
 _SIGNS = {
     "as stated": "",
@@ -21,6 +24,7 @@ _SIGNS = {
 _GOOD_FIT = 0.1  # the stated convention is accepted, whatever the others give
 _PLAUSIBLE_FIT = 0.4  # another convention may be named as the right one
 NO_FIT = 0.55  # the readings are refused
+_LEAST_CORRELATION = 0.35  # and so are those whose sizes follow the predicted ones less than this
 _RARITY = 1.2  # each rarer order must fit better by this factor
 
 
@@ -75,17 +79,28 @@ def restored_signs(model: CEM, readings: Array, name: str = "readings") -> Array
     if stated.misfit > _GOOD_FIT and best.misfit < min(stated.misfit / 2, _PLAUSIBLE_FIT):
         raise ValueError(
             f"The {name} do not fit the protocol (misfit {stated.misfit:.0%}). They fit to "
-            f"{best.misfit:.0%} with the order {best.order} and the sign {best.sign}: {best.fix}."
+            f"{best.misfit:.0%} with the order {best.order} and the sign {best.sign}: {best.fix}. "
+            f"{OVERRULE}"
         )
-    if stated.misfit > NO_FIT:
+    if stated.misfit > _GOOD_FIT and (usual := _better_protocol(model, readings, stated)):
+        raise ValueError(
+            f"The {name} do not fit the protocol (misfit {stated.misfit:.0%}). They fit {usual}: "
+            f"use that protocol. {OVERRULE}"
+        )
+    predicted = model.evaluate(first_guess(model)).prediction.real
+    unlike = stated.misfit > 2 * _GOOD_FIT and not resembles(
+        readings, predicted, _LEAST_CORRELATION
+    )
+    if stated.misfit > NO_FIT or unlike:
         raise ValueError(
             f"The {name} do not fit the protocol in any common order or sign (misfit "
             f"{stated.misfit:.0%} against a homogeneous body). Check the drive and sense pairs and "
-            "the electrodes' numbering, and pass whole readings, not differences from a reference."
+            "the electrodes' numbering, and pass whole readings, not differences from a reference. "
+            f"{OVERRULE}"
         )
     signs = np.ones(len(readings))
     if stated.sign == "magnitudes":
-        signs[model.evaluate(first_guess(model)).prediction.real < 0] = -1
+        signs[predicted < 0] = -1
     if np.any(signs * readings.real < readings.real):
         warn(UserWarning(f"The {name} are all positive, so they got the model's signs."))
     return signs
@@ -97,6 +112,21 @@ def misfit_of(readings: Array, predicted: Array) -> float:
         return 1.0
     sizes = np.abs(readings) + np.abs(ratio * predicted)
     return float(np.nansum(np.abs(readings - ratio * predicted)) / np.nansum(sizes))
+
+
+def _better_protocol(model: CEM, readings: Array, stated: Convention) -> Match | None:
+    """Return a usual protocol that fits the readings far better than the model's, if one does."""
+    if model.protocol.drive != "current":
+        return None
+    fields = model.evaluate(first_guess(model))
+    for match in identify(readings, fields.transfer.real)[:1]:
+        predicted = match.predicted(fields.transfer.real)
+        if (
+            match.misfit < GOOD_FIT
+            and misfit_of(readings + 0 * predicted, predicted) < stated.misfit / 2
+        ):
+            return match
+    return None
 
 
 def _orders(protocol: Protocol) -> Iterator[tuple[str, str, Array]]:

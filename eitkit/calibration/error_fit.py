@@ -54,7 +54,7 @@ _MOST_STEPS = 12  # tanks take three to six
 # gains less than this per degree of freedom. The estimate is not more certain than that.
 _SETTLED_NOISE, _SETTLED_GAIN = 0.15, 0.3
 
-_READINGS_PER_CHANNEL = 30  # above this many, each channel gets a noise level of its own
+READINGS_PER_CHANNEL = 30  # above this many, each channel gets a noise level of its own
 _LEVEL_WEIGHT = 1e-4  # the prior's pull on the constant: enough to make it proper, and no more
 
 
@@ -200,7 +200,7 @@ class _Evidence:
         beyond it, such as a reference's noise.
         """
         shapes = [np.full(len(self.valid), self.mean_square), fields.prediction**2]
-        if self.modes and len(self.valid) > _READINGS_PER_CHANNEL * self.modes.channels.shape[1]:
+        if self.modes and len(self.valid) > READINGS_PER_CHANNEL * self.modes.channels.shape[1]:
             shapes += list(self.mean_square * self.modes.channels.T)
         weights = np.array([*FIRST_NOISE, *[_FIRST_CHANNEL_NOISE] * (len(shapes) - 2)])
         floor = LEAST_NOISE**2 * self.mean_square

@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
 from eitkit.calibration.background import electrode_width, homogeneous, without_driven
-from eitkit.calibration.conventions import restored_signs
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.error_modes import ErrorModes
+from eitkit.calibration.quality import Inspector
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding, report
 from eitkit.forward import CEM
 from eitkit.inverse.maps import Linear, Log, Map
 from eitkit.inverse.readings import checked_frames, checked_readings
@@ -33,12 +34,14 @@ class Calibration:
         background: The conductivity of the homogeneous body, in S/m.
         gains: One per reading: that of its channel and of its drive pattern.
         offsets: One per reading: what the model cannot explain of the reference.
+        findings: Those on the reference. Each image made with the calibration gets them.
     """
 
     model: CEM
     background: float
     gains: Array
     offsets: Array
+    findings: tuple[Finding, ...] = ()
 
     def __repr__(self) -> str:
         impedance = self.model.contact_impedance
@@ -68,7 +71,9 @@ class Calibration:
         return frames / self.gains - self.offsets
 
 
-def calibrate(model: CEM, reference: ArrayLike, *, faults: bool = True) -> Calibration:
+def calibrate(
+    model: CEM, reference: ArrayLike, *, faults: bool = True, screen: bool = True
+) -> Calibration:
     """Fit background, contact impedances, gains and positions to readings of a homogeneous body.
 
     Each departs from the model only as far as the readings give evidence for it.
@@ -76,11 +81,16 @@ def calibrate(model: CEM, reference: ArrayLike, *, faults: bool = True) -> Calib
     Args:
         reference: (n_readings,) real readings.
         faults: With False only the background is fitted, and the offsets take all the rest.
+        screen: Check the order and the sign, and leave out bad electrodes with a warning.
     """
     name, model = "reference readings", with_real_contacts(model)
     readings = checked_readings(reference, model.n_readings, name)
-    readings *= restored_signs(model, readings, name)
-    background = homogeneous(model, readings)
+    findings: tuple[Finding, ...] = ()
+    if screen:
+        inspector, cleaned = Inspector.of(model).with_reference(readings)
+        readings, findings = cleaned * inspector.signs(readings, cleaned, name), inspector.findings
+        report(findings)
+    background = homogeneous(model, readings, any_sign=not screen)
     gains = np.ones(model.n_readings)
     if faults:
         one_value = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
@@ -89,7 +99,8 @@ def calibrate(model: CEM, reference: ArrayLike, *, faults: bool = True) -> Calib
             modes, fit = fit_instrument(model, readings, image, one_value, background)
         model, gains = modes.corrected_model(fit.coefficients), modes.gains(fit.coefficients)
         background *= float(np.exp(fit.unknowns[0]))
-    return Calibration(model, background, gains, readings / gains - model.predict(background))
+    offsets = readings / gains - model.predict(background)
+    return Calibration(model, background, gains, offsets, findings)
 
 
 def fit_instrument(

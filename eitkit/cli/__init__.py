@@ -48,15 +48,24 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", default="out", metavar="DIR", help="default: out")
 
     images = command("reconstruct", "write an image and an archive for each measurement file")
-    images.add_argument("data", nargs="+", metavar="DATA")
+    images.add_argument("data", nargs="+", metavar="DATA", help="files, or Sciospec folders")
     images.add_argument("--setup", required=True, **setup)
     images.add_argument("--reference", metavar="FILE", help="the same body without the objects")
     images.add_argument("--grid", type=int, metavar="N", help="add an N×N image to the archive")
     images.add_argument("--segment", action="store_true", help="add labelled objects")
     images.add_argument("--method", choices=["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear"])
     images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
+    images.add_argument(
+        "--no-screen",
+        dest="screen",
+        action="store_false",
+        default=None,
+        help="take the readings exactly as given: leave none out, and refuse none",
+    )
 
-    inspect = command("inspect", "report what a file holds, and which order and sign fit it")
+    inspect = command(
+        "inspect", "report what a file holds, which protocol fits it, and what is bad"
+    )
     inspect.add_argument("file", metavar="FILE")
     inspect.add_argument("--setup", default="disk", **setup)
 

@@ -4,11 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import eitkit as ek
-from eitkit.calibration import consistency, conventions
-from eitkit.calibration.conventions import NO_FIT
+from eitkit.cli import inspection
 from eitkit.io import files
 from eitkit.io.setup import call
 from eitkit.plot.canvas import panels
@@ -56,40 +53,9 @@ def reconstruct(data: list[str], setup: str, out: str, **flags: Any) -> int:
 
 
 def inspect(file: str, setup: str) -> int:
-    """Describe a file, and judge its first frame against a homogeneous body."""
-    known = ek.io.read_setup(setup)
-    measurement = known.read(file)
-    first = np.atleast_2d(measurement.readings)[0]
-    print(f"{file}: {measurement}")
-    for note in measurement.notes:
-        print(f"  note: {note}")
-    if np.isnan(first).all():
-        raise ValueError(f"{file}: All readings of the first frame are missing.")
-    print(f"  first frame: {np.nanmin(first.real):.6g} to {np.nanmax(first.real):.6g}, ", end="")
-    print(f"{np.isnan(first).sum()} missing")
-    if measurement.current:
-        print(f"  current: {measurement.current:.6g} A")
-    model = known.model(measurement)
-    if measurement.protocol is None:
-        print(f"  judged as: {model.protocol}")
-    readings = known.converter(measurement, model)(first).real
-
-    print("  against a homogeneous body (misfit 0 % is perfect; tanks are under 20 %):")
-    best, *others = conventions(model, readings)
-    for found in (best, *others[:2]):
-        print(f"    {found.misfit:4.0%}  order {found.order}, sign {found.sign}")
-    if best.misfit > NO_FIT:
-        print("  no common order or sign fits: check the protocol and the numbering")
-    else:
-        print(f"  best fit: {best.fix or 'as stated'}")
-    if (checked := consistency(model.protocol, best.readings)) is None:
-        print("  reciprocity error: unknown, since too few readings are redundant")
-    else:
-        print(f"  reciprocity error: {checked.error:.2%}")
-        print(
-            "  suspect electrodes, counted from 0: "
-            f"{', '.join(map(str, checked.suspects)) or 'none'}"
-        )
+    """Describe a file, and give its findings."""
+    for line in inspection.report(file, ek.io.read_setup(setup)):
+        print(line)
     return 0
 
 

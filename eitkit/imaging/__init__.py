@@ -3,15 +3,17 @@
 `Options`, `screen`, `estimate_errors`, `pose_problem`, `solve`, `assess` and `Image.from_result`.
 """
 
+from eitkit.common.findings import Finding, FindingWarning
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.error_model import DifferenceErrors, ErrorModel, estimate_errors
-from eitkit.imaging.findings import Finding, FindingWarning, assess
+from eitkit.imaging.findings import assess
 from eitkit.imaging.image import Image
 from eitkit.imaging.methods import solve
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed, pose_problem
 from eitkit.imaging.reconstruction import pose, reconstruct
 from eitkit.imaging.reconstructor import Reconstructor
+from eitkit.imaging.recording import Recording
 from eitkit.imaging.screening import Screened, screen
 
 __all__ = [
@@ -24,6 +26,7 @@ __all__ = [
     "Options",
     "Posed",
     "Reconstructor",
+    "Recording",
     "Screened",
     "assess",
     "estimate_errors",

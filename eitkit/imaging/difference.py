@@ -20,6 +20,8 @@ _TARGET_RADIUS = 1 / 20  # of the central target that defines the noise figure
 _GREIT_BLUR = 1 / 30
 
 _RANK_TOLERANCE = 1e-9  # missing readings leave singular values of round-off size
+# The noise is known from so many redundant readings, and is never under this share of the readings.
+_LEAST_SPARE, _LEAST_NOISE = 8, 2e-3
 _KEPT_MASKS, _KEPT_GRIDS = 8, 2  # how many inverses and pixel grids are remembered
 
 
@@ -75,7 +77,7 @@ class DifferenceProblem:
         self._prior = prior if isinstance(prior, Prior) else self._named_prior(prior)
 
         self._missing = np.isnan(errors.reference)
-        basis, spectrum = self._spectrum(self._missing)
+        self._all = basis, spectrum = self._spectrum(self._missing)
         self.alpha = alpha or self._alpha(basis, spectrum, noise_figure)
         self._whole = self._inverse(self._missing, basis, spectrum)
         self._by_mask, self._by_grid = Recent(_KEPT_MASKS), Recent(_KEPT_GRIDS)
@@ -86,6 +88,38 @@ class DifferenceProblem:
         With `grid`, return (..., N, N) images instead. A frame with missing readings gets an
         inverse of its own.
         """
+        changes, missing = self._changes(frames)
+        sampler, whole = self._by_grid.get(grid, lambda: self._on_grid(grid))
+        images = whole(changes)
+        for frame in np.flatnonzero((missing != self._missing).any(axis=1)):
+            images[frame] = _sampled(sampler, self._without(missing[frame])(changes[frame]))
+        return images.reshape(*frames.shape[:-1], *((-1,) if grid is None else (grid, grid)))
+
+    def misfit(self, frame: Array) -> tuple[float, float, float]:
+        """Return a frame's change, what its image leaves of that, and its noise.
+
+        Each is a root mean square, as a share of the readings. The noise is what no body can give,
+        and is infinite if no readings are redundant.
+        """
+        changes, missing = self._changes(frame)
+        data, kept = np.where(missing, 0, self.errors.data_weights * changes)[0], ~missing[0]
+        basis, spectrum = (
+            self._spectrum(missing[0]) if (missing != self._missing).any() else self._all
+        )
+        left = basis @ spectrum.left
+        data = data - kept * (
+            self._mix @ (self._jacobian @ np.full(len(self._graph), self._prior.mean))
+        )
+        fitted = left @ (spectrum.filters(self.alpha) * (left.conj().T @ data))
+        sizes = [
+            np.linalg.norm(v) for v in (data, data - fitted, data - basis @ (basis.conj().T @ data))
+        ]
+        spare = kept.sum() - basis.shape[1]
+        noise = max(sizes[2] / np.sqrt(spare), _LEAST_NOISE) if spare >= _LEAST_SPARE else np.inf
+        return float(sizes[0] / np.sqrt(kept.sum())), float(sizes[1] / np.sqrt(kept.sum())), noise
+
+    def _changes(self, frames: Array) -> tuple[Array, Array]:
+        """Return rows of differences from the reference, 0 where missing, and where that is."""
         changes = frames.reshape(-1, frames.shape[-1]) - self.errors.reference
         missing = np.isnan(changes)
         changes[missing] = 0
@@ -93,11 +127,7 @@ class DifferenceProblem:
             known = np.where(missing, 0, self.errors.reference)
             shared = 1 + (changes * known.conj()).sum(axis=1) / (abs(known) ** 2).sum(axis=1)
             changes = (changes + known) / shared[:, None] - known
-        sampler, whole = self._by_grid.get(grid, lambda: self._on_grid(grid))
-        images = whole(changes)
-        for frame in np.flatnonzero((missing != self._missing).any(axis=1)):
-            images[frame] = _sampled(sampler, self._without(missing[frame])(changes[frame]))
-        return images.reshape(*frames.shape[:-1], *((-1,) if grid is None else (grid, grid)))
+        return changes, missing
 
     def _named_prior(self, name: str) -> Prior:
         graph = self._graph

@@ -1,19 +1,20 @@
 """Stage 3: estimate the background, the instrument's errors and the noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eitkit.calibration import Calibration, calibrate, homogeneous
-from eitkit.calibration.background import rim_level
+from eitkit.calibration.background import common_phase, rim_level
 from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.instrument import fit_instrument
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging.options import Options
-from eitkit.imaging.screening import Screened, common_phase
+from eitkit.imaging.screening import Screened
 from eitkit.imaging.unknowns import Unknowns
 from eitkit.inverse.maps import Log
 from eitkit.inverse.readings import checked_readings
@@ -39,6 +40,7 @@ class ErrorModel:
         degrees_of_freedom: How many numbers of the image the readings determine.
         calibration: The instrument, as the reference and the readings showed it.
         converged: Whether the estimate had settled.
+        findings: Those of the screening.
     """
 
     model: CEM
@@ -51,6 +53,7 @@ class ErrorModel:
     degrees_of_freedom: float
     calibration: Calibration
     converged: bool
+    findings: tuple[Finding, ...] = ()
 
     @property
     def noise(self) -> Array:
@@ -73,6 +76,7 @@ class DifferenceErrors:
         background: In S/m, one value or one per cell or node. It is `conductivity` with the phase
             that all readings share.
         data_weights, model_weights: (n_readings,) each.
+        findings: Those of the screening.
     """
 
     model: CEM
@@ -84,6 +88,7 @@ class DifferenceErrors:
     background: Array
     data_weights: Array
     model_weights: Array
+    findings: tuple[Finding, ...] = ()
 
 
 def estimate_errors(
@@ -107,14 +112,17 @@ def estimate_errors(
         return _error_model(screened, unknowns, options)
 
 
-def calibration_for(model: CEM, reference: Array | Calibration, options: Options) -> Calibration:
-    """Return the calibration that `estimate_errors` makes of a reference, to use it many times.
+def calibration_for(screened: Screened, options: Options) -> Calibration:
+    """Return the calibration that `estimate_errors` makes of the reference, to use it many times.
 
     Fitting the instrument takes a Jacobian, so with `matrix_free` the offsets stand in for it.
     """
-    if isinstance(reference, Calibration):
-        return reference
-    return calibrate(model, reference, faults=options.calibrate and not options.matrix_free)
+    assert screened.reference is not None
+    if isinstance(screened.reference, Calibration):
+        return screened.reference
+    faults = options.calibrate and not options.matrix_free
+    found = calibrate(screened.model, screened.reference, faults=faults, screen=False)
+    return replace(found, findings=screened.inspector.findings if screened.inspector else ())
 
 
 def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> ErrorModel:
@@ -122,12 +130,12 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
     gains, offsets = np.ones(len(readings)), np.zeros(len(readings))
     referenced = screened.reference is not None
     if screened.reference is not None:
-        earlier = calibration_for(model, screened.reference, options)
+        earlier = calibration_for(screened, options)
         readings = checked_readings(earlier.correct(readings), len(readings))
         model, gains, offsets = earlier.model, earlier.gains, earlier.offsets
         noise = None if noise is None else noise / gains
 
-    background = homogeneous(model, readings, unknowns.map, len(unknowns))
+    background = homogeneous(model, readings, unknowns.map, len(unknowns), any_sign=True)
     image, graph = unknowns.map @ Log(background), unknowns.graph
     modes = ErrorModes(model, background)
     if options.matrix_free:
@@ -156,6 +164,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         degrees_of_freedom=fit.degrees_of_freedom,
         calibration=Calibration(reported, surroundings, gains, offsets),
         converged=fit.converged,
+        findings=screened.findings,
     )
 
 
@@ -167,13 +176,13 @@ def _difference_errors(
     phase: complex = 1
     if reference is None:
         first = checked_readings(np.atleast_2d(screened.readings)[0], model.n_readings)
-        reference = model.predict(unknowns.uniform(homogeneous(model, first)))
+        reference = model.predict(unknowns.uniform(homogeneous(model, first, any_sign=True)))
     if isinstance(reference, Calibration):
         model, gains, level = reference.model, reference.gains, reference.background
         reference = reference.readings
     else:
         phase = common_phase(reference)
-        level = homogeneous(model, (reference / phase).real)
+        level = homogeneous(model, (reference / phase).real, any_sign=True)
     if screened.noise is not None:
         reference = np.where(np.isnan(screened.noise), np.nan, reference)
 
@@ -189,8 +198,11 @@ def _difference_errors(
         fields = model.evaluate(conductivity)
     except ValueError as error:
         raise ValueError(f"background is not possible: {error}") from None
+    noise, floor = screened.noise, screened.inspector.noise_floor if screened.inspector else 0
+    if noise is None and floor and options.normalise:
+        noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
     data_weights, model_weights = _difference_weights(
-        reference, fields.prediction, gains, screened.noise, options.normalise
+        reference, fields.prediction, gains, noise, options.normalise
     )
     return DifferenceErrors(
         model=model,
@@ -202,6 +214,7 @@ def _difference_errors(
         background=background,
         data_weights=data_weights,
         model_weights=model_weights,
+        findings=screened.findings,
     )
 
 

@@ -1,64 +1,73 @@
 """Stage 6: state each reason to distrust an image."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from eitkit.calibration.conventions import misfit_of
-from eitkit.common.reporting import warn
+from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
-from eitkit.inverse import ConvergenceWarning, Result
+from eitkit.inverse import Point, Result
 
-_LARGEST_MISFIT = 0.2  # as `Convention.misfit`; a homogeneous body already does better on tanks
+# An image misses the readings if its residual is this many times their estimated errors, and also
+# this share of a flat image's. Sound images stay under 2 times, or else under a tenth.
+_TIMES_THE_NOISE, _SHARE_OF_FLAT = 2.5, 0.25
+# The estimated errors may themselves have grown to cover the misfit. So it also counts if
+# Σ|d − p| / Σ(|d| + |p|) exceeds this, which a homogeneous body already beats on tanks.
+_LARGEST_MISFIT = 0.2
+_LARGEST_SCORE = 10.0  # of one whitened residual; with an L1 norm, outliers are meant to stay
 
+_FLAT = 0.02  # the range of an image's log conductivity, below which it shows nothing
+_NOT_FLAT = 1.5  # a flat image's residual over the errors, above which the readings show something
+_ON_BOUND = 0.01  # of log conductivity; a barrier keeps the unknowns this little inside a bound
+_MUCH_ON_BOUNDS = 0.01  # of the body
 
-class FindingWarning(UserWarning):
-    """There is a reason to distrust an image; `Image.findings` holds it."""
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One reason to distrust an image.
-
-    Attributes:
-        kind: "convergence", "misfit" or "bounds".
-        message: The evidence, and what to do.
-        electrodes: Those that it concerns, counted from 0.
-    """
-
-    kind: str
-    message: str
-    electrodes: tuple[int, ...] = ()
+# A linear image is smooth by design, and may leave this share of a change unexplained. More counts
+# if it is this many times the noise, or this share of the readings themselves.
+_LINEAR_SHARE, _LINEAR_TIMES, _LINEAR_SIZE = 0.85, 10.0, 0.15
 
 
 def assess(
     posed: Posed | DifferenceProblem, result: Result, options: Options | None = None
 ) -> tuple[Finding, ...]:
-    """Return the findings on a result; none if all is well."""
+    """Return the findings on a result, after those of the screening; none if all is well."""
     if isinstance(posed, DifferenceProblem):
-        return ()
-    name = (options or Options()).method_name
+        return (*posed.errors.findings, *linear_misfit(posed, posed.errors.readings))
+    options = options or Options()
+    bounds = tuple(_bounds(posed, result, options))
     return (
-        *_convergence(posed, result, name),
-        *_misfit(posed, result),
-        *_bounds(posed, result, name),
+        *(() if posed.errors is None else posed.errors.findings),
+        *_convergence(posed, result, options.method_name),
+        *bounds,
+        *_misfit(posed, result, "Widen the bounds" if bounds else _remedy(options)),
     )
 
 
-def report(findings: tuple[Finding, ...]) -> None:
-    """Issue a warning for each finding."""
-    for finding in findings:
-        category = ConvergenceWarning if finding.kind == "convergence" else FindingWarning
-        warn(category(finding.message))
+def linear_misfit(problem: DifferenceProblem, frames: Array) -> Iterator[Finding]:
+    """Yield a finding if the image of the frame that changes most does not explain that change."""
+    flat = frames.reshape(-1, frames.shape[-1])
+    changes = np.abs(problem.errors.data_weights * (flat - problem.errors.reference))
+    largest = int(np.nansum(changes**2, axis=1).argmax())
+    change, residual, noise = problem.misfit(flat[largest])
+    if residual > max(_LINEAR_SHARE * change, min(_LINEAR_TIMES * noise, _LINEAR_SIZE)):
+        which = "the readings" if len(flat) == 1 else f"frame {largest}"
+        yield Finding(
+            "misfit",
+            f"The image misses the readings: {which} and the reference differ by {change:.1%}, and "
+            f"it leaves {residual / change:.0%} of that unexplained. Lower alpha, or check the "
+            "reference and the readings with `eitkit inspect`.",
+        )
 
 
 def _convergence(posed: Posed, result: Result, method: str) -> Iterator[Finding]:
     if not result.converged:
-        message = f"{method} did not converge: {result.reason}. The image may be wrong."
-        yield Finding("convergence", message)
+        yield Finding(
+            "convergence",
+            f"{method} did not converge: {result.reason}. The image may be wrong. Allow more "
+            "iterations, or try another method.",
+        )
     if posed.errors is not None and not posed.errors.converged:
         yield Finding(
             "convergence",
@@ -67,21 +76,66 @@ def _convergence(posed: Posed, result: Result, method: str) -> Iterator[Finding]
         )
 
 
-def _misfit(posed: Posed, result: Result) -> Iterator[Finding]:
-    fitted = posed.problem.model.evaluate(result.parameters).prediction
-    if (misfit := misfit_of(posed.problem.readings, fitted)) > _LARGEST_MISFIT:
+def _misfit(posed: Posed, result: Result, remedy: str) -> Iterator[Finding]:
+    """Compare the image's residual with the estimated errors, and with a flat image's."""
+    problem = posed.problem
+    image, flat = Point(problem, result.unknowns), Point(problem, np.zeros(len(result.unknowns)))
+    times, flat_times = (_times_the_noise(point) for point in (image, flat))
+    predicted, readings = image.evaluation.prediction, problem.readings
+    misfit = np.nansum(np.abs(readings - predicted)) / np.nansum(abs(readings) + abs(predicted))
+    logs = np.log(np.abs(result.parameters))
+    if np.ptp(logs) < _FLAT and (
+        min(times, flat_times) > _NOT_FLAT or misfit > _LARGEST_MISFIT / 2
+    ):
+        yield Finding(
+            "flat",
+            f"The image is flat, but the readings are not: it misses the readings by {misfit:.1%}, "
+            f"or {times:.2g} times their estimated errors. {remedy}.",
+        )
+    if misfit > _LARGEST_MISFIT or times > max(_TIMES_THE_NOISE, _SHARE_OF_FLAT * flat_times):
         yield Finding(
             "misfit",
-            f"The image misses the readings by {misfit:.0%}, so it may be wrong. Check them with "
-            "`eitkit inspect`.",
+            f"The image misses the readings by {misfit:.1%}, or {times:.3g} times their estimated "
+            f"errors; that is {times / flat_times:.0%} of what a flat image leaves. {remedy}.",
         )
 
 
-def _bounds(posed: Posed, result: Result, method: str) -> Iterator[Finding]:
+def _times_the_noise(point: Point) -> float:
+    """Return the root mean square of the whitened residual."""
+    residual = np.abs(point.residual)
+    if np.quantile(residual, 0.9) < _LARGEST_SCORE:
+        residual = np.minimum(residual, _LARGEST_SCORE)
+    return max(float(np.sqrt(residual @ residual / point.problem.n_valid)), 1e-12)
+
+
+def _remedy(options: Options) -> str:
+    if options.alpha is not None:
+        return "Lower alpha, or leave it out"
+    return "Check the readings with `eitkit inspect`, and the body's shape and the electrodes"
+
+
+def _bounds(posed: Posed, result: Result, options: Options) -> Iterator[Finding]:
     inside = np.clip(result.unknowns, *posed.problem.bounds)
     if count := np.count_nonzero(~np.isclose(result.unknowns, inside)):
         yield Finding(
             "bounds",
-            f"{method} left {count} of {len(inside)} values outside the bounds. Keep its unknowns "
-            "within problem.bounds, as problem.at does.",
+            f"{options.method_name} left {count} of {len(inside)} values outside the bounds. Keep "
+            "its unknowns within problem.bounds, as problem.at does.",
         )
+    elif options.bounds is not None and posed.errors is not None:
+        unknowns = posed.errors.unknowns
+        values, masses = unknowns.means("bounds", result.parameters), unknowns.graph.masses
+        lower, upper = unknowns.tightest(options.bounds)
+        shares = {
+            "lower": masses @ (values <= lower * (1 + _ON_BOUND)) / masses.sum(),
+            "upper": masses @ (values >= upper * (1 - _ON_BOUND)) / masses.sum(),
+        }
+        if sum(shares.values()) > _MUCH_ON_BOUNDS:
+            where = " and ".join(
+                f"{v:.1%} of the body is at the {k} one" for k, v in shares.items() if v
+            )
+            yield Finding(
+                "bounds",
+                f"The image sits on its bounds: {where}. The true conductivity "
+                "may lie beyond them. Widen the bounds, unless you are sure of them.",
+            )

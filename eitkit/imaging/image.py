@@ -12,9 +12,9 @@ from eitkit import segmentation
 from eitkit.calibration import Calibration
 from eitkit.calibration.background import rim_level
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging.difference import DifferenceProblem
-from eitkit.imaging.findings import Finding
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
 from eitkit.inverse import Result, Spectrum, priors
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _SCALARS = ("alpha", "converged", "reason", "basis", "background")
 _CORRELATION_LENGTH = 0.1  # of the prior behind `deviation`, as a share of the body's extent
+_MOST_NOTED = 4
 _ROUND_OFF = 1e-12  # the share by which exp(log(bound)) may miss a bound
 
 
@@ -135,13 +136,20 @@ class Image(Result):
         return values.reshape(*self.conductivity.shape[:-1], n, n)
 
     def plot(self, **options: Any) -> "Figure":
-        """Draw the conductivity, or a recording's largest change; see `eitkit.plot.image`."""
+        """Draw the conductivity, or a recording's largest change, with a note of each finding.
+
+        The options are those of `eitkit.plot.image`.
+        """
         from eitkit import plot
 
         frames = np.atleast_2d(self.conductivity)
         values = frames[np.abs(frames - self.background).sum(axis=1).argmax()]
         title = None if self.converged else "NOT converged"
-        defaults: dict[str, Any] = {"background": self.background, "title": title}
+        defaults: dict[str, Any] = {
+            "background": self.background,
+            "title": title,
+            "note": self._note,
+        }
         return plot.image(self.mesh, values.real, **(defaults | options))
 
     def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
@@ -209,6 +217,14 @@ class Image(Result):
             findings=findings,
             **{name: arrays[name].item() for name in _SCALARS},
         )
+
+    @property
+    def _note(self) -> str:
+        """The first sentence of each finding, as far as they fit under a picture."""
+        lines = [finding.message.partition(". ")[0].rstrip(".") + "." for finding in self.findings]
+        if len(lines) > _MOST_NOTED:
+            lines[_MOST_NOTED - 1 :] = [f"And {len(lines) - _MOST_NOTED + 1} more findings."]
+        return "\n".join(lines)
 
     def _posed(self, purpose: str) -> Posed:
         if self.posed is None or self.settings.get("matrix_free"):

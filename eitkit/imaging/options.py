@@ -74,6 +74,10 @@ class Options:
         noise: The readings' standard deviation in their own unit, one value or one each; NaN where
             a reading is missing. Model error is allowed for on top of it. The linear method
             weights the readings by it, so only its ratios matter there.
+        screen: Check the readings' order and sign, and leave out bad electrodes, saturated
+            readings and outliers. False takes the readings exactly as given.
+        drive_voltages: The voltage across each drive pair at equal currents, in any unit:
+            (n_patterns,), or a row for each frame. Screening finds loose electrodes by them.
         calibrate: Estimate contact impedances, gains and electrode positions with the image.
             The linear method leaves them to the difference, in which they largely cancel.
         matrix_free: Form no Jacobian while the problem is posed; alpha is then 0 unless given.
@@ -100,6 +104,8 @@ class Options:
     bounds: tuple[ArrayLike, ArrayLike] | None = None
     start: ArrayLike | None = None
     noise: ArrayLike | None = None
+    screen: bool = True
+    drive_voltages: ArrayLike | None = None
     calibrate: bool = True
     matrix_free: bool = False
     memory: float | None = None
@@ -155,7 +161,8 @@ class Options:
     @property
     def settings(self) -> dict[str, Any]:
         """The options that decide the image, by name, with the solver's defaults filled in."""
-        unused = ("memory", "progress", *(() if self.method == "linear" else _LINEAR_ONLY))
+        unused = ["memory", "progress", "drive_voltages"]
+        unused += () if self.method == "linear" else _LINEAR_ONLY
         values = {name: getattr(self, name) for name in _NAMES if name not in unused}
         values["method"] = self.method_name
         if not isinstance(self.prior, Prior):
@@ -181,7 +188,7 @@ class Options:
         for name in ["data_norm", *self._given(("prior_norm",))]:
             if not _among(getattr(self, name), (1, 2)):
                 raise ValueError(f"{name} must be 1 or 2, not {getattr(self, name)!r}.")
-        for name in ("calibrate", "matrix_free", "progress", "normalise", "rescale"):
+        for name in ("screen", "calibrate", "matrix_free", "progress", "normalise", "rescale"):
             if not _among(getattr(self, name), (True, False, None)):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.alpha is not None:
@@ -230,6 +237,8 @@ class Options:
                 raise ValueError(
                     f'method="{self.method}" cannot use {name}. Use {others}, or leave it out.'
                 )
+        if self.drive_voltages is not None and not self.screen:
+            raise ValueError("drive_voltages are for screening, and screen is off. Drop either.")
         if self.alpha is not None and self._given(("noise_figure",)):
             raise ValueError("noise_figure is a way to choose alpha. Give only one of the two.")
 

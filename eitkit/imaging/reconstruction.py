@@ -5,9 +5,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from eitkit.calibration import Calibration
+from eitkit.common.findings import report
 from eitkit.forward import CEM
 from eitkit.imaging.error_model import estimate_errors
-from eitkit.imaging.findings import assess, report
+from eitkit.imaging.findings import assess
 from eitkit.imaging.image import Image
 from eitkit.imaging.methods import solve
 from eitkit.imaging.options import Options, shows_options
@@ -24,6 +25,8 @@ _POSING = (
     "bounds",
     "start",
     "noise",
+    "screen",
+    "drive_voltages",
     "calibrate",
     "matrix_free",
 )
@@ -49,7 +52,8 @@ def reconstruct(
         The image. Each of its `findings` is also issued as a warning.
 
     Raises:
-        ValueError: The readings do not fit the protocol, or the options do not go together.
+        ValueError: The readings do not fit the protocol, which `screen=False` overrules, or the
+            options do not go together.
         MemoryError: The method would not fit.
     """
     chosen = Options.from_keywords(**options).for_model(model)
@@ -74,8 +78,8 @@ def pose(
     if unknown := sorted(set(options) - set(_POSING)):
         raise TypeError(f"pose has no option {unknown[0]!r}. It takes {list(_POSING)}.")
     chosen = Options(**options)
-    posed = pose_problem(
-        estimate_errors(screen(model, readings, reference, chosen), chosen), chosen
-    )
+    screened = screen(model, readings, reference, chosen)
+    report(screened.findings)
+    posed = pose_problem(estimate_errors(screened, chosen), chosen)
     assert isinstance(posed, Posed)
     return posed

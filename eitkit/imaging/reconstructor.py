@@ -1,5 +1,6 @@
 """Linear difference imaging: the stages run once, and their matrix is applied to many frames."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,16 @@ from numpy.typing import ArrayLike
 
 from eitkit.calibration import Calibration
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding, report
 from eitkit.forward import CEM
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.error_model import estimate_errors
-from eitkit.imaging.findings import assess, report
+from eitkit.imaging.findings import linear_misfit
 from eitkit.imaging.image import Image
 from eitkit.imaging.methods import linear_step
 from eitkit.imaging.options import Options, shows_options
 from eitkit.imaging.posing import pose_problem
+from eitkit.imaging.recording import Recording
 from eitkit.imaging.screening import screen_reference
 from eitkit.inverse.readings import checked_frames
 from eitkit.io.files import PathLike, atomic
@@ -26,7 +29,8 @@ _VALUES_AT_ONCE = 4_000_000  # of images in memory, while a recording is worked 
 class Reconstructor:
     """Turn readings into the relative change δσ/σ since a reference, to first order.
 
-    It gives the images of `reconstruct(..., method="linear")`. Threads may share it.
+    It gives the images of `reconstruct(..., method="linear")`. Threads may share it. Each frame
+    is screened against the reference, and each finding is a warning.
 
     Args:
         reference: (n_readings,) real or complex readings, or their `calibrate` result. If they are
@@ -37,6 +41,7 @@ class Reconstructor:
 
     Attributes:
         model, alpha, background: As used.
+        findings: Those on the reference.
     """
 
     @shows_options(
@@ -47,6 +52,7 @@ class Reconstructor:
         "background",
         "pixels",
         "noise",
+        "screen",
         prior="smoothness",
     )
     def __init__(self, model: CEM, reference: ArrayLike | Calibration, **options: Any) -> None:
@@ -59,21 +65,41 @@ class Reconstructor:
         self._problem, self._signs = problem, screened.signs
         self._calibrated = isinstance(reference, Calibration)
         self.model, self.background = problem.errors.model, problem.errors.background
-        self.alpha = problem.alpha
+        self.alpha, self.findings, self._inspector = (
+            problem.alpha,
+            screened.findings,
+            screened.inspector,
+        )
+        report(self.findings)
 
     def __repr__(self) -> str:
         return f"Reconstructor({self.model.n_readings} readings, alpha={self.alpha:.4g})"
 
     def __call__(self, frames: ArrayLike, grid: int | None = None) -> Array:
         """Return δσ/σ per cell or node for (..., n_readings) frames; with `grid`, (..., N, N)."""
-        return self._problem.solve(self._screened(frames), grid)
+        return self._problem.solve(self._screened(frames)[0], grid)
 
     def image(self, frames: ArrayLike) -> Image:
-        """Return the `Image` of one frame or of several, to plot or save."""
-        result = linear_step(self._problem, self._screened(frames))
-        findings = assess(self._problem, result, self._options)
-        report(findings)
-        return Image.from_result(self._problem, result, self._options, findings)
+        """Return the `Image` of one frame or of several, with its findings, to plot or save."""
+        values, findings = self._screened(frames)
+        report(misfit := tuple(linear_misfit(self._problem, values)))
+        result = linear_step(self._problem, values)
+        return Image.from_result(self._problem, result, self._options, findings + misfit)
+
+    def screen(self, frames: Any, drive_voltages: ArrayLike | None = None) -> Recording:
+        """Screen a recording once, for its findings and for any of the other methods.
+
+        Args:
+            frames: Any sequence of frames that can be sliced, such as a memory map.
+            drive_voltages: (n_frames, n_patterns) as in `Options`.
+        """
+        if isinstance(frames, Recording):
+            return frames
+        if drive_voltages is not None and self._inspector is None:
+            raise ValueError("drive_voltages are for screening, and screen is off. Drop either.")
+        recording = Recording.of(self.model, frames, self._inspector, drive_voltages)
+        report(recording.findings[len(self.findings) :])
+        return recording
 
     def curve(self, frames: Any, region: Shape | None = None) -> Array:
         """Return each frame's mean of δσ/σ over a `synthetic.Shape`, or over the body."""
@@ -81,8 +107,7 @@ class Reconstructor:
         shares = mesh.masses(basis) * (region is None or region.distance(mesh.positions(basis)) < 0)
         if not shares.any():
             raise ValueError("The region is outside the body. Give it in the mesh's unit.")
-        step = 1 + _VALUES_AT_ONCE // len(shares)
-        pieces = (self(frames[start : start + step]) for start in range(0, len(frames), step))
+        pieces = self._pieces(self.screen(frames), len(shares), None)
         return np.concatenate([piece @ shares / shares.sum() for piece in pieces])
 
     def stream(self, frames: Any, path: PathLike, grid: int | None = None) -> Array:
@@ -91,25 +116,43 @@ class Reconstructor:
         `frames` may be any sequence that can be sliced, such as a memory map, so neither it nor
         the images need fit into memory. They are stored in single precision.
         """
-        first = self(frames[:1], grid)
+        recording = self.screen(frames)
+        first = self._problem.solve(self._signed(recording[:1]), grid)
         kind = np.dtype(np.complex64 if np.iscomplexobj(first) else np.float32)
         header = {
             "descr": kind.str,
             "fortran_order": False,
             "shape": (len(frames), *first.shape[1:]),
         }
-        step = 1 + _VALUES_AT_ONCE // first.size
         with atomic(path) as temporary, open(temporary, "wb") as file:
             np.lib.format.write_array_header_1_0(file, header)
-            for start in range(0, len(frames), step):
-                self(frames[start : start + step], grid).astype(kind).tofile(file)
+            for piece in self._pieces(recording, first.size, grid):
+                piece.astype(kind).tofile(file)
         return np.load(path, mmap_mode="r")
 
-    def _screened(self, frames: ArrayLike) -> Array:
-        """Return the frames as floating-point numbers, with signs if they are magnitudes."""
+    def _pieces(self, recording: Recording, size: int, grid: int | None) -> Iterator[Array]:
+        """Yield the images, which have `size` values each, as many at a time as memory allows."""
+        step = 1 + _VALUES_AT_ONCE // size
+        for start in range(0, len(recording), step):
+            yield self._problem.solve(self._signed(recording[start : start + step]), grid)
+
+    def _screened(self, frames: ArrayLike | Recording) -> tuple[Array, tuple[Finding, ...]]:
+        """Return frames of any shape as floats with their signs and without bad readings."""
+        if isinstance(frames, Recording):
+            return self._signed(frames[:]), frames.findings
         values = checked_frames(frames, self.model.n_readings, "frames")
+        if self._inspector is None:
+            return values, self.findings
+        defects = self._inspector.defects(values)
+        findings = self._inspector.describe(defects)
+        report(findings[len(self.findings) :])
+        return self._signed(self._inspector.cleaned(values, defects)), findings
+
+    def _signed(self, values: Array) -> Array:
+        """Return the frames with signs, if they are magnitudes."""
+        if self._inspector is None:
+            return values
         if self._calibrated:  # a calibration does not say whether it was made from magnitudes
             unsigned = ~(values.real < 0).any(axis=-1, keepdims=True)
             return np.where(unsigned & (self._problem.errors.reference < 0), -values, values)
-        values *= self._signs
-        return values
+        return values * self._signs

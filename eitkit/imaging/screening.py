@@ -1,23 +1,26 @@
-"""Stage 2: check the readings, and bring them into the model's sign as floating-point numbers."""
+"""Stage 2: check the readings, bring them into the model's sign, and leave out the bad ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eitkit.calibration import Calibration
-from eitkit.calibration.conventions import restored_signs
 from eitkit.calibration.instrument import with_real_contacts
+from eitkit.calibration.quality import Inspector
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging.options import Options, require_cem
 from eitkit.inverse.readings import checked_frame, checked_frames, checked_readings
 from eitkit.synthetic.simulation import warn_of_inverse_crime
 
+_REFERENCE = "reference readings"
+
 
 @dataclass(frozen=True, eq=False)
 class Screened:
-    """Readings that fit the model's protocol, in its order and sign, with NaN for missing ones.
+    """Readings in the model's order and sign, with NaN for those that are missing or bad.
 
     Attributes:
         model: The model that they were checked against.
@@ -26,6 +29,8 @@ class Screened:
         reference: (n_readings,) likewise, or a `Calibration`, or None.
         signs: The (n_readings,) factors that the readings got: all 1, unless they were magnitudes.
         noise: (n_readings,) standard deviations, if the option was given.
+        findings: What was left out and why, and other doubts about the readings.
+        inspector: It checks further frames in the same way; None with `screen=False`.
     """
 
     model: CEM
@@ -33,6 +38,8 @@ class Screened:
     reference: Array | Calibration | None
     signs: Array
     noise: Array | None
+    findings: tuple[Finding, ...] = ()
+    inspector: Inspector | None = None
 
 
 def screen(
@@ -41,7 +48,10 @@ def screen(
     reference: ArrayLike | Calibration | None = None,
     options: Options | None = None,
 ) -> Screened:
-    """Check readings and their reference against a model. Magnitudes get its signs, with a warning.
+    """Check readings and their reference against a model, and leave out what is bad in them.
+
+    Magnitudes get the model's signs, with a warning. It uses the options `screen`, `drive_voltages`
+    and `noise`.
 
     Raises:
         ValueError: They have the wrong shape, or fit the protocol in another order or sign, or in
@@ -50,37 +60,79 @@ def screen(
     options = options or Options()
     require_cem(model)
     warn_of_inverse_crime(readings, model.mesh)
-    if options.method == "linear":
-        frames, check = checked_frames(readings, model.n_readings), checked_frame
-    else:
-        frames, check = checked_readings(readings, model.n_readings), checked_readings
-        model = with_real_contacts(model)
+    check = checked_frames if options.method == "linear" else checked_readings
+    frames = check(readings, model.n_readings)
     # The mean stands for all frames, and is NaN only where none of them has the reading.
     typical = checked_frame(mean_frame(frames), model.n_readings)
-    needed = ~np.isnan(typical)
-
-    checked: Array | Calibration | None
-    if reference is None or isinstance(reference, Calibration):
-        checked, signs = reference, _signs(model, typical, "readings")
-        if reference is not None:
-            _require_same_instrument(model, reference)
-            reference.correct(typical)  # it refuses complex readings
+    voltages = checked_drive_voltages(options.drive_voltages, model, frames.shape[:-1])
+    if reference is None:
+        model = model if options.method == "linear" else with_real_contacts(model)
+        screened = Screened(model, frames, None, np.ones(model.n_readings), None)
+        inspector = Inspector.of(model, options.matrix_free) if options.screen else None
+        if inspector is not None and frames.size > model.n_readings:
+            inspector = inspector.for_recording(frames.reshape(-1, model.n_readings), voltages)
     else:
-        checked = check(reference, model.n_readings, "reference readings")
-        reference_signs = _signs(model, checked, "reference readings")
-        same = np.array_equal(checked, typical, equal_nan=True)
-        signs = reference_signs if same else _signs(model, typical, "readings")
-        checked, needed = checked * reference_signs, needed & ~np.isnan(checked)
-    return Screened(model, frames * signs, checked, signs, _checked_noise(options.noise, needed))
+        if isinstance(reference, Calibration):
+            reference.correct(typical)  # it refuses complex readings
+        screened = screen_reference(
+            model, reference, replace(options, noise=None, drive_voltages=None)
+        )
+        inspector, typical = screened.inspector, typical + 0 * screened.readings
+    noise = _checked_noise(options.noise, ~np.isnan(typical))
+    if inspector is None:
+        return replace(screened, readings=frames, noise=noise)
+
+    defects = inspector.defects(frames, voltages)
+    cleaned = inspector.cleaned(frames, defects)
+    if inspector.test.expectation.referenced:  # what the reference lacks is of no use
+        cleaned = np.where(np.isnan(inspector.test.expectation.readings), np.nan, cleaned)
+    else:
+        inspector = inspector.judging_reciprocity(mean_frame(cleaned))
+    signs = inspector.signs(typical, mean_frame(cleaned), "readings")
+    findings = inspector.describe(defects)
+    return Screened(
+        screened.model, cleaned * signs, screened.reference, signs, noise, findings, inspector
+    )
 
 
 def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Options) -> Screened:
     """Screen a reference for frames that come later. It stands in for them as the readings."""
+    linear, signs = options.method == "linear", np.ones(model.n_readings)
+    model = model if linear else with_real_contacts(model)
+    inspector = Inspector.of(model, options.matrix_free) if options.screen else None
+    checked: Array | Calibration
     if isinstance(reference, Calibration):
         _require_same_instrument(model, reference)
-        return screen(model, reference.readings, reference, options)
-    frame = checked_frame(reference, model.n_readings, "reference readings")
-    return screen(model, frame, frame, options)
+        checked, frame, findings = reference, reference.readings, reference.findings
+        inspector = inspector and inspector.trusting(frame, findings)
+    else:
+        frame = (checked_frame if linear else checked_readings)(reference, len(signs), _REFERENCE)
+        if inspector is not None:
+            voltages = checked_drive_voltages(options.drive_voltages, model, ())
+            inspector, cleaned = inspector.with_reference(frame, voltages)
+            signs = inspector.signs(frame, cleaned, _REFERENCE)
+            frame = cleaned * signs
+        checked, findings = frame, () if inspector is None else inspector.findings
+    noise = _checked_noise(options.noise, ~np.isnan(frame))
+    return Screened(model, frame, checked, signs, noise, findings, inspector)
+
+
+def checked_drive_voltages(
+    voltages: ArrayLike | None, model: CEM, stack: tuple[int, ...]
+) -> Array | None:
+    """Return (n_frames, n_patterns) drive voltages for frames of shape (*stack, n_readings)."""
+    if voltages is None:
+        return None
+    shape = (*stack, model.protocol.n_patterns)
+    given = np.asarray(voltages)
+    if given.dtype.kind not in "iufc" or given.shape not in (shape, shape[-1:]):
+        raise ValueError(
+            f"drive_voltages must be numbers of shape {shape}, one for each drive pattern, not "
+            f"{given.dtype.name} of shape {given.shape}."
+        )
+    if model.protocol.drive != "current" or np.count_nonzero(model.protocol.drives, 1).min() > 2:
+        raise ValueError("drive_voltages are for currents between two electrodes. Leave them out.")
+    return np.broadcast_to(np.abs(1.0 * given), shape).reshape(-1, shape[-1])
 
 
 def mean_frame(frames: Array) -> Array:
@@ -88,15 +140,6 @@ def mean_frame(frames: Array) -> Array:
     flat = frames.reshape(-1, frames.shape[-1])
     counts = np.count_nonzero(~np.isnan(flat), axis=0)
     return np.where(counts, np.nansum(flat, axis=0) / np.maximum(counts, 1), np.nan)
-
-
-def common_phase(readings: Array) -> complex:
-    """Return the factor of modulus 1 that the readings share, up to its sign; 1 for real ones."""
-    return np.exp(0.5j * np.angle(np.nansum(readings**2))) if np.iscomplexobj(readings) else 1
-
-
-def _signs(model: CEM, frame: Array, name: str) -> Array:
-    return restored_signs(model, (frame / common_phase(frame)).real, name)
 
 
 def _require_same_instrument(model: CEM, calibration: Calibration) -> None:

@@ -1,5 +1,6 @@
 """Inverse problems for any forward model: a `Problem`, a solver, and a `Result`."""
 
+from eitkit.common.findings import ConvergenceWarning
 from eitkit.inverse import alpha, maps, priors
 from eitkit.inverse.alpha import NoAlphaError, occam
 from eitkit.inverse.alpha.spectrum import Spectrum
@@ -7,7 +8,7 @@ from eitkit.inverse.model import ForwardModel, LinearModel
 from eitkit.inverse.pixels import Pixels, two_phases
 from eitkit.inverse.priors import Prior, penalties
 from eitkit.inverse.problem import Point, Problem
-from eitkit.inverse.result import ConvergenceWarning, Result
+from eitkit.inverse.result import Result
 from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.gauss_newton import gauss_newton
 from eitkit.inverse.solvers.gradient import landweber, steepest_descent

@@ -8,10 +8,6 @@ import numpy as np
 from eitkit.common.arrays import Array
 
 
-class ConvergenceWarning(UserWarning):
-    """A solver stopped before it had converged."""
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """An estimate, and how it came about.

@@ -35,6 +35,7 @@ def text_rows(content: str, decimal: str | None = None) -> list[Row]:
     content = _plain(content)
     lines = [(k, line.strip(" ")) for k, line in enumerate(content.split("\n"), 1)]
     lines = [(k, line) for k, line in lines if line.strip(',;|\t "') and line[:4].lower() != "sep="]
+    lines = [(k, _without_terminator(line)) for k, line in lines]
     plain = [line for _, line in lines[-_SAMPLE:] if not _is_comment(line)]
     delimiter = _delimiter([line for line in plain if re.search(r"\d", line)] or plain, decimal)
     rows = []
@@ -94,6 +95,13 @@ def numbers(rows: list[Row], columns: list[int], decimal: str | None) -> Array:
 
 def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "")
+
+
+def _without_terminator(line: str) -> str:
+    """Return a row without the one ; or | that ends it, where other marks part its cells."""
+    body = line.rstrip(" \t")[:-1]
+    ended = line.rstrip(" \t").endswith((";", "|")) and not re.search("[;|]", body)
+    return body if ended and len(re.findall(r"[,\s]+", body)) > 1 else line
 
 
 def _is_comment(line: str) -> bool:

@@ -17,6 +17,7 @@ _ALIASES = {
     "([vu]|voltage)(i|im|imag|imaginary)",
     "phase": "phase(angle)?|phi|φ|angle",
     "current": "i(ab)?|currents?|strom",
+    "drive voltage": "(drive|driving|injection|source)(voltages?|[vu])|[vu](ab|drive)",
     "resistance": "r|z|resistance|impedance",
     "reference": "ref(erence)?(re|real|voltage)?",
     "reference imaginary": "ref(erence)?(im|imag|imaginary)",

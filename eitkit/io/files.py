@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -33,26 +34,38 @@ def reading(path: PathLike, limit: float = MAX_BINARY) -> Iterator[Path]:
         raise IsADirectoryError(f"{file} is a folder. Name a file in it.")
     if not file.is_file():
         raise FileNotFoundError(f"{file} does not exist. Check the path.")
-    try:
+    with about(file):
         if not (size := file.stat().st_size):
             raise ValueError("The file is empty. Save or copy it again.")
         require_within(size, limit)
         yield file
+
+
+@contextmanager
+def about(path: PathLike) -> Iterator[None]:
+    """Put a file's name before any complaint about its content."""
+    try:
+        yield
     except ValueError as error:
-        named = str(error).startswith(str(file))
-        raise ValueError(str(error) if named else f"{file}: {error}") from None
+        named = str(error).startswith(str(Path(path)))
+        raise ValueError(str(error) if named else f"{Path(path)}: {error}") from None
 
 
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
-    """Turn whatever another library raises on a damaged file into one plain error."""
+    """Turn whatever another library raises into one plain error.
+
+    Use it only on a file that starts as one of this kind does, since the error calls it damaged.
+    """
     try:
         yield
     except (MemoryError, PermissionError):
         raise
     except (Exception, SystemExit) as error:  # meshio exits
         cause = "" if isinstance(error, SystemExit) else f" ({type(error).__name__}: {error})"
-        raise ValueError(f"It is damaged, or is not {kind}{cause}. Save it again.") from None
+        raise ValueError(
+            f"It starts as {kind}, but is damaged{cause}. Save or copy it again."
+        ) from None
 
 
 def require_within(size: float, limit: float) -> None:
@@ -71,14 +84,24 @@ def require_small_zip(path: Path, kind: str, limit: float) -> None:
     require_within(size, limit)
 
 
+def is_text(start: bytes) -> bool:
+    """Return whether a file's first bytes are text in one of the encodings that `text` reads."""
+    decoded = start.decode(_encoding(start), "replace").rstrip("\0\x1a")
+    return not re.search("[\0-\x08\x0e-\x19]", decoded)
+
+
+def _encoding(start: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and start[:400].count(0) > len(start[:400]) / 3:
+        return "utf-16-le" if start[1:2] == b"\0" else "utf-16-be"
+    return encoding
+
+
 def text(path: Path) -> str:
     """The text, from Unicode in any encoding or from a Western code page; lines end in LF."""
     raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:400].count(0) > len(raw[:400]) / 3:
-        encoding = "utf-16-le" if raw[1] == 0 else "utf-16-be"
     try:
-        decoded = raw.decode(encoding)
+        decoded = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
         decoded = raw.decode("cp1252", "replace")
     decoded = decoded.replace("\ufeff", "").rstrip("\0\x1a")
@@ -89,9 +112,26 @@ def text(path: Path) -> str:
 
 def npz(path: Path) -> dict[str, Array]:
     """The arrays in a NumPy archive. Pickled objects are refused."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError("It is no NumPy archive. Name an .npz file.")
     require_small_zip(path, "a NumPy archive", MAX_BINARY)
-    with parsing("a NumPy archive of plain arrays"), np.load(path, allow_pickle=False) as archive:
+    with plain_numpy("a NumPy archive"), np.load(path, allow_pickle=False) as archive:
         return dict(archive)
+
+
+@contextmanager
+def plain_numpy(kind: str) -> Iterator[None]:
+    """As `parsing`, but Python objects in the file are named as such."""
+    try:
+        with parsing(kind):
+            yield
+    except ValueError as error:
+        if not re.search("allow_pickle|Python objects", str(error)):
+            raise
+        raise ValueError(
+            "It holds pickled Python objects, which are never loaded. Save plain arrays of numbers."
+        ) from None
 
 
 @contextmanager
@@ -104,7 +144,13 @@ def atomic(path: PathLike) -> Iterator[Path]:
         yield temporary
         with open(temporary, "r+b") as file:
             os.fsync(file.fileno())
-        temporary.replace(target)
+        try:
+            temporary.replace(target)
+        except PermissionError:  # Windows replaces no file that is open or mapped
+            raise PermissionError(
+                f"{target} is in use or protected, so it was left as it is. Close the program or "
+                "delete the memory map that holds it, or give another name."
+            ) from None
     finally:
         temporary.unlink(missing_ok=True)
 

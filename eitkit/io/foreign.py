@@ -10,6 +10,10 @@ from eit_meshes.placement import facets_of_nodes
 from eit_protocols import Protocol, from_abmn
 from eitkit.common.arrays import Array
 from eitkit.io import files, matlab
+from eitkit.io.planes import in_its_plane
+
+# What the points and the cells are called in EIDORS, and in its forerunners.
+_MESH_NAMES = (("nodes", "elems"), ("vtx", "tri"), ("vtx", "simp"))
 
 
 def read_eidors(
@@ -17,29 +21,38 @@ def read_eidors(
 ) -> tuple[Mesh, Protocol | None, Array]:
     """The mesh, the stimulation if there is one, and the contact impedances of a `fwd_model`.
 
+    A file or a structure with `vtx` and `tri` or `simp` gives a mesh without electrodes.
+
     Args:
         variable: Which structure, if several in the file have electrodes.
         scale: Metres per unit of the file. The contact impedances are left as they are.
     """
     with files.reading(path) as file:
-        structures = {
-            k: v.get("fwd_model", v) for k, v in matlab.load(file).items() if isinstance(v, dict)
-        }
-        models = {k: v for k, v in structures.items() if {"nodes", "elems"} <= set(v)}
+        variables = matlab.load(file)
+        structures = {k: v.get("fwd_model", v) for k, v in variables.items() if isinstance(v, dict)}
+        models = {k: model for k, v in structures.items() if (model := _as_model(v))}
+        if not models and not (
+            models := {k: m for k, m in {"": _as_model(variables)}.items() if m}
+        ):
+            raise ValueError(
+                f"It has no mesh, only the variables {sorted(variables)}. Save a fwd_model, or "
+                "nodes and elems, or vtx and tri."
+            )
         wired = [name for name, model in models.items() if len(model.get("electrode", ()))]
         if variable not in models and (variable is not None or len(wired or models) != 1):
             raise ValueError(
                 f"Its fwd_model structures are {list(models)}. Name one with `variable`."
             )
         model = models[variable or (wired or list(models))[0]]
-        with files.parsing("an EIDORS model"):
+        try:
             electrodes = _listed(model.get("electrode", ()))
             nodes = [
                 np.ravel(e["faces"] if np.size(e.get("faces", ())) else e["nodes"]).astype(int) - 1
                 for e in electrodes
             ]
             impedances = np.array([e.get("z_contact", 1e-4) for e in electrodes]).ravel()
-            cells = np.asarray(model["elems"], int) - 1
+            cells = np.atleast_2d(np.asarray(model["elems"], int))
+            cells = cells - min(cells.min(), 1)
             patterns = [
                 (
                     _dense(s["stim_pattern"]).ravel(),
@@ -47,7 +60,14 @@ def read_eidors(
                 )
                 for s in _listed(model.get("stimulation", ()))
             ]
-        mesh = _with_nodes(scale * np.asarray(model["nodes"], float), cells, nodes)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"Its model lacks a field, or has one of another kind than EIDORS gives ({error}). "
+                "Each electrode needs nodes, and each stimulation stim_pattern and meas_pattern."
+            ) from None
+        points = np.asarray(model["nodes"], float)
+        points = in_its_plane(points) if cells.shape[1:] == (3,) == points.shape[1:] else points
+        mesh = _with_nodes(scale * points, cells, nodes)
         if not patterns:
             return mesh, None, impedances
         drives, senses = zip(*patterns, strict=True)
@@ -68,6 +88,16 @@ def from_pyeit(mesh: Any, protocol: Any, current: float = 1.0) -> tuple[Mesh, Pr
     rows = np.column_stack([np.asarray(protocol.ex_mat)[patterns], senses])
     own = _with_nodes(mesh.node[:, : cells.shape[1] - 1], cells, list(mesh.el_pos))
     return own, from_abmn(own.n_electrodes, rows, current)
+
+
+def _as_model(fields: dict[str, Any]) -> dict[str, Any] | None:
+    """Return a structure with the names of a `fwd_model`; None if it holds no mesh."""
+    for points, cells in _MESH_NAMES:
+        if points in fields and cells in fields:
+            rows = [np.asarray(fields[name]) for name in (points, cells)]
+            rows = [a.T if a.ndim == 2 and a.shape[1] > 4 >= len(a) else a for a in rows]
+            return fields | {"nodes": rows[0], "elems": rows[1]}
+    return None
 
 
 def _with_nodes(points: Array, cells: Array, electrodes: list[Array]) -> Mesh:

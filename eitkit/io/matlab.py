@@ -1,33 +1,65 @@
-"""MATLAB files of any version, as nested dictionaries, lists and arrays."""
+"""MATLAB files of any version, and Octave's text files, as dictionaries, lists and arrays."""
 
+import struct
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.io import loadmat, whosmat
+from scipy.io import loadmat
+from scipy.io.matlab import MatlabOpaque
 
 from eitkit.common.locks import warnings_ignored
-from eitkit.io import files
+from eitkit.io import files, octave
+from eitkit.io.formats import format_of
 
 _KIND = "a MATLAB file"
+_COMPRESSED = 15  # the type of such an element
 
 
 def load(path: Path) -> dict[str, Any]:
     """The variables. Structures become dictionaries, and arrays of them lists."""
+    kind = format_of(path)
+    if kind == "octave":
+        files.require_within(path.stat().st_size, files.MAX_TEXT)
+        with files.parsing("a text file of Octave"):
+            return octave.load(files.text(path))
+    if kind != "mat":
+        raise ValueError("It is no MATLAB file with named variables. Save it with `save -v7`.")
     with open(path, "rb") as file:
         is_hdf5 = b"\x89HDF" in (start := file.read(516))[:4] + start[512:]
     if is_hdf5:
         return _load_hdf5(path)
+    files.require_within(_unpacked_size(path, start), files.MAX_BINARY)
     with files.parsing(_KIND), warnings_ignored():
-        size = sum(
-            8.0 * np.prod(shape, dtype=float)
-            for _, shape, kind in whosmat(path)
-            if kind != "sparse"
-        )
-    files.require_within(size, files.MAX_BINARY)
-    with files.parsing(_KIND), warnings_ignored():
-        return {k: v for k, v in loadmat(path, simplify_cells=True).items() if k[:2] != "__"}
+        variables = loadmat(path, simplify_cells=True)
+    # An object, such as a MATLAB string, has no name here and holds no numbers that can be read.
+    return {
+        name: value
+        for name, value in variables.items()
+        if not name.startswith("__") and not isinstance(value, MatlabOpaque) and name != "None"
+    }
+
+
+def _unpacked_size(path: Path, start: bytes) -> int:
+    """Return the bytes of all variables, which each states at its own start.
+
+    SciPy's `whosmat` would give their shapes, but it fails on a file with an object.
+    """
+    if start[126:128] not in (b"IM", b"MI"):  # version 4 is not compressed
+        return path.stat().st_size
+    tag, total = struct.Struct("<II" if start[126:128] == b"IM" else ">II"), 0
+    with files.parsing(_KIND), open(path, "rb") as file:
+        file.seek(128)
+        while len(head := file.read(tag.size)) == tag.size:
+            kind, length = tag.unpack(head)
+            end = file.tell() + length
+            if kind == _COMPRESSED:
+                length = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))[1]
+            total += length
+            file.seek(end)
+    return total
 
 
 def _load_hdf5(path: Path) -> dict[str, Any]:
@@ -60,7 +92,7 @@ def _converted(node: Any) -> Any:
                 dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)
             ]
         return fields
-    if node.attrs.get("MATLAB_empty"):
+    if node.attrs.get("MATLAB_empty") or "MATLAB_object_decode" in node.attrs:
         return np.empty(0)
     array = np.asarray(node[()]).T
     if array.dtype.kind == "O":

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit_protocols import Protocol, from_abmn
+from eit_protocols.patterns import MAX_ELECTRODES
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +24,9 @@ class Measurement:
         reference: Readings without the objects, if the file holds them too.
         magnitudes: Whether the readings have lost their signs.
         notes: What the reader assumed or left out.
+        findings: Its doubts, which each image of these readings should carry.
+        first_electrode: The number that the file gives its first electrode, if it numbers them.
+        drive_voltages: (n_patterns,) or (n_frames, n_patterns) at equal currents, if it has them.
     """
 
     readings: Array
@@ -30,6 +35,9 @@ class Measurement:
     reference: Array | None = None
     magnitudes: bool = False
     notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    first_electrode: int | None = None
+    drive_voltages: Array | None = None
 
     def __repr__(self) -> str:
         kind = "complex" if np.iscomplexobj(self.readings) else "real"
@@ -76,14 +84,29 @@ class Measurement:
             )
         return places, factors
 
-    def _noted(self, *notes: str) -> "Measurement":
+    def drive_voltages_under(self, protocol: Protocol) -> Array | None:
+        """The drive voltages of another protocol's patterns; NaN for those not driven here."""
+        if self.drive_voltages is None:
+            return None
+        own, (places, factors) = self.protocol or protocol, self.matching(protocol)
+        if self.drive_voltages.shape[-1] != own.n_patterns:
+            raise ValueError(
+                f"It has {self.drive_voltages.shape[-1]} drive voltages per frame, and "
+                f"{own.n_patterns} drive patterns. Give one for each."
+            )
+        patterns, taken = np.full(protocol.n_patterns, -1), ~np.isnan(factors)
+        patterns[protocol.patterns[taken]] = own.patterns[places[taken]]
+        return np.where(patterns < 0, np.nan, self.drive_voltages[..., patterns])
+
+    def noted(self, *notes: str) -> "Measurement":
+        """The measurement with further notes."""
         return replace(self, notes=(*self.notes, *notes))
 
 
 def abmn_protocol(
     rows: Array, current: float | None, first: int | None, count: int | None
-) -> tuple[Protocol, str]:
-    """The protocol of rows whose electrodes count from 0 or from 1, and a note on which."""
+) -> tuple[Protocol, int]:
+    """The protocol of rows whose electrodes count from 0 or from 1, and which of the two."""
     least, most = int(rows.min()), int(rows.max())
     if first is None:
         if least == 0 or (least == 1 if count is None else most == count):
@@ -94,12 +117,16 @@ def abmn_protocol(
                 f"Give first_electrode{f', if there are {count} electrodes' if count else ''}."
             )
     count = count or most + 1 - first
+    if count > MAX_ELECTRODES:
+        raise ValueError(
+            f"Its electrodes run from {least} to {most}, and the limit is {MAX_ELECTRODES} of them."
+        )
     if least < first or most >= count + first:
         raise ValueError(
             f"Its electrodes run from {least} to {most}, but {count} electrodes counted from "
             f"{first} are expected. Check the set-up's n_electrodes and first_electrode."
         )
-    return from_abmn(count, rows - first, current or 1.0), f"electrodes count from {first}"
+    return from_abmn(count, rows - first, current or 1.0), first
 
 
 def _keys(protocol: Protocol) -> Iterator[tuple[tuple[str, bytes], float]]:

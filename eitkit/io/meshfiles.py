@@ -4,18 +4,24 @@ import re
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
-from eit_meshes import Mesh
+from eit_meshes import Mesh, polygon
 from eit_meshes.checks import MAX_CELLS
 from eitkit.common.arrays import Array
-from eitkit.io import files
+from eitkit.io import files, gmsh_files
+from eitkit.io.foreign import read_eidors
+from eitkit.io.formats import format_of
+from eitkit.io.planes import in_its_plane
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+_SURFACES = (".stl", ".ply", ".obj", ".off")
+_GEOMETRIES = (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".dxf", ".svg")
 _WRITERS: dict[str, dict[str, Any]] = {
     ".vtu": {},
     ".vtk": {},
@@ -29,17 +35,25 @@ def read_mesh(
 ) -> Mesh:
     """A mesh from Gmsh (2.2 or 4.1), VTU, XDMF, or any other format that meshio reads.
 
+    A flat mesh may lie in any plane, whose coordinates it gets. A flat .stl, .ply, .obj or .off
+    shape with no point inside is an outline, and is meshed. A .mat file goes to `read_eidors`.
+
     Args:
         electrodes: The names or numbers of the groups of surface facets that are electrodes, in
             order. By default the groups named like "electrode 1" or "E1", or else all groups, in
             the order of the numbers in their names. `meshes.with_electrodes` places others.
         scale: Metres per unit of the file.
     """
-    import meshio
-
+    if Path(path).suffix.lower() == ".mat":
+        if electrodes:
+            raise ValueError("A MATLAB model has no groups, so electrodes can name none. Drop it.")
+        mesh = read_eidors(path, scale=scale)[0]
+        return mesh if electrodes is None else Mesh(mesh.points, mesh.cells)
     with files.reading(path) as file:
-        with files.parsing("a mesh file"), redirect_stdout(StringIO()), redirect_stderr(StringIO()):
-            source = _read_gmsh(file) if file.suffix.lower() == ".msh" else meshio.read(file)
+        source = _source(file)
+        if file.suffix.lower() in _SURFACES and (outline := _outline_of(source)) is not None:
+            filled = polygon(scale * outline)
+            return Mesh(filled.points, filled.cells)
         dim = max((block.dim for block in source.cells), default=0)
         kinds = {block.type.rstrip("0123456789") for block in source.cells if block.dim == dim}
         if dim < 2 or kinds != {_SIMPLICES[dim]}:
@@ -47,8 +61,7 @@ def read_mesh(
                 f"Its cells are {sorted(kinds)}. Mesh the body with triangles or tetrahedra alone, "
                 "and in Gmsh give the body a physical group too."
             )
-        if np.ptp(source.points[:, dim:], axis=0).sum() > 1e-9 * np.ptp(source.points):
-            raise ValueError("Its triangles are not in the x–y plane. Mesh the volume, or turn it.")
+        points = in_its_plane(source.points) if dim == 2 else source.points
         cells = np.vstack([block.data[:, : dim + 1] for block in source.cells if block.dim == dim])
         if len(cells) > MAX_CELLS:
             raise ValueError(f"It has {len(cells):,} cells, and the limit is {MAX_CELLS:,}.")
@@ -60,7 +73,7 @@ def read_mesh(
             raise ValueError(
                 f"It has no group {lacking[0]!r} of surface facets, only {list(groups)}."
             )
-        return Mesh(scale * source.points[:, :dim], cells, [groups[name] for name in names])
+        return Mesh(scale * points, cells, [groups[name] for name in names])
 
 
 def write_mesh(path: files.PathLike, mesh: Mesh, **values: ArrayLike) -> None:
@@ -105,14 +118,46 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: ArrayLike) -> None:
         meshio.Mesh(points, blocks, on_nodes, on_cells, groups).write(temporary, **_WRITERS[suffix])
 
 
-def _read_gmsh(path: Path) -> Any:
-    """Without any values on the elements, which meshio cannot read from format 2.2."""
+def _source(path: Path) -> Any:
+    """Return the file as a `meshio.Mesh`."""
     import meshio
 
-    with TemporaryDirectory() as folder:
-        bare = Path(folder) / "bare.msh"
-        bare.write_bytes(path.read_bytes().partition(b"$ElementData")[0])
-        return meshio.read(bare, "gmsh")
+    suffix = path.suffix.lower()
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+        if path.suffix != ".gz" and format_of(path) == "gmsh":
+            return gmsh_files.read(path)
+        if suffix in _GEOMETRIES:
+            raise ValueError(
+                "It is a geometry, and has no mesh. Mesh it in Gmsh, and save a .msh file."
+            )
+        if suffix not in meshio.extension_to_filetypes and path.name[-3:] != ".gz":
+            raise ValueError(f"{suffix!r} is no known suffix of a mesh. Save it as .msh or .vtu.")
+        try:
+            return meshio.read(path)
+        except (MemoryError, PermissionError):
+            raise
+        except (Exception, SystemExit) as error:  # meshio exits
+            cause = "" if isinstance(error, SystemExit) else f" ({type(error).__name__}: {error})"
+            raise ValueError(
+                f"meshio cannot read it as a {suffix} mesh{cause}. Save it as .msh or .vtu."
+            ) from None
+
+
+def _outline_of(source: Any) -> Array | None:
+    """Return the corners in order, if the file is a flat shape without a point inside it."""
+    if len(source.cells) != 1 or source.cells[0].dim not in (1, 2):
+        return None
+    faces = np.asarray(source.cells[0].data)
+    sides = np.stack([faces, np.roll(faces, -1, axis=1)], axis=2)[
+        :, : 1 if faces.shape[1] == 2 else None
+    ]
+    edges, counts = np.unique(np.sort(sides.reshape(-1, 2), axis=1), axis=0, return_counts=True)
+    rim, corners = edges[counts == 1], np.unique(faces)
+    if not np.array_equal(np.sort(rim.ravel()), np.repeat(corners, 2)):
+        return None
+    links = sparse.csr_matrix((np.ones(len(rim)), tuple(rim.T)), (len(source.points),) * 2)
+    order = depth_first_order(links, corners[0], directed=False, return_predecessors=False)
+    return in_its_plane(source.points)[order] if len(order) == len(corners) else None
 
 
 def _groups(source: Any, dim: int) -> dict[str, Array]:

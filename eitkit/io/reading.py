@@ -1,14 +1,27 @@
 """One reader for every kind of measurement file."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from eitkit.io import cells, files, instruments, matlab, tables
+from eitkit.io import cells, files, instruments, logs, matlab, sciospec, tables
 from eitkit.io.columns import column
+from eitkit.io.formats import format_of
+from eitkit.io.layouts import Judge, arranged
 from eitkit.io.measurement import Measurement
 from eitkit.io.tables import Options
+
+_LIMITS = {".npy": np.inf, ".get": np.inf, ".npz": files.MAX_BINARY, ".mat": files.MAX_BINARY}
+# Binary files that are known only by their suffix.
+_UNREAD = {
+    ".eit": "a Dräger or Sentec recording, and only Sciospec's .eit files are read",
+    ".bin": "perhaps Dräger's images, which hold no readings",
+    ".zri": "Sentec's images, which hold no readings",
+    ".raw": "perhaps a Sheffield recording, which is not read",
+}
 
 
 def read(
@@ -21,10 +34,14 @@ def read(
     n_electrodes: int | None = None,
     frequency: float | None = None,
     skip: int = 0,
+    drive_voltages: str | None = None,
+    screen: bool = True,
 ) -> Measurement:
     """Read a table (text or .xlsx), .npy, .npz, .mat, Sciospec .eit or Goe-MF II .get file.
 
-    The options are needed only where the file is ambiguous, and the error then names them.
+    A folder of Sciospec files is one recording. Bare numbers may have their frames in rows, in
+    columns or otherwise: the arrangement that fits a usual protocol is taken. The options are
+    needed only where the file is ambiguous, and the error then names them.
 
     Args:
         columns: A heading for each column, such as "A", "voltage (mV)" or "ignore".
@@ -34,44 +51,118 @@ def read(
         n_electrodes: How many there are, if the file does not use the last.
         frequency: In Hz, where the file has several; by default the lowest.
         skip: How many leading rows of numbers are not readings.
+        drive_voltages: The array that holds the voltage across each drive pair.
+        screen: With False, an electrode number that looks mistyped is not refused.
 
     Raises:
         ValueError: With the file, the line and the cause.
     """
-    if decimal not in (None, ".", ",") or first_electrode not in (None, 0, 1) or skip < 0:
+    options = Options(
+        columns,
+        variable,
+        decimal,
+        first_electrode,
+        n_electrodes,
+        frequency,
+        skip,
+        drive_voltages,
+        screen,
+    )
+    return read_with(path, options, Judge)
+
+
+def read_with(path: files.PathLike, options: Options, judge: Callable[[], Judge]) -> Measurement:
+    """Do what `read` does. `judge` is called for bare numbers, to find how they are arranged."""
+    if (
+        options.decimal not in (None, ".", ",")
+        or options.first_electrode not in (None, 0, 1)
+        or options.skip < 0
+    ):
         raise ValueError('decimal must be "." or ",", first_electrode 0 or 1, and skip at least 0.')
-    options = Options(columns, variable, decimal, first_electrode, n_electrodes, frequency, skip)
-    suffix = Path(path).suffix.lower()
-    limits = {".npy": np.inf, ".get": np.inf, ".npz": files.MAX_BINARY, ".mat": files.MAX_BINARY}
-    with files.reading(path, limits.get(suffix, files.MAX_TEXT)) as file:
-        match suffix:
-            case ".npy":
-                with files.parsing("a NumPy file of plain numbers"):
-                    array = np.load(file, mmap_mode="r", allow_pickle=False).view()
-                return tables.from_array(array if array.nbytes > 1e7 else np.array(array), options)
-            case ".npz":
-                return _from_variables(files.npz(file), options)
-            case ".mat":
-                return _from_variables(matlab.load(file), options)
-            case ".get":
-                return instruments.goettingen(file)
-            case ".eit":
-                return instruments.sciospec(files.text(file), frequency)
-            case ".xlsx" | ".xlsm":
-                return tables.from_rows(cells.sheet_rows(file, variable), options)
-            case ".xls" | ".ods":
-                raise ValueError("This kind of workbook cannot be read. Save it as .xlsx or CSV.")
-        return tables.from_rows(cells.text_rows(files.text(file), decimal), options)
+    if Path(path).is_dir():
+        return sciospec.read_folder(Path(path), options.frequency)
+    with files.reading(path, _LIMITS.get(Path(path).suffix.lower(), files.MAX_TEXT)) as file:
+        found = _read(file, options)
+        if options.drive_voltages is not None and found.drive_voltages is None:
+            raise ValueError("It has no named arrays, so drive_voltages can name none. Drop it.")
+    if found.protocol or found.reference is not None:
+        return found
+    made = judge()  # an error in a set-up is none of this file
+    with files.about(path):
+        return _arranged(found, made)
+
+
+def _read(file: Path, options: Options) -> Measurement:
+    suffix = file.suffix.lower()
+    if suffix == ".get":  # its first bytes are readings, and could look like any format's mark
+        return instruments.goettingen(file)
+    match format_of(file):
+        case "npy":
+            with files.plain_numpy("a NumPy file"):
+                array = np.load(file, mmap_mode="r", allow_pickle=False).view()
+            return tables.from_array(array if array.nbytes > 1e7 else np.array(array), options)
+        case "npz":
+            return _from_variables(files.npz(file), options)
+        case "mat" | "octave":
+            return _from_variables(matlab.load(file), options)
+        case "xlsx":
+            return tables.from_rows(cells.sheet_rows(file, options.variable), options)
+        case "gmsh":
+            raise ValueError("It is a mesh. Name it as file under [mesh] in a set-up file.")
+        case "draeger" | "binary":
+            what = _UNREAD.get(suffix, "neither text nor in a format that is read")
+            raise ValueError(f"It is {what}. Export the readings as CSV, .mat or .npy.")
+    files.require_within(file.stat().st_size, files.MAX_TEXT)
+    if suffix == ".eit":
+        return sciospec.read_frame(files.text(file), options.frequency)
+    return _from_text(files.text(file), options)
+
+
+def _from_text(content: str, options: Options) -> Measurement:
+    """Read a table; failing that, numbers with labels before them."""
+    try:
+        return tables.from_rows(cells.text_rows(content, options.decimal), options)
+    except ValueError:
+        if (rows := logs.labelled_rows(content, options.decimal)) is None:
+            raise
+    return tables.from_array(rows, options).noted("the labels before the numbers were left out")
+
+
+def _arranged(found: Measurement, judge: Judge) -> Measurement:
+    """Return bare readings with a frame in each row."""
+    table = np.atleast_2d(found.readings)
+    if (layout := arranged(table, judge)) is not None:
+        frames, words = layout
+        found = replace(found, readings=frames[0] if len(frames) == 1 else frames)
+        return found.noted(words) if words else found
+    if len(table) > 1 and table.shape[1] < tables.FEWEST:
+        raise ValueError(
+            f"It has {table.shape[1]} columns, and no header says which holds the voltage. Add "
+            'one, or give `columns`, such as ["A", "B", "M", "N", "voltage (mV)", "current (mA)"].'
+        )
+    return found
 
 
 def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
     if options.variable is None and (known := instruments.kuopio(variables)):
         return known
+    if {"format_version", "conductivity"} <= set(variables):
+        raise ValueError("It is a result, and holds no readings. Open it with Image.load.")
     arrays = {
         name: value
         for name, value in _flattened(variables).items()
         if value.dtype.kind in "iufc" and value.size
     }
+    labelled = [name for name in arrays if column(name).role == "drive voltage"]
+    if (name := options.drive_voltages or next(iter(labelled), None)) is None:
+        return _from_arrays(arrays, options)
+    if name not in arrays:
+        raise ValueError(f"It has no array {name!r}, only {sorted(arrays)}.")
+    voltages = np.abs(arrays.pop(name)).squeeze()
+    return replace(_from_arrays(arrays, options), drive_voltages=np.atleast_1d(voltages))
+
+
+def _from_arrays(arrays: dict[str, Any], options: Options) -> Measurement:
     named = {column(name.rpartition(".")[2]): value for name, value in arrays.items()}
     roles = {c.role: value * c.factor if c.unit else value for c, value in named.items() if c.role}
     rows = next((v for k, v in arrays.items() if k.lower().endswith("abmn")), None)

@@ -3,8 +3,10 @@
 import inspect
 import tomllib
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +17,21 @@ import eit_protocols as protocols
 from eit_meshes import Mesh
 from eit_protocols import Protocol
 from eit_protocols.patterns import Sensing
-from eitkit.calibration.background import first_guess
+from eitkit.calibration.background import common_phase, first_guess
+from eitkit.calibration.conventions import conventions
 from eitkit.calibration.floating import FloatingOffsets
 from eitkit.common.arrays import Array
+from eitkit.common.findings import report
 from eitkit.forward import CEM
 from eitkit.io import files
 from eitkit.io.columns import Column
 from eitkit.io.foreign import read_eidors
+from eitkit.io.identifying import identified
+from eitkit.io.layouts import Judge
 from eitkit.io.measurement import Measurement
 from eitkit.io.meshfiles import read_mesh
-from eitkit.io.reading import read
+from eitkit.io.reading import read_with
+from eitkit.io.tables import Options
 
 FORMAT_VERSION = 1
 
@@ -64,40 +71,67 @@ class Setup:
     tables: dict[str, dict[str, Any]]
     path: Path
 
-    def read(self, path: files.PathLike) -> Measurement:
-        """`io.read` with the options under [data]."""
+    @property
+    def inputs(self) -> list[Path]:
+        """The set-up's own file, and that of its mesh if it names one."""
+        name = self.tables["mesh"].get("file")
+        return [self.path, *([] if name is None else [self.path.parent / str(name)])]
+
+    def read(self, path: files.PathLike, screen: bool | None = None) -> Measurement:
+        """`io.read` with the options under [data].
+
+        If neither the set-up nor the file states a protocol, the measurement gets the usual one
+        that fits it, with a note.
+
+        Args:
+            screen: As for `reconstruct`; by default as under [reconstruction].
+        """
+        screen = self.tables["reconstruction"].get("screen", True) if screen is None else screen
         options = {k: v for k, v in self.tables["data"].items() if k not in _CONVERSIONS}
         if "rings" not in self.tables["mesh"] and "extrude" not in self.tables["mesh"]:
             options.setdefault("n_electrodes", self.tables["mesh"].get("n_electrodes"))
-        return read(path, **options)
+        measurement = read_with(path, Options(**options, screen=screen), self._judge)
+        if measurement.protocol is None and not self._states_protocol:
+            self._own_model  # noqa: B018  (an error in the set-up is none of this file)
+        with files.about(path):
+            return self._with_protocol(measurement, screen)
 
     def model(self, measurement: Measurement | None = None) -> CEM:
         """The forward model. What the file leaves out comes from the measurement.
 
         With neither a [protocol] nor a measurement, 1 mA is driven between adjacent electrodes.
+        The electrodes are numbered as in the measurement's file.
         """
-        measured = None if measurement is None else guessed_protocol(measurement)
-        with files.reading(self.path):
-            mesh, protocol, settings = self._mesh(measured.n_electrodes if measured else None)
+        measurement = measurement and self._with_protocol(measurement)
+        measured = measurement and measurement.protocol
+        with self._blamed():
+            mesh, protocol, settings = self._mesh(_electrodes_of(measurement))
             if options := dict(self.tables["protocol"]):
                 pattern = _choice(
                     options.pop("pattern", None), _PATTERNS, "pattern under [protocol]"
                 )
                 known = {"n_electrodes": mesh.n_electrodes // options.get("n_rings", 1)}
                 protocol = call(getattr(protocols, pattern), options, "protocol", known)
-            if measurement is None and protocol is None:
-                protocol = protocols.adjacent(mesh.n_electrodes, 1e-3)
-            if (protocol := protocol or measured) is None:
-                raise ValueError(
-                    "It has no [protocol], and the data do not say who drives and who measures. "
-                    'Write a set-up file with one, such as pattern = "adjacent".'
-                )
+        if protocol is None and measured and measured.n_electrodes != mesh.n_electrodes:
+            raise ValueError(
+                f"The readings are of {measured.n_electrodes} electrodes, and the set-up "
+                f"{self.path.stem} has {mesh.n_electrodes} electrodes. Use their own set-up."
+            )
+        protocol = protocol or measured or protocols.adjacent(mesh.n_electrodes, 1e-3)
+        first = self.tables["data"].get(
+            "first_electrode", measurement and measurement.first_electrode
+        )
+        if first and mesh.names == tuple(map(str, range(mesh.n_electrodes))):
+            names = [str(first + k) for k in range(mesh.n_electrodes)]
+            mesh = Mesh(mesh.points, mesh.cells, mesh.electrodes, names)
+        with self._blamed():
             return call(
                 CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol}
             )
 
     def converter(self, measurement: Measurement, model: CEM) -> Callable[[Array], Array]:
         """The function from the measurement's frames to the model's order, sign and units."""
+        measurement = self._with_protocol(measurement)
         data, protocol = _CONVERSIONS | self.tables["data"], model.protocol
         places, factors = measurement.matching(protocol)
         factors = factors * Column("", data["unit"]).factor * data["sign"] / data["gain"]
@@ -120,9 +154,50 @@ class Setup:
         measurements = [self.read(path) for path in paths]
         model, readings = self.model(*measurements[:1]), []
         for path, measurement in zip(paths, measurements, strict=True):
-            with files.reading(path, np.inf):
+            report(measurement.findings)
+            with files.about(path):
                 readings.append(self.converter(measurement, model)(measurement.readings))
         return model, *readings
+
+    @cached_property
+    def _own_model(self) -> CEM | None:
+        """The model that the set-up makes by itself, if it fixes the number of electrodes."""
+        fixing = {"file", "n_electrodes", "positions", "extrude", "rings"} & set(
+            self.tables["mesh"]
+        )
+        return self.model() if fixing else None
+
+    @cached_property
+    def _states_protocol(self) -> bool:
+        in_mesh_file = str(self.tables["mesh"].get("file", "")).lower().endswith(".mat")
+        with self._blamed():
+            return bool(self.tables["protocol"] or (in_mesh_file and self._mesh(None)[1]))
+
+    def _judge(self) -> Judge:
+        """Return what tells frames from other numbers: the set-up's protocol, if it has one."""
+        if not self._states_protocol or (model := self._own_model) is None:
+            return Judge()
+
+        def misfit(frame: Array) -> float:
+            if len(frame) != model.n_readings:
+                return np.inf
+            # The readings may still lack their conversion, so they are never ruled out.
+            return conventions(model, (frame / common_phase(frame)).real)[0].misfit
+
+        return Judge(misfit, (model.n_readings,))
+
+    def _with_protocol(self, measurement: Measurement, screen: bool = True) -> Measurement:
+        """Return the measurement with the protocol that fits it, if none is stated anywhere."""
+        if measurement.protocol is not None or self._states_protocol:
+            return measurement
+        model, data = self._own_model, _CONVERSIONS | self.tables["data"]
+        transfer = None if model is None else model.evaluate(first_guess(model)).transfer.real
+        unsigned = replace(measurement, magnitudes=measurement.magnitudes or data["magnitudes"])
+        return identified(unsigned, transfer, data["sign"], screen)
+
+    def _blamed(self) -> AbstractContextManager[None]:
+        """Put the set-up's path before an error, unless it is shipped, and so has no mistakes."""
+        return nullcontext() if self.path.parent == _SHIPPED.resolve() else files.about(self.path)
 
     def _mesh(self, count: int | None) -> tuple[Mesh, Protocol | None, dict[str, Any]]:
         options, protocol, settings = dict(self.tables["mesh"]), None, {}
@@ -134,7 +209,8 @@ class Setup:
             known = {"n_electrodes": count} if count and not extrusion else {}
             mesh = call(getattr(meshes, shape), options, "mesh", known)
         else:
-            source = {"path": self.path.parent / str(options.pop("file"))}
+            source = {"path": self.inputs[1]}
+            del options["file"]
             placed: dict[str, Any] = {
                 k: options.pop(k) for k in ("positions", "electrode_width") if k in options
             }
@@ -175,17 +251,20 @@ def read_setup(name_or_path: files.PathLike) -> Setup:
         return setup
 
 
-def guessed_protocol(measurement: Measurement) -> Protocol | None:
-    """The file's own protocol; or the adjacent one, for bare readings that number n (n − 3)."""
+def _electrodes_of(measurement: Measurement | None) -> int | None:
+    """Return the number of electrodes: the protocol's, or n for n (n − 3) bare readings."""
+    if measurement is None:
+        return None
     if measurement.protocol is not None:
-        return measurement.protocol
+        return measurement.protocol.n_electrodes
     count = measurement.readings.shape[-1]
     n = round(1.5 + np.sqrt(count + 2.25))
-    return protocols.adjacent(n, measurement.current or 1.0) if n * (n - 3) == count else None
+    return n if n * (n - 3) == count else None
 
 
 def _check_data(data: dict[str, Any]) -> None:
     kinds: dict[str, Any] = {"columns": list, "variable": str, "decimal": str, "unit": str}
+    kinds["drive_voltages"] = str
     kinds |= dict.fromkeys(["first_electrode", "n_electrodes", "skip", "sign"], int)
     kinds |= dict.fromkeys(["frequency", "gain", "current"], int | float)
     kinds |= dict.fromkeys(["magnitudes", "floating"], bool)

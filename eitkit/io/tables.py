@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from eitkit.calibration.conventions import OVERRULE
 from eitkit.common.arrays import Array
 from eitkit.io.cells import Row, numbers
 from eitkit.io.columns import Column, column, unit_of
 from eitkit.io.measurement import Measurement, abmn_protocol
+from eitkit.io.typos import mistyped
 
 _VALUES = ("voltage", "magnitude", "resistance")
-_FEWEST = 9  # readings in a frame; narrower tables are columns of quantities
+FEWEST = 9  # readings in a frame; narrower tables are columns of quantities, or of frames
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Options:
     n_electrodes: int | None = None
     frequency: float | None = None
     skip: int = 0
+    drive_voltages: str | None = None
+    screen: bool = True
 
 
 def from_rows(rows: list[Row], options: Options) -> Measurement:
@@ -53,7 +57,7 @@ def from_rows(rows: list[Row], options: Options) -> Measurement:
         raise ValueError("No column holds readings. Name one voltage, or give `columns`.")
     values = numbers(data, [used[k] for k in kept], options.decimal)
     lines = np.array([row.line for row in data])
-    return _interpreted(values, [columns[k] for k in kept], lines, options)._noted(*notes)
+    return _interpreted(values, [columns[k] for k in kept], lines, options).noted(*notes)
 
 
 def from_array(array: Array, options: Options) -> Measurement:
@@ -106,7 +110,7 @@ def from_named(named: dict[str, Array], lines: Array, options: Options) -> Measu
     if 0 < len(given) < 4:
         raise ValueError(f"It has the electrode columns {given}. Name all of A, B, M and N.")
     order = _frames(named.get("frame"), lines)
-    protocol = None
+    protocol, first, drive_voltages = None, None, None
     if given:
         rows = np.column_stack([named[name].real for name in given])
         whole = ((rows == np.round(rows)) & (rows >= 0)).all(axis=1)
@@ -115,14 +119,33 @@ def from_named(named: dict[str, Array], lines: Array, options: Options) -> Measu
         _require(apart, lines, "has A = B or M = N. Correct it, or leave it out")
         alike = (rows[order] == rows[order[0]]).all(axis=2).ravel()
         _require(alike, lines[order].ravel(), "differs in its electrodes from the first frame")
-        protocol, note = abmn_protocol(
+        if options.screen:
+            _refuse_typo(rows[order[0]], lines[order[0]])
+        protocol, first = abmn_protocol(
             rows[order[0]], current, options.first_electrode, options.n_electrodes
         )
-        notes.append(note)
+        notes.append(f"electrodes count from {first}")
+    if "drive voltage" in named:
+        if protocol is None:
+            raise ValueError("Its drive voltages need the columns A, B, M and N. Add those.")
+        leading = np.unique(protocol.patterns, return_index=True)[1]
+        amplitudes = np.abs(named["current"]) if "current" in named else 1
+        drive_voltages = (np.abs(named["drive voltage"]) / amplitudes)[order[:, leading]].squeeze()
     order = order[0] if len(order) == 1 else order
     unsigned = role == "magnitude" and not np.iscomplexobj(readings) and not np.any(readings < 0)
     reference = None if reference is None else reference[np.atleast_2d(order)[0]]
-    return Measurement(readings[order], protocol, current, reference, unsigned, tuple(notes))
+    found = Measurement(readings[order], protocol, current, reference, unsigned, tuple(notes))
+    return replace(found, first_electrode=first, drive_voltages=drive_voltages)
+
+
+def _refuse_typo(rows: Array, lines: Array) -> None:
+    if (typo := mistyped(rows)) is not None:
+        row, place, fitting = typo
+        asked = "" if fitting is None else f", which asks for {fitting}"
+        raise ValueError(
+            f"Line {lines[row]} has the electrode {'ABMN'[place]} = {rows[row, place]:.0f}. That "
+            f"breaks the pattern of all other lines{asked}. Correct line {lines[row]}. {OVERRULE}"
+        )
 
 
 def pick_frequency(frequencies: Any, wanted: float | None, notes: list[str]) -> float:
@@ -150,11 +173,8 @@ def _interpreted(
         if width == 1 or (electrodes and roles[:4] in (list("abmn"), [""] * 4)):
             names = ["a", "b", "m", "n", "voltage"][-width:]
             columns = [c._replace(role=name) for c, name in zip(columns, names, strict=True)]
-        else:
-            raise ValueError(
-                f"It has {width} columns, and no header says which holds the voltage. Add one, or "
-                'give `columns`, such as ["A", "B", "M", "N", "voltage (mV)", "current (mA)"].'
-            )
+        else:  # `layouts` may yet find frames in it
+            return Measurement(values)
     if twice := [
         role
         for role, n in Counter(c.role for c in columns).items()
@@ -182,9 +202,7 @@ def _is_wide(columns: list[Column]) -> bool:
     """Whether each row is a frame."""
     roles = [c.role for c in columns]
     values = sum(role in _VALUES for role in roles)
-    return (
-        len(roles) >= _FEWEST and not {*"abmn"} <= {*roles} and (values == 0 or values >= _FEWEST)
-    )
+    return len(roles) >= FEWEST and not {*"abmn"} <= {*roles} and (values == 0 or values >= FEWEST)
 
 
 def _parts(rows: list[Row]) -> tuple[list[Row], list[Row]]:
@@ -196,7 +214,7 @@ def _parts(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     first = next(k for k, row in enumerate(rows) if _is_data(row, width))
     above, data = rows[:first], [row for row in rows[first:] if not row.comment]
     filled = [cell for cell in data[0].cells if cell]
-    if len(filled) >= _FEWEST and filled in (
+    if len(filled) >= FEWEST and filled in (
         [str(k + n) for k in range(len(filled))] for n in (0, 1)
     ):
         return data[:1], data[1:]
@@ -220,7 +238,7 @@ def _is_data(row: Row, width: int) -> bool:
     """A title may hold a number, but fills few cells. A damaged row must not pass for a title."""
     if row.comment or 2 * sum(map(bool, row.cells)) <= min(width - 1, 8):
         return False
-    if 1 < width < _FEWEST and _are_units(row):
+    if 1 < width < FEWEST and _are_units(row):
         return False
     return row.numeric or (
         _width(row) == width == 1 and bool(re.match(r"[-+]?\d*[.,]\d\S*$", row.cells[0]))
@@ -250,7 +268,7 @@ def _by_column(rows: list[Row]) -> list[list[str]]:
     columns = [[row.cells[c] for row in rows if c < len(row.cells)] for c in range(width)]
     start = next(c for c, cells in enumerate(columns) if any(cells))
     return [
-        ["-"] if c >= start and width - start >= _FEWEST else cells
+        ["-"] if c >= start and width - start >= FEWEST else cells
         for c, cells in enumerate(columns)
     ]
 
@@ -282,7 +300,8 @@ def _stated(columns: list[str], width: int) -> list[str]:
     if unknown := [name for name in columns if not column(name).role]:
         raise ValueError(
             f"{unknown[0]!r} in `columns` is not one of A, B, M, N, voltage, imaginary, magnitude, "
-            "phase, current, resistance, reference, reference imaginary, frame, frequency, ignore."
+            "phase, current, resistance, drive voltage, reference, reference imaginary, frame, "
+            "frequency, ignore."
         )
     return list(columns)
 

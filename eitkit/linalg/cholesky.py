@@ -13,10 +13,13 @@ from eitkit.linalg.factors import Factor, SparseTriangular
 
 try:
     import cvxopt
-    import pymetis
-    from cvxopt import cholmod
+    from cvxopt import amd, cholmod
 except (ImportError, OSError):
     cholmod = None
+try:
+    import pymetis
+except (ImportError, OSError):  # it has no wheel for Windows, or for Linux on ARM
+    pymetis = None  # type: ignore[assignment]
 
 _OPTIONS_LOCK = process_lock()
 
@@ -35,7 +38,7 @@ class Analysis:
         n = int(rows.max()) + 1
         self._order = np.arange(n)
         if cholmod is not None:
-            self._order[: n - last] = _nested_dissection(rows, columns, n - last)
+            self._order[: n - last] = _fill_reducing_order(rows, columns, n - last)
         place = np.argsort(self._order)
         rows, columns = place[rows], place[columns]
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
@@ -98,10 +101,14 @@ def factor(matrix: Matrix) -> Factor:
     return Analysis(lower.row, lower.col).factor(lower.data)
 
 
-def _nested_dissection(rows: Array, columns: Array, n: int) -> Array:
+def _fill_reducing_order(rows: Array, columns: Array, n: int) -> Array:
+    """Return an order of the first n unknowns: nested dissection, or else minimum degree."""
     inner = (rows != columns) & (np.maximum(rows, columns) < n)
     if not inner.any():
         return np.arange(n)
+    if pymetis is None:
+        lower = np.maximum(rows, columns)[inner], np.minimum(rows, columns)[inner]
+        return np.ravel(amd.order(cvxopt.spmatrix(1.0, *lower, (n, n))))
     half = sparse.csr_array((np.ones(inner.sum(), bool), (rows[inner], columns[inner])), (n, n))
     graph = (half + half.T).tocsr()
     return np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0])
@@ -158,7 +165,9 @@ class _LU(Factor):
             raise np.linalg.LinAlgError("The matrix is singular.") from None
 
     def triangular(self) -> SparseTriangular:
-        lower = sparse.csc_array(self._lu.L * np.sqrt(np.abs(self._lu.U.diagonal())))
+        lower = sparse.csc_array(
+            sparse.csc_array(self._lu.L) * np.sqrt(np.abs(self._lu.U.diagonal()))
+        )
         lower.sort_indices()
         starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         return SparseTriangular(self._order[np.argsort(self._lu.perm_c)], starts, rows, lower.data)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -34,11 +34,11 @@ def multiply(out: Array, left: Array, right: Array, depth: int, rows: int, add: 
     """
     for i in range(0, rows, HEIGHT):
         for j in range(0, right.shape[1], WIDTH):
-            _tile(out, left, right, depth, i, j, add)  # type: ignore[call-arg]
+            _tile(out, left, right, depth, i, j, add)
 
 
 @intrinsic
-def _tile(
+def _vector_tile(
     typing: Any, out: Any, left: Any, right: Any, depth: Any, i: Any, j: Any, add: Any
 ) -> Any:
     vector = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -72,3 +72,15 @@ def _tile(
 
     index = types.intp
     return types.void(out, left, right, index, index, index, types.boolean), generate
+
+
+def _plain_tile(
+    out: Array, left: Array, right: Array, depth: int, i: int, j: int, add: bool
+) -> None:
+    product = left[:depth, i : i + HEIGHT].T @ right[:depth, j : j + WIDTH]
+    tile = out[i : i + HEIGHT, j : j + WIDTH]
+    tile[:] = tile + product if add else product
+
+
+# Debuggers and coverage tools set NUMBA_DISABLE_JIT, and an intrinsic cannot run as Python.
+_tile: Any = _plain_tile if config.DISABLE_JIT else _vector_tile  # type: ignore[attr-defined]

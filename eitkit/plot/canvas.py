@@ -1,23 +1,51 @@
 """Figures, axes and colours that all plots share."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from eitkit.common.arrays import Array
 
+_PRIVATE = ContextVar("private", default=False)
+
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.9, 3.2)) -> tuple[Figure, Any]:
-    """A figure and its flat array of axes."""
-    inches = (size[0] * columns, size[1] * rows)
-    figure, axes = pyplot.subplots(
-        rows, columns, squeeze=False, figsize=inches, layout="constrained"
-    )
-    return figure, axes.ravel()
+    """Return a figure and its flat array of axes.
+
+    pyplot is not safe on threads, so it knows only the figures of the main thread.
+    """
+    if _PRIVATE.get() or threading.current_thread() is not threading.main_thread():
+        return private_panels(rows, columns, size)
+    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def private_panels(
+    rows: int, columns: int, size: tuple[float, float] = (3.9, 3.2)
+) -> tuple[Figure, Any]:
+    """Return a figure that is only to be saved, and its axes. It opens no window."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+@contextmanager
+def private_figures() -> Iterator[None]:
+    """Make `panels` give this thread figures that are only to be saved."""
+    token = _PRIVATE.set(True)
+    try:
+        yield
+    finally:
+        _PRIVATE.reset(token)
 
 
 def axes_of(ax: Any) -> Any:

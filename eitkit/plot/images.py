@@ -1,10 +1,10 @@
 """Pictures of values on a mesh."""
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
@@ -14,13 +14,15 @@ from PIL.Image import fromarray
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
-from eitkit.plot.canvas import axes_of, colour_bar, colours, panels
+from eitkit.plot.canvas import axes_of, colour_bar, colours, panels, private_panels
 
 Plane = tuple[ArrayLike, ArrayLike]
 """A point and a normal."""
 
 _CONDUCTIVITY = "conductivity (S/m)"
 _MOST_FRAMES = 300
+_NOTE: dict[str, Any] = {"color": "#b2182b", "fontsize": 7.5, "parse_math": False}
+_NOTE_WIDTH = 72  # characters under one panel
 
 
 def image(
@@ -33,6 +35,7 @@ def image(
     title: str | None = None,
     numbers: bool = True,
     plane: Plane | None = None,
+    note: str | None = None,
     ax: Any = None,
 ) -> Figure:
     """Values per cell or per node. A 3D body gets one plane in `ax`, and `slices` otherwise.
@@ -43,11 +46,13 @@ def image(
         label: Of the colour bar; None for no bar.
         numbers: Write each electrode's name beside it.
         plane: A point and a normal; by default horizontal, at the electrodes' mean height.
+        note: Text in red below the picture.
     """
     given = np.asarray(values)
     basis, style = mesh.basis_of(given), colours(given, background, limits)
     if mesh.dim == 3 and ax is None and plane is None:
-        return slices(mesh, given, background=background, limits=limits, label=label, title=title)
+        texts: dict[str, Any] = {"label": label, "title": title, "note": note}
+        return slices(mesh, given, background=background, limits=limits, **texts)
     ax = axes_of(ax)
     if mesh.dim == 3:
         drawn = _cut(ax, mesh, given, plane or _planes(mesh)[0], numbers, style)
@@ -61,6 +66,8 @@ def image(
         colour_bar(drawn, ax, label, given)
     if title is not None:
         ax.set_title(title, parse_math=False)
+    if note:
+        ax.text(0.5, 0, _wrapped(note, 1), transform=ax.transAxes, ha="center", va="top", **_NOTE)
     return ax.figure
 
 
@@ -73,6 +80,7 @@ def slices(
     limits: tuple[float, float] | None = None,
     label: str | None = _CONDUCTIVITY,
     title: str | None = None,
+    note: str | None = None,
 ) -> Figure:
     """Cuts through a 3D body, each plane a point and a normal; by default one across each axis."""
     if mesh.dim != 3:
@@ -86,6 +94,8 @@ def slices(
         colour_bar(drawn, axes, label, given)
     if title is not None:
         figure.suptitle(title, parse_math=False)
+    if note:
+        figure.supxlabel(_wrapped(note, len(planes)), **_NOTE)
     return figure
 
 
@@ -104,7 +114,7 @@ def animation(mesh: Mesh, stack: Array, path: Any, *, rate: float = 10.0) -> Non
     """Write (n_frames, N, N) relative changes as a GIF; a long stack is thinned to 300 frames."""
     stride = -(-len(stack) // _MOST_FRAMES)
     frames = np.real(stack[::stride])
-    ax = panels(1, 1)[1][0]
+    ax = private_panels(1, 1)[1][0]
     style = colours(np.nanpercentile(frames, [0.05, 99.95]), 0.0)
     drawn = ax.imshow(frames[0], extent=_extent(mesh), **style)
     _outline(ax, mesh, True)
@@ -124,7 +134,6 @@ def animation(mesh: Mesh, stack: Array, path: Any, *, rate: float = 10.0) -> Non
             ax.draw_artist(artist)
         pictures.append(fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize())
     pictures[0].save(path, save_all=True, append_images=pictures[1:], duration=1000 / rate, loop=0)
-    pyplot.close(ax.figure)
 
 
 def network(
@@ -147,6 +156,10 @@ def network(
     if label is not None:
         colour_bar(lines, ax, label, given)
     return ax.figure
+
+
+def _wrapped(note: str, n_panels: int) -> str:
+    return "\n".join(fill(line, _NOTE_WIDTH * n_panels) for line in note.split("\n"))
 
 
 def _extent(mesh: Mesh) -> tuple[float, ...]:

@@ -19,7 +19,7 @@ from eitkit.linalg.threads import gram, product
 _OUTLIER_SCORE = 3.5
 # An outlier's standard deviation grows with its excess squared, but by no more than this factor.
 _LARGEST_WIDENING = 1e4
-_MEDIAN_OF_CHI_SQUARE = 0.455  # with one degree of freedom
+MEDIAN_OF_CHI_SQUARE = 0.455  # with one degree of freedom
 # This much of an observation in favour of no change steadies weights that the data hardly touch.
 _PSEUDO_COUNT = 0.1
 # The most by which one update multiplies or divides a weight; the rule overshoots from afar.
@@ -141,7 +141,7 @@ def _updated_noise(
     """
     free = np.maximum(1 - leverage, 1e-6)  # the variance that the fit leaves in each residual
     scores = residual**2 / free
-    limit = _OUTLIER_SCORE**2 * np.median(scores) / _MEDIAN_OF_CHI_SQUARE
+    limit = _OUTLIER_SCORE**2 * np.median(scores) / MEDIAN_OF_CHI_SQUARE
     # The leave-one-out residual is residual / free. Its variance is the datum's own, without the
     # inflation, plus that of the others' prediction, 1/free − 1.
     left_out = (residual / free) ** 2 * inflation

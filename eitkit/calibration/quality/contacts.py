@@ -1,0 +1,101 @@
+"""Find loose contacts from the voltage that it takes to drive a current through them."""
+
+import numpy as np
+
+from eitkit.calibration.quality.expectation import Expectation
+from eitkit.common.arrays import Array
+
+# Each drive through a loose electrode needs this many times the usual voltage. On the chests of
+# people and pigs, sound ones stay under 1.2.
+_HIGH_DRIVE_VOLTAGE = 1.45
+_HIGH_RESISTANCE = 4.0  # likewise for the electrode's own resistance, where the readings show it
+# An insulator in front of an electrode raises those too. But it also changes what the electrode
+# senses, by this share more than what the others sense.
+_OBJECT = 0.12
+
+# One factor on an electrode's readings counts if it is below this. With voltage drive an insulator
+# before the electrode does just the same, so it takes more.
+_LOW_GAINS = {"current": 0.78, "voltage": 0.3}
+_SCATTER = 0.3  # the readings around it must follow its logarithm to within this share of that
+_FEWEST_AROUND = 6  # of its readings; only protocols between neighbours have so many
+
+
+def loose_contacts(
+    expectation: Expectation, frame: Array, drive_voltages: Array | None
+) -> dict[int, str]:
+    """Return the electrodes of high resistance that no object explains, with the evidence."""
+    protocol, found = expectation.protocol, {}
+    if protocol.drive != "current":
+        return {}
+    homogeneous = expectation.without_reference()
+    residual = frame / homogeneous.level(frame) - homogeneous.readings
+    if (rows := protocol.on_driven & ~np.isnan(frame)).any():
+        # The readings of one ohm in series with each electrode.
+        senses = protocol.senses - protocol.senses.mean(axis=1, keepdims=True)
+        series = protocol.drives[protocol.patterns] * senses
+        added = np.linalg.lstsq(series[rows], residual[rows], 1e-3)[0]
+        residual = residual - series @ added
+        own = expectation.transfer.diagonal()
+        times = (own + added) / max(np.median(own + added), np.median(own))
+        for k in np.flatnonzero(times > _HIGH_RESISTANCE):
+            found[int(k)] = f"touches badly: its resistance is {times[k]:.3g} times the others'"
+    if drive_voltages is not None:
+        times = high_drive_voltages(expectation, drive_voltages)
+        for k in np.flatnonzero(times):
+            found[int(k)] = (
+                f"touches badly: the drives through it need {times[k]:.2g} times the usual voltage"
+            )
+    if not found:
+        return {}
+    sensed = (protocol.senses.T != 0) & expectation.judged & ~np.isnan(frame)
+    changes = np.abs(residual / homogeneous.sizes)
+    by_electrode = np.array([np.median(changes[rows]) if rows.any() else 0 for rows in sensed])
+    behind_object = by_electrode > 1.5 * np.median(by_electrode) + _OBJECT
+    return {k: evidence for k, evidence in found.items() if not behind_object[k]}
+
+
+def high_drive_voltages(expectation: Expectation, voltages: Array) -> Array:
+    """Return for each loose electrode the least multiple of the usual voltage that it needs.
+
+    Args:
+        voltages: (..., n_patterns) at equal currents, in any one unit; 0 or NaN if not known.
+
+    Returns:
+        (..., n_electrodes) with 0 for a sound electrode.
+    """
+    drives = expectation.protocol.drives
+    uses = (drives != 0) & (np.count_nonzero(drives, axis=1) == 2)[:, None]
+    directions = drives / np.abs(drives).max(axis=1, keepdims=True)
+    usual = np.einsum("pe,ef,pf->p", directions, expectation.transfer, directions)
+    known = np.abs(voltages) > 0
+    times = np.ma.masked_array(np.abs(voltages) / usual, ~known)
+    times = (times / np.ma.median(times, axis=-1, keepdims=True)).filled(np.inf)
+    least = np.stack([times[..., used].min(axis=-1, initial=np.inf) for used in uses.T], axis=-1)
+    # One drive cannot tell which of its two electrodes is loose.
+    enough = 1.0 * known @ uses >= np.clip(uses.sum(axis=0), 1, 2)
+    return np.where(enough & (least > _HIGH_DRIVE_VOLTAGE), least, 0)
+
+
+def scaled_electrode(expectation: Expectation, frame: Array) -> dict[int, str]:
+    """Return an electrode whose readings are all too small by one factor, if there is one.
+
+    That obeys reciprocity, and an object at the electrode does much the same to distant readings.
+    But an object changes the readings around it each in its own way.
+    """
+    ratios = expectation.compare(frame, np.isnan(frame)).ratios
+    usable = expectation.judged & (ratios > 0)
+    logs = np.log(np.where(usable, ratios, 1))
+    for electrode, (own, around) in enumerate(
+        zip(expectation.through & usable, expectation.around & usable, strict=True)
+    ):
+        inside, outside = logs[around & own], logs[around & ~own]
+        if len(inside) < _FEWEST_AROUND or len(outside) < 2:
+            continue
+        level = np.median(outside)
+        step = np.median(inside) - level
+        scatter = np.abs(np.concatenate([inside - step, outside]) - level).max()
+        elsewhere = np.quantile(np.abs(logs[own] - level - step), 0.75) / 2
+        factor, even = np.exp(step), max(scatter, elsewhere) < _SCATTER * -step
+        if even and factor < _LOW_GAINS[expectation.protocol.drive]:
+            return {electrode: f"touches badly: all its readings have the factor {factor:.2g}"}
+    return {}

@@ -1,0 +1,112 @@
+"""All that is wrong with one frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from eitkit.calibration.quality import readings, wiring
+from eitkit.calibration.quality.contacts import loose_contacts, scaled_electrode
+from eitkit.calibration.quality.expectation import Expectation
+from eitkit.calibration.quality.residuals import inconsistent_electrodes
+from eitkit.common.arrays import Array
+
+_FEWEST_ELECTRODES = 6  # with fewer, the others cannot vouch for a body
+
+
+@dataclass(frozen=True, eq=False)
+class Defects:
+    """The readings of a frame that must be left out, and why.
+
+    Attributes:
+        left_out: (n_readings,) flags for all of the following.
+        electrodes: The evidence against each bad one, as words that follow its name.
+        swapped: Pairs of electrodes whose leads are in each other's place.
+        saturated: The readings that an amplifier's range has cut off.
+        outliers: The readings that the others contradict, one for each gross error.
+    """
+
+    left_out: Array
+    electrodes: dict[int, str] = field(default_factory=dict)
+    swapped: tuple[tuple[int, int], ...] = ()
+    saturated: tuple[int, ...] = ()
+    outliers: tuple[int, ...] = ()
+
+    @property
+    def bad_electrodes(self) -> list[int]:
+        """Those with evidence against them, and those whose leads are swapped."""
+        return [*self.electrodes, *(k for pair in self.swapped for k in pair)]
+
+    def shared_with(self, others: Sequence["Defects"]) -> "Defects":
+        """Return the defects that the others have too."""
+        return Defects(
+            np.all([self.left_out, *(other.left_out for other in others)], axis=0),
+            {k: v for k, v in self.electrodes.items() if all(k in o.electrodes for o in others)},
+            tuple(pair for pair in self.swapped if all(pair in o.swapped for o in others)),
+            tuple(k for k in self.saturated if all(o.left_out[k] for o in others)),
+            tuple(k for k in self.outliers if all(o.left_out[k] for o in others)),
+        )
+
+
+def find_defects(
+    expectation: Expectation,
+    frame: Array,
+    unsigned: bool = False,
+    drive_voltages: Array | None = None,
+    *,
+    outliers: bool = True,
+) -> Defects:
+    """Run every test on a real frame. What one test leaves out is hidden from the next.
+
+    Args:
+        unsigned: Whether the frame's signs came from the model.
+        drive_voltages: (n_patterns,) if they are known.
+        outliers: Whether to look for them. Against a homogeneous body, an error that a reference
+            shares with all frames looks like one, and it would cancel.
+    """
+    through = expectation.through
+    usable = expectation.judged & ~np.isnan(frame - expectation.readings)
+    if np.count_nonzero((through & usable).any(axis=1)) < _FEWEST_ELECTRODES:
+        return Defects(np.zeros(len(frame), bool))
+    cut_off = readings.saturated(expectation, frame)
+    if _are_of_few_electrodes(cut_off, through & ~np.isnan(frame)):
+        cut_off[:] = False  # the electrode is at fault, and not the amplifier's range
+    rest = np.where(cut_off, np.nan, frame)
+
+    electrodes: dict[int, str] = {}
+
+    def leave_out(found: dict[int, str]) -> bool:
+        electrodes.update(found | electrodes)
+        rest[expectation.lost_with(found)] = np.nan
+        return bool(found)
+
+    leave_out(wiring.stuck_electrodes(expectation, rest))
+    swapped = wiring.swapped_leads(expectation, rest, unsigned)
+    rest[expectation.lost_with(k for pair in swapped for k in pair)] = np.nan
+    leave_out(loose_contacts(expectation, rest, drive_voltages))
+    if leave_out(inconsistent_electrodes(expectation, rest)):
+        leave_out(wiring.stuck_electrodes(expectation, rest))
+    while leave_out(scaled_electrode(expectation, rest)):
+        pass
+    if gross := readings.outliers(expectation, rest) if outliers else []:
+        rest[np.concatenate(gross)] = np.nan
+        leave_out(wiring.stuck_electrodes(expectation, rest))
+
+    left_out = np.isnan(rest) & ~np.isnan(frame)
+    named = [*electrodes, *(k for pair in swapped for k in pair)]
+    for k in expectation.enclosed(named, usable):
+        electrodes[k] = "may be bad too: all its readings also go through bad ones"
+    return Defects(
+        left_out,
+        dict(sorted(electrodes.items())),
+        tuple(swapped),
+        tuple(np.flatnonzero(cut_off).tolist()),
+        tuple(sorted(int(rows[0]) for rows in gross)),
+    )
+
+
+def _are_of_few_electrodes(flags: Array, through: Array) -> bool:
+    """Return whether the flagged readings are mostly those of electrodes that have many of them."""
+    shares = through @ (1.0 * flags) / np.maximum(through.sum(axis=1), 1)
+    spared = np.quantile(shares, 0.2)
+    return bool(shares.max() > 0.4 and shares.max() > 1.5 * spared + 0.2)

@@ -1,0 +1,116 @@
+"""Find the defects of many frames quickly: a cheap test picks those that get the full one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from eitkit.calibration.quality.contacts import high_drive_voltages
+from eitkit.calibration.quality.defects import Defects, find_defects
+from eitkit.calibration.quality.expectation import Expectation
+from eitkit.calibration.quality.readings import FEWEST_CLIPPED, outlier_limits
+from eitkit.calibration.quality.residuals import SUSPECT_RATIO, criteria
+from eitkit.calibration.quality.ridge import Ridge
+from eitkit.common.arrays import Array
+from eitkit.common.recent import Recent
+
+# A frame gets the full test if the mean deviation of one electrode's readings exceeds the least by
+# the first share, or if a reading on a driven electrode deviates by the second.
+_UNEVEN, _DRIVEN = 0.22, 1.0
+_KEPT_MASKS = 8
+_RUN = 256  # so many later frames are tried at once for the defects of the one before them
+
+
+class FrameTest:
+    """Test frames against one expectation. Threads may share it."""
+
+    def __init__(self, expectation: Expectation) -> None:
+        self.expectation, self._ridges = expectation, Recent(_KEPT_MASKS)
+
+    def defects(
+        self, frames: Array, unsigned: bool, drive_voltages: Array | None
+    ) -> list[Defects | None]:
+        """Return the defects of each of (n_frames, n_readings) real frames; None for a sound one.
+
+        Args:
+            unsigned, drive_voltages: As for `find_defects`, the latter with a row for each frame.
+        """
+        frames = np.where(np.isnan(self.expectation.readings), np.nan, frames)
+        pending = self._suspect(frames, drive_voltages, [])
+        if len(frames) == 1 and not self.expectation.referenced:
+            pending[:] = True  # the cheap test is not worth it, and a body's shape confuses it
+        found: list[Defects | None] = [None] * len(frames)
+        for k in np.flatnonzero(pending):
+            if not pending[k]:
+                continue
+            voltages = None if drive_voltages is None else drive_voltages[k]
+            defects = find_defects(self.expectation, frames[k], unsigned, voltages)
+            if not defects.left_out.any():
+                continue
+            found[k], later = defects, slice(k + 1, k + 1 + _RUN)
+            voltages = None if drive_voltages is None else drive_voltages[later]
+            for j in range(k + 1, k + 1 + self._run(defects, frames[later], voltages)):
+                found[j], pending[j] = defects, False
+        return found
+
+    def _run(self, defects: Defects, frames: Array, drive_voltages: Array | None) -> int:
+        """Return how many of the first frames have just these bad electrodes too."""
+        bad = defects.bad_electrodes
+        if not len(frames) or not bad or defects.saturated or defects.outliers:
+            return 0
+        same = ~self._suspect(frames, drive_voltages, bad)
+        for electrode in bad:
+            others = [k for k in bad if k != electrode]
+            if electrode not in self.expectation.enclosed(others, self.expectation.judged):
+                same &= self._suspect(frames, drive_voltages, others)
+        return int(np.argmin(np.append(same, False)))
+
+    def _suspect(
+        self, frames: Array, drive_voltages: Array | None, without: Sequence[int]
+    ) -> Array:
+        """Return (n_frames,) whether each needs the full test, apart from some electrodes."""
+        expectation, suspect = self.expectation, np.zeros(len(frames), bool)
+        present = ~np.isnan(frames) & ~expectation.lost_with(without)
+        if drive_voltages is not None:
+            loose = high_drive_voltages(expectation, drive_voltages)
+            suspect |= np.delete(loose, list(without), axis=1).any(axis=1)
+        remaining = np.ones(len(frames), bool)
+        while remaining.any():  # frames that miss the same readings are tested together
+            kept = present[remaining.argmax()]
+            alike = remaining & (present == kept).all(axis=1)
+            if (kept & expectation.judged).any():
+                suspect[alike] |= self._stand_out(np.where(kept, frames[alike], 0), kept)
+            remaining &= ~alike
+        return suspect
+
+    def _stand_out(self, frames: Array, kept: Array) -> Array:
+        """Return which frames have an odd electrode or reading. They are 0 where not `kept`."""
+        ridge, limit, means, expected, outlying = self._ridges.get(
+            kept.tobytes(), lambda: self._prepared(kept)
+        )
+        scaled = frames / self.expectation.sizes
+        levels = np.abs(scaled) @ ridge.kept / (np.abs(expected) @ ridge.kept)
+        deviations = scaled / np.where(levels > 0, levels, 1)[:, None] - expected
+        scores = ridge.scores(ridge.residual(deviations))
+        by_electrode, sizes = scores @ means, np.abs(deviations)
+        noisy = by_electrode.max(axis=1) > np.maximum(
+            limit**2 / 2, SUSPECT_RATIO * by_electrode.min(axis=1)
+        )
+        extremes = (frames == frames.max(axis=1)[:, None]) | (frames == frames.min(axis=1)[:, None])
+        return (
+            noisy
+            | (np.ptp(sizes @ means, axis=1) > _UNEVEN)
+            | (scores > outlying).any(axis=1)
+            | (sizes[:, kept & ~ridge.kept] > _DRIVEN).any(axis=1)
+            | (np.count_nonzero(extremes & (frames != 0), axis=1) >= FEWEST_CLIPPED)
+        )
+
+    def _prepared(self, kept: Array) -> tuple[Ridge, float, Array, Array, Array]:
+        """Return what `_stand_out` needs for all frames that have these readings."""
+        expectation, sizes = self.expectation, self.expectation.sizes
+        columns, limit, _ = criteria(expectation)[0]
+        ridge = Ridge(columns / sizes[:, None], kept & expectation.judged)
+        own = expectation.through & ridge.kept
+        own = own[own.any(axis=1)]
+        means = (own / own.sum(axis=1, keepdims=True)).T
+        expected = np.where(kept, expectation.readings / sizes, 0)
+        return ridge, limit, means, expected, outlier_limits(expectation, sizes) ** 2

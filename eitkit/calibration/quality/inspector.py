@@ -1,0 +1,191 @@
+"""Check a reference once, and then any number of frames against it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from eitkit.calibration.background import common_phase
+from eitkit.calibration.conventions import OVERRULE, restored_signs
+from eitkit.calibration.floating import FloatingOffsets
+from eitkit.calibration.quality.defects import Defects, find_defects
+from eitkit.calibration.quality.expectation import Expectation
+from eitkit.calibration.quality.frames import FrameTest
+from eitkit.calibration.quality.readings import reciprocity_errors
+from eitkit.calibration.quality.wording import findings_of
+from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
+from eitkit.common.locks import warnings_ignored
+from eitkit.forward import CEM
+from eitkit.linalg.threads import serial_blas
+
+_LEAST_KEPT = 0.15  # of the readings; a fifth of the electrodes takes up to 0.7 of them
+_SAMPLED_FRAMES = 7  # of a recording, to find what a sound frame of it is like
+_ZERO_SUM = 1e-3  # single-ended readings from their mean add up to this share of their sizes
+# If the readings that miss their reciprocals are below the first share of the median one, then those
+# below this many times their typical error are mostly noise.
+_SMALL, _UNRELIABLE = 0.6, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Inspector:
+    """Finds the readings that must be left out of frames. Threads may share it.
+
+    Attributes:
+        test: It holds what the frames are compared with.
+        findings: Those on the reference.
+        noise_floor: If many of the reference's readings miss their reciprocals, the size below
+            which a reading is mostly noise; else 0.
+    """
+
+    model: CEM
+    test: FrameTest
+    findings: tuple[Finding, ...] = ()
+    noise_floor: float = 0.0
+
+    @classmethod
+    def of(cls, model: CEM, matrix_free: bool = False) -> "Inspector":
+        """Return the inspector that compares frames with a homogeneous body; see `Expectation`."""
+        with serial_blas():
+            return cls(model, FrameTest(Expectation.of(model, matrix_free)))
+
+    def trusting(self, reference: Array, findings: tuple[Finding, ...] = ()) -> "Inspector":
+        """Return the inspector that compares frames with a signed reference, as it is."""
+        expectation = self.test.expectation.with_reference(self._real(reference)[0])
+        return replace(self, test=FrameTest(expectation), findings=findings)
+
+    def with_reference(
+        self,
+        reference: Array,
+        drive_voltages: Array | None = None,
+        place: str = " in the reference",
+    ) -> tuple["Inspector", Array]:
+        """Check a reference, or evenly spaced frames of a recording that stand in for one.
+
+        Args:
+            reference: (n_readings,) or (n_frames, n_readings). Of frames, a reading is left out
+                only if it is bad in all.
+            drive_voltages: (n_patterns,) or (n_frames, n_patterns) likewise.
+
+        Returns:
+            The inspector for later frames, and the reference or median frame with NaN for the
+            readings that were left out.
+        """
+        frames, expectation = np.atleast_2d(reference), self.test.expectation.without_reference()
+        real, unsigned = self._real(frames)
+        voltages = [None] * len(real) if drive_voltages is None else np.atleast_2d(drive_voltages)
+        with serial_blas():
+            defects = [
+                find_defects(expectation, frame, unsigned, own, outliers=False)
+                for frame, own in zip(real, voltages, strict=True)
+            ]
+        typical = _median(self.cleaned(frames, defects))
+        lasting = defects[0].shared_with(defects[1:])
+        findings = tuple(findings_of([lasting], self.model.mesh.names, place))
+        return self.trusting(typical, findings).judging_reciprocity(typical), typical
+
+    def for_recording(self, frames: Any, drive_voltages: Array | None) -> "Inspector":
+        """Return the inspector that compares the frames of a recording with its typical one."""
+        chosen = np.unique(np.linspace(0, len(frames) - 1, _SAMPLED_FRAMES).round().astype(int))
+        voltages = None if drive_voltages is None else drive_voltages[chosen]
+        sample = np.array([frames[k] for k in chosen])
+        return self.with_reference(sample, voltages, " in all frames")[0]
+
+    def judging_reciprocity(self, frame: Array) -> "Inspector":
+        """Return the inspector with a further finding, if many readings miss their reciprocals."""
+        errors = reciprocity_errors(self.test.expectation, self._real(frame)[0])
+        if not (count := np.count_nonzero(errors)):
+            return self
+        sizes = np.abs(frame)
+        small = np.median(sizes[errors > 0]) < _SMALL * np.nanmedian(sizes)
+        advice = (
+            "The smallest readings are mostly noise, so the image's middle is unsure. Raise the "
+            "current, or average more frames."
+            if small
+            else "Check the channels' gains, and give a reference, which cancels fixed ones."
+        )
+        finding = Finding(
+            "reciprocity",
+            f"{count} of {np.count_nonzero(~np.isnan(frame))} readings miss their reciprocals by "
+            f"over 20%, and no one electrode is to blame. {advice}",
+        )
+        floor = _UNRELIABLE * float(np.median(errors[errors > 0])) if small else 0.0
+        return replace(self, findings=(*self.findings, finding), noise_floor=floor)
+
+    def defects(self, frames: Array, drive_voltages: Array | None = None) -> list[Defects | None]:
+        """Return the defects of each of (..., n_readings) frames; None for a sound one."""
+        real, unsigned = self._real(frames.reshape(-1, frames.shape[-1]))
+        if drive_voltages is not None:
+            drive_voltages = np.broadcast_to(drive_voltages, (len(real), drive_voltages.shape[-1]))
+        with serial_blas():
+            return self.test.defects(real, unsigned, drive_voltages)
+
+    def cleaned(self, frames: Array, defects: Sequence[Defects | None]) -> Array:
+        """Return (..., n_readings) frames with NaN for the readings that their defects spoil."""
+        if not any(defects):
+            return frames
+        result = frames.reshape(-1, frames.shape[-1]).copy()
+        for frame, found in zip(result, defects, strict=True):
+            if found is not None and found.left_out.any():
+                # If readings are taken from their mean, a bad electrode has shifted them all.
+                shifted = found.bad_electrodes and self._are_from_their_mean(frame)
+                frame[found.left_out] = np.nan
+                if shifted:
+                    frame[:] = self._offsets.removed(frame)
+        return result.reshape(frames.shape)
+
+    def describe(self, defects: Sequence[Defects | None]) -> tuple[Finding, ...]:
+        """Return the findings on the reference, and those on frames with these defects."""
+        if not any(defects):
+            return self.findings
+        return (*self.findings, *findings_of(defects, self.model.mesh.names))
+
+    def signs(self, given: Array, cleaned: Array, name: str) -> Array:
+        """Return `restored_signs` of a frame, judged without its bad readings.
+
+        Raises:
+            ValueError: It does not fit the protocol, or too little of it is left.
+        """
+        before, after = (np.count_nonzero(~np.isnan(frame)) for frame in (given, cleaned))
+        try:
+            if after < _LEAST_KEPT * before:
+                raise ValueError(
+                    f"So many electrodes are bad that only {after} of {before} {name} are left. "
+                    f"Check the contacts and the leads. {OVERRULE}"
+                )
+            return restored_signs(self.model, (cleaned / common_phase(cleaned)).real, name)
+        except ValueError:
+            if after < before:  # a wrong order makes sound electrodes look bad, and is told first
+                restored_signs(self.model, (given / common_phase(given)).real, name)
+            raise
+
+    def _real(self, frames: Array) -> tuple[Array, bool]:
+        """Return the frames without their phase, with signs if they had none, and whether so."""
+        if np.iscomplexobj(frames):
+            phases = [common_phase(frame) for frame in np.atleast_2d(frames)]
+            frames = (frames.T / np.squeeze(phases)).T.real
+        negative = self.test.expectation.homogeneous < 0
+        unsigned = bool(negative.any() and not (frames < 0).any())
+        return (np.where(negative, -frames, frames) if unsigned else frames), unsigned
+
+    def _are_from_their_mean(self, frame: Array) -> bool:
+        protocol = self.model.protocol
+        if protocol.drive != "current" or np.count_nonzero(protocol.senses) != len(frame):
+            return False
+        sums, sizes = (np.bincount(protocol.patterns, v) for v in (frame.real, abs(frame.real)))
+        return bool(np.all(np.abs(sums) <= _ZERO_SUM * sizes))
+
+    @cached_property
+    def _offsets(self) -> FloatingOffsets:
+        return FloatingOffsets(self.model)
+
+
+def _median(frames: Array) -> Array:
+    """Return each reading's median over the frames that have it; NaN if none has."""
+    if len(frames) == 1:
+        return frames[0]
+    with warnings_ignored(RuntimeWarning):
+        real = np.nanmedian(frames.real, axis=0)
+        return real + 1j * np.nanmedian(frames.imag, axis=0) if np.iscomplexobj(frames) else real

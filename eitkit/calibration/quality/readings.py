@@ -1,0 +1,86 @@
+"""Find single readings that are saturated, outliers, or unlike their reciprocals."""
+
+import numpy as np
+
+from eitkit.calibration.error_fit import READINGS_PER_CHANNEL
+from eitkit.calibration.quality.expectation import Expectation
+from eitkit.calibration.quality.residuals import MODEL_TOLERANCE
+from eitkit.calibration.quality.ridge import Ridge
+from eitkit.common.arrays import Array
+
+FEWEST_CLIPPED = 4
+"""So many readings at the very same extreme value are no coincidence."""
+
+# An amplifier that saturates softly squeezes readings above the first share of its range, although
+# they should differ by the factor. The last share of all readings must show that.
+_NEAR_RAIL, _SQUEEZED, _FEWEST_SQUEEZED = 0.92, 1.6, 0.06
+
+# An outlier is off by these shares of its own size and of the readings' root mean square. Smaller
+# errors are left to the error model, which lowers their weights.
+_OF_OWN, _OF_ALL = 0.1, 0.18
+_MOST_OUTLIERS = 0.1  # of the readings; more are not isolated
+_SEVERAL = 3
+_UNLIKE = 0.2  # the share of their mean by which reciprocal readings must differ to be counted
+_MANY_UNLIKE = 0.18  # and the share of all readings that makes a finding
+
+
+def saturated(expectation: Expectation, frame: Array) -> Array:
+    """Return (n_readings,) flags for the readings that an amplifier's range has cut off."""
+    sizes = np.nan_to_num(np.abs(frame))
+    if not sizes.any():
+        return sizes > 0
+    near_rail = sizes >= _NEAR_RAIL * sizes.max()
+    # A symmetric body or a coarse converter makes readings equal too, but not only at the extremes.
+    clipped = near_rail & ((frame == np.nanmax(frame)) | (frame == np.nanmin(frame)))
+    others = np.unique(frame[~clipped & (sizes > 0)], return_counts=True)[1]
+    if clipped.sum() >= max(FEWEST_CLIPPED, 3 * others.max(initial=0)):
+        return clipped
+    judged = near_rail & expectation.judged
+    if judged.sum() >= max(2 * FEWEST_CLIPPED, _FEWEST_SQUEEZED * np.count_nonzero(sizes)):
+        least, most = np.quantile(np.abs(expectation.homogeneous[judged]), [0.15, 0.85])
+        if most > _SQUEEZED * least and least > expectation.typical:
+            return near_rail
+    return np.zeros(len(frame), bool)
+
+
+def outliers(expectation: Expectation, frame: Array) -> list[Array]:
+    """Return the readings that the others contradict; two of them, where either may be wrong."""
+    comparison = expectation.compare(frame, np.isnan(frame))
+    kept = expectation.judged & ~np.isnan(comparison.deviations)
+    ridge = Ridge(expectation.body_columns() / comparison.sizes[:, None] / MODEL_TOLERANCE, kept)
+    least = outlier_limits(expectation, comparison.sizes)
+    found = ridge.trimmed(comparison.deviations, int(_MOST_OUTLIERS * kept.sum()), least).outliers
+    # A channel with several is noisy. If it has enough readings, the error model finds its noise.
+    channel = np.unique(expectation.protocol.senses, axis=0, return_inverse=True)[1].ravel()
+    sizes = np.bincount(channel)
+    counts = np.bincount(channel[[rows[0] for rows in found]], minlength=len(sizes))
+    noisy = (sizes > READINGS_PER_CHANNEL) & (counts >= _SEVERAL)
+    return [rows for rows in found if not noisy[channel[rows[0]]]]
+
+
+def outlier_limits(expectation: Expectation, sizes: Array) -> Array:
+    """Return (n_readings,) the least standardised residual of an outlier, as a share of `sizes`."""
+    return np.maximum(_OF_OWN, _OF_ALL * np.sqrt(np.mean(expectation.homogeneous**2)) / sizes)
+
+
+def reciprocity_errors(expectation: Expectation, frame: Array) -> Array:
+    """Return by how much each reading misses its reciprocal, where many do so badly; else 0."""
+    protocol = expectation.protocol
+    drives, senses = protocol.drives[protocol.patterns], protocol.senses
+    place = {(_pair(d), _pair(s)): k for k, (d, s) in enumerate(zip(drives, senses, strict=True))}
+    twins = np.array(
+        [place.get((_pair(s), _pair(d)), -1) for d, s in zip(drives, senses, strict=True)]
+    )
+    homogeneous = expectation.without_reference()
+    paired = (twins >= 0) & homogeneous.sizeable
+    factors = expectation.homogeneous / np.where(paired, expectation.homogeneous[twins], np.nan)
+    differences = np.abs(frame - factors * frame[twins])
+    unlike = differences > _UNLIKE * np.abs(frame + factors * frame[twins]) / 2
+    many = unlike.sum() > _MANY_UNLIKE * np.count_nonzero(~np.isnan(frame))
+    return np.where(unlike & many, differences, 0)
+
+
+def _pair(row: Array) -> bytes:
+    """Return a key that a drive shares with a sense of the same shape, whatever their sign."""
+    shape = row / row[np.flatnonzero(row)[0]]
+    return (np.round(shape, 3) + 0.0).tobytes()

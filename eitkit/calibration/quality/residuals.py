@@ -1,0 +1,170 @@
+"""Find electrodes whose readings no body explains together with the other readings.
+
+The most suspect electrode is left out, then the next, and so on. Only then is each of them judged,
+with the others left out, so that bad electrodes do not hide each other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtri
+
+from eitkit.calibration.quality.expectation import Expectation
+from eitkit.calibration.quality.ridge import Ridge
+from eitkit.common.arrays import Array
+
+# The limits below lie between what sound electrodes and bad ones gave, on simulations with objects
+# of contrast 1,000 at the wall and on real tanks and chests. `benchmarks/findings.py` counts both.
+
+MODEL_TOLERANCE = 1e-3
+"""The share of a reading that costs a fit as much as a strong object does."""
+
+# The share by which an electrode's readings may miss all bodies; nonlinearity gives half of that.
+_BODY_LIMIT = 0.025
+# The same two for protocols with so few readings that such a close fit explains anything.
+_LOOSE_TOLERANCE, _LOOSE_LIMIT = 0.03, 0.14
+_PLENTY = 3  # readings for each independent one; from here on the loose fit adds nothing
+
+# The share by which they may miss reciprocity, without and with a reference, which cancels the
+# fixed differences between an instrument's channels.
+_RECIPROCITY_LIMITS = {False: 0.012, True: 0.006}
+
+# An electrode is bad if its errors' variance exceeds the limit's by this many times the others'.
+# Where all readings err by the share below, the channels differ more, and it takes twice as many.
+_BAD_RATIO, _POOR = 14.0, 0.14
+
+SUSPECT_RATIO = 1.9
+"""An electrode is suspect at this ratio. With a fifth of them equally bad, each has about 2.5."""
+
+_CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
+_LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise
+_LARGEST_SHARE = 0.7  # an electrode that has more of all readings cannot be tested
+_EXACTLY_SCORED = 3  # electrodes with the largest residuals, at each step
+
+
+class Criterion(NamedTuple):
+    """What sound readings must meet.
+
+    Attributes:
+        columns: (n_readings, k) the changes that are no fault, each over the tolerance.
+        limit: The root mean square share by which an electrode's readings may miss them.
+        what: Words for what they then miss.
+    """
+
+    columns: Array
+    limit: float
+    what: str
+
+
+def criteria(expectation: Expectation) -> list[Criterion]:
+    """Return the criteria that suit the protocol, the most sensitive first."""
+    body, reciprocal = expectation.body_columns(), expectation.reciprocal_columns()
+    found = [Criterion(body / MODEL_TOLERANCE, _BODY_LIMIT, "any body's")]
+    if reciprocal is not None:
+        limit = _RECIPROCITY_LIMITS[expectation.referenced]
+        found.insert(0, Criterion(reciprocal / MODEL_TOLERANCE, limit, "reciprocity"))
+    if expectation.body is None:
+        return found[:1]
+    if expectation.judged.sum() < _PLENTY * (body if reciprocal is None else reciprocal).shape[1]:
+        found.append(Criterion(body / _LOOSE_TOLERANCE, _LOOSE_LIMIT, "any body's"))
+    return found
+
+
+def inconsistent_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
+    """Return the electrodes that fail any criterion, each with the evidence against it.
+
+    Args:
+        frame: Real readings; NaN marks those that are missing or already left out.
+    """
+    found: dict[int, str] = {}
+    accusers: dict[int, _Test] = {}
+    for criterion in criteria(expectation):
+        test = _Test(expectation, frame, criterion)
+        if not (new := test.suspects(list(found))):
+            continue
+        # The last are judged first, while the earlier ones can take the blame from them. One whose
+        # readings all go through suspects may be the single cause of them all, so it stays longest.
+        suspects = [*expectation.enclosed([*found, *new], test.usable), *found, *new]
+        accusers, found = {k: accusers[k] if k in found else test for k in suspects}, {}
+        for electrode in suspects[::-1]:
+            others = [other for other in suspects if other != electrode]
+            if evidence := accusers[electrode].judge(electrode, others):
+                found[electrode] = evidence
+            else:
+                suspects = others
+    return found
+
+
+class _Test:
+    """An F test of what a ridge regression gains without an electrode's readings."""
+
+    def __init__(self, expectation: Expectation, frame: Array, criterion: Criterion) -> None:
+        self.expectation, self.frame = expectation, frame
+        self.columns, self.limit, self.what = criterion
+        self.usable = expectation.judged & ~np.isnan(frame - expectation.readings)
+        self.degrees = 0.0  # of the residual, with the fewest electrodes left out
+
+    def suspects(self, known: list[int]) -> list[int]:
+        """Return the further electrodes that are worth judging, the worst first."""
+        through, suspects = self.expectation.through, dict[int, float]()
+        most = (through & self.usable).any(axis=1).sum() // 4 + 1
+        while True:
+            ridge, deviations = self._fit([*known, *suspects], [*known, *suspects])
+            self.degrees = max(self.degrees, ridge.degrees)
+            residual = ridge.residual(deviations)
+            cost = float(np.nansum(residual * deviations))
+            electrode, variance = self._worst(ridge, residual, cost)
+            if electrode is None or len(known) + len(suspects) >= most:
+                break
+            suspects[electrode] = variance
+        if not suspects:
+            return []
+        rest = ridge.trimmed(deviations, int(ridge.kept.sum()) // len(through))
+        allowed = self._allowed(rest.cost / max(rest.degrees, 1))
+        return [electrode for electrode, variance in suspects.items() if variance > allowed]
+
+    def judge(self, electrode: int, left_out: list[int]) -> str:
+        """Return the evidence against an electrode, or an empty string. Outliers do not count."""
+        all_out = [*left_out, electrode]
+        (ridge, deviations), (rest, _) = (self._fit(out, all_out) for out in (left_out, all_out))
+        count = int(np.sum(ridge.kept & ~rest.kept))
+        with_it, without = (fit.trimmed(deviations, count // 4) for fit in (ridge, rest))
+        if not count or without.degrees < max(_LEAST_DEGREES, _LEAST_SHARE * self.degrees):
+            return ""
+        variance, noise = (with_it.cost - without.cost) / count, without.cost / without.degrees
+        by_chance = fdtri(count, without.degrees, 1 - _CHANCE)
+        if variance <= max(self._allowed(noise), by_chance * noise):
+            return ""
+        return (
+            f"is noisy or touches badly: its readings miss {self.what} by {variance**0.5:.1%}, and "
+            f"the other readings by {noise**0.5:.2%}"
+        )
+
+    def _allowed(self, noise: float) -> float:
+        """Return the largest variance of a sound electrode's errors, given that of the others."""
+        return self.limit**2 + _BAD_RATIO * noise * (1 + min(noise / _POOR**2, 2))
+
+    def _worst(self, ridge: Ridge, residual: Array, cost: float) -> tuple[int | None, float]:
+        """Return the electrode that stands out most, if any does, and its errors' variance."""
+        own = self.expectation.through & ridge.kept
+        counts, total = own.sum(axis=1), ridge.kept.sum()
+        testable = (
+            (counts > 0) & (counts < _LARGEST_SHARE * total) & (counts * self.limit**2 < cost)
+        )
+        rough = np.where(testable, own @ ridge.scores(residual) / np.maximum(counts, 1), -1)
+        candidates = [int(k) for k in np.argsort(-rough)[:_EXACTLY_SCORED] if testable[k]]
+        if not candidates:
+            return None, 0.0
+        gains = {k: ridge.gain_without(residual, own[k]) for k in candidates}
+        worst = max(gains, key=lambda k: gains[k] / np.sqrt(counts[k]))
+        variance, rest = (
+            gains[worst] / counts[worst],
+            (cost - gains[worst]) / (total - counts[worst]),
+        )
+        return (worst if variance > max(self.limit**2, SUSPECT_RATIO * rest) else None), variance
+
+    def _fit(self, left_out: list[int], distrusted: list[int]) -> tuple[Ridge, Array]:
+        """Return the fit without some electrodes, and its data, scaled without some others."""
+        comparison = self.expectation.compare(self.frame, self.expectation.lost_with(distrusted))
+        kept = self.usable & ~self.expectation.lost_with(left_out)
+        return Ridge(self.columns / comparison.sizes[:, None], kept), comparison.deviations

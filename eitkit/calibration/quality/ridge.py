@@ -1,0 +1,93 @@
+"""Ridge regression, and what it gains when readings are left out of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve, solve_triangular
+
+from eitkit.common.arrays import Array
+from eitkit.inverse.alpha.variances import MEDIAN_OF_CHI_SQUARE
+from eitkit.linalg.threads import gram
+
+_OUTLIER_SCORE = 6.0  # standard deviations; real errors have heavier tails than Gaussian ones
+# A reading shares an outlier's blame if its score was this close, and goes with the outlier's.
+_AS_LIKELY = 0.8
+_ROUND_OFF = 1e-12  # keeps the normal matrix positive beside huge columns
+
+
+class Trimmed(NamedTuple):
+    """A fit without its outliers.
+
+    Attributes:
+        cost: The least value of the objective.
+        degrees: The residual's degrees of freedom.
+        outliers: For each, its row and any other that could as well be the wrong one.
+    """
+
+    cost: float
+    degrees: float
+    outliers: list[Array]
+
+
+class Ridge:
+    """The least |z − B x|² + |x|² over the kept rows, for any data z.
+
+    The residual is M z, where M = I − Z Zᵀ and Z = B (I + Bᵀ B)^(−1/2). The least value is zᵀ M z.
+
+    Attributes:
+        kept: (n,) which rows count. The others have the residual 0.
+        degrees: The residual's degrees of freedom, tr M.
+    """
+
+    def __init__(self, columns: Array, kept: Array) -> None:
+        rows = columns[kept]
+        normal = gram(rows)
+        normal += np.diag(1 + _ROUND_OFF * normal.diagonal())
+        lower = cholesky(normal, lower=True, check_finite=False)
+        self.kept, self._basis = kept, np.zeros(columns.shape)
+        self._basis[kept] = solve_triangular(lower, rows.T, lower=True, check_finite=False).T
+        self._freedom = kept - np.einsum("rk,rk->r", self._basis, self._basis)  # M's diagonal
+        self.degrees = float(self._freedom.sum())
+
+    def residual(self, data: Array) -> Array:
+        """Return M z for (..., n) data."""
+        data = np.where(self.kept, data, 0)
+        return data - (data @ self._basis) @ self._basis.T
+
+    def scores(self, residual: Array) -> Array:
+        """Return by how much the objective falls if each row alone is left out."""
+        return residual**2 / np.maximum(self._freedom, 1e-6)
+
+    def gain_without(self, residual: Array, rows: Array) -> float:
+        """Return by how much the objective falls if the rows E are left out: r_Eᵀ M_EE⁻¹ r_E."""
+        rows = rows & self.kept
+        block = (1 + 1e-9) * np.eye(rows.sum()) - gram(self._basis[rows].T)
+        return float(residual[rows] @ solve(block, residual[rows], check_finite=False))
+
+    def trimmed(self, data: Array, most: int, least: Array | float = 0.0) -> Trimmed:
+        """Leave out the worst row for as long as it is an outlier, `most` times at the most.
+
+        Args:
+            least: A smaller standardised residual is never an outlier.
+        """
+        residual, freedom, live = self.residual(data), self._freedom, self.kept.copy()
+        cost = float(np.where(self.kept, data, 0) @ residual)
+        updates, outliers = np.zeros((0, len(data))), list[Array]()
+        scores = self.scores(residual)
+        while len(outliers) < most and live.any():
+            variance = np.median(scores[live]) / MEDIAN_OF_CHI_SQUARE
+            worst = np.argmax(scores * (scores > least**2))
+            if scores[worst] <= _OUTLIER_SCORE**2 * variance or not np.any(scores > least**2):
+                break
+            # Leaving out row i takes v vᵀ from M, where v = M e_i / √M_ii.
+            update = -self._basis @ self._basis[worst] - updates[:, worst] @ updates
+            update[worst] += 1
+            root = np.sqrt(max(freedom[worst], 1e-6))
+            update /= root
+            cost -= scores[worst]
+            residual, freedom = residual - update * residual[worst] / root, freedom - update**2
+            updates, live[worst] = np.vstack([updates, update]), False
+            before, scores = scores, live * residual**2 / np.maximum(freedom, 1e-6)
+            alike = (before >= _AS_LIKELY * before[worst]) & (scores < (1 - _AS_LIKELY) * before)
+            outliers.append(np.flatnonzero(alike))
+        return Trimmed(max(cost, 0.0), float(freedom[live].sum()), outliers)

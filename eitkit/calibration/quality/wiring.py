@@ -1,0 +1,107 @@
+"""Find dead and saturated electrodes, and swapped leads."""
+
+from itertools import combinations
+
+import numpy as np
+
+from eitkit.calibration.quality.expectation import Expectation
+from eitkit.common.arrays import Array
+
+_NEXT_TO_ZERO = 0.1  # of the expected reading
+_FEWEST_READINGS = 4
+_MOST = 0.85  # the share of an electrode's readings that must be so
+# Metal that joins three electrodes also makes the middle one's readings vanish. But then it raises
+# some reading by the first factor, or changes one around that electrode by the second.
+_RAISED, _CHANGED = 2.5, 1.7
+# An electrode is stuck if its readings agree to the first factor, and should span the second.
+_STUCK, _VARIED = 1.05, 1.3
+
+_MOST_SWAPS = 3
+_SWAP_CANDIDATES = 6  # the electrodes whose readings fit worst
+# Exchanging two leads must lower their readings' mean deviation by this factor and this amount.
+_SWAP_FACTOR, _SWAP_AMOUNT = 2.5, 0.1
+
+
+def stuck_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
+    """Return the electrodes whose readings are all next to zero, or all alike, with the evidence.
+
+    It is enough that those are so which sense the electrode, or those which drive it.
+    """
+    signed = expectation.compare(frame, np.isnan(frame)).ratios
+    ratios = np.abs(signed)
+    usable = expectation.judged & ~np.isnan(ratios)
+    tiny = ratios < _NEXT_TO_ZERO
+    changed = usable & ~tiny & ((ratios > _CHANGED) | (ratios < 1 / _CHANGED))
+    may_be_shorted = (expectation.around @ changed) | (ratios[usable] > _RAISED).any()
+    through, sensing = expectation.through, expectation.protocol.senses.T != 0
+
+    def evidence(electrode: int, rows: Array) -> str:
+        if rows.sum() < _FEWEST_READINGS:
+            return ""
+        # What metal leaves of the readings keeps its sign, unlike noise.
+        shorted = may_be_shorted[electrode] and (signed[rows] > 0).mean() >= _MOST
+        if not shorted and tiny[rows].mean() >= _MOST:
+            return "is dead: its readings are next to zero"
+        stuck = _span(frame[rows]) < _STUCK and _span(expectation.readings[rows]) > _VARIED
+        stuck = stuck and rows.sum() >= 2 * _FEWEST_READINGS
+        return "is saturated: its readings are all of one size" if stuck else ""
+
+    # A sound electrode may share a few readings, and no others, with a stuck one. So those with the
+    # most readings come first.
+    candidates = [
+        (electrode, rows)
+        for role in (through, sensing, through & ~sensing)
+        for electrode, rows in enumerate(role)
+        if evidence(electrode, rows & usable)
+    ]
+    found = {}
+    while candidates:
+        candidates.sort(key=lambda candidate: -np.count_nonzero(candidate[1] & usable))
+        electrode, rows = candidates.pop(0)
+        if words := evidence(electrode, rows & usable):
+            found[electrode], usable = words, usable & ~through[electrode]
+    return found
+
+
+def _span(values: Array) -> float:
+    """Return the ratio of the larger to the smaller sizes, without the extremes."""
+    sizes, skipped = np.sort(np.abs(values)), int((1 - _MOST) * len(values))
+    least, most = sizes[skipped], sizes[-1 - skipped]
+    return float(most / least) if least else np.inf
+
+
+def swapped_leads(expectation: Expectation, frame: Array, unsigned: bool) -> list[tuple[int, int]]:
+    """Return the pairs of electrodes that fit a homogeneous body far better in each other's place.
+
+    Args:
+        unsigned: Whether the readings were magnitudes, so that their signs mean nothing.
+    """
+    expectation, protocol = expectation.without_reference(), expectation.protocol
+    usable = expectation.judged & ~np.isnan(frame)
+    scaled, sizes = frame / expectation.level(frame), expectation.sizes
+
+    def deviations(order: Array) -> Array:
+        responses = protocol.drives @ expectation.transfer[np.ix_(order, order)]
+        predicted = np.einsum("re,re->r", responses[protocol.patterns], protocol.senses)
+        missed = abs(scaled) - abs(predicted) if unsigned else scaled - predicted
+        return np.where(usable, np.abs(missed) / np.hypot(sizes, np.hypot(scaled, predicted)), 0)
+
+    order, pairs = np.arange(protocol.n_electrodes), list[tuple[int, int]]()
+    own: Array = expectation.through & usable
+    while len(pairs) < _MOST_SWAPS:
+        before = deviations(order)
+        worst = np.argsort(-(own @ before) / np.maximum(own.sum(axis=1), 1))[:_SWAP_CANDIDATES]
+        gains = {}
+        for first, second in combinations(sorted(worst.tolist()), 2):
+            rows, trial = own[first] | own[second], order.copy()
+            trial[[first, second]] = order[[second, first]]
+            if rows.any() and before[rows].mean() > _SWAP_AMOUNT:
+                old, new = before[rows].mean(), deviations(trial)[rows].mean()
+                if old > max(_SWAP_FACTOR * new, new + _SWAP_AMOUNT):
+                    gains[first, second] = old - new
+        if not gains:
+            break
+        first, second = max(gains, key=gains.__getitem__)
+        order[[first, second]] = order[[second, first]]
+        pairs.append((first, second))
+    return pairs

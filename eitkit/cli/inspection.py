@@ -1,0 +1,81 @@
+"""The report of `eitkit inspect`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from eitkit.batch.job import Converted
+from eitkit.calibration import consistency, conventions
+from eitkit.calibration.background import common_phase
+from eitkit.calibration.conventions import NO_FIT
+from eitkit.common.arrays import Array
+from eitkit.common.reporting import collected_warnings
+from eitkit.forward import CEM
+from eitkit.imaging import Options, screen
+from eitkit.imaging.screening import mean_frame
+from eitkit.io import Measurement, Setup
+
+_JUDGED_FRAMES = 20  # the mean of so many first frames is compared with a homogeneous body
+
+
+def report(file: str, setup: Setup) -> Iterator[str]:
+    """Yield the lines: what the file holds, how it fits a homogeneous body, and its findings."""
+    measurement = setup.read(file)
+    yield f"{file}: {measurement}"
+    yield from _contents(measurement)
+    model = setup.model(measurement)
+    if measurement.protocol is None:
+        yield f"  judged as: {model.protocol}"
+    frames = Converted.of(setup, measurement, model)
+    findings, refusal = measurement.findings, ""
+    typical = given = mean_frame(frames[:_JUDGED_FRAMES])
+    if np.isnan(given).all():
+        raise ValueError(f"{file}: All readings of the first frames are missing.")
+    with collected_warnings():
+        try:
+            if len(frames) > 1:
+                recording = frames.screened(model)
+                typical, found = mean_frame(recording[:_JUDGED_FRAMES]), recording.findings
+                screen(model, typical, None, Options(method="linear"))
+            else:
+                options = Options(method="linear", drive_voltages=_first(frames.drive_voltages))
+                screened = screen(model, given, None, options)
+                typical, found = screened.readings, screened.findings
+            findings += found
+        except ValueError as error:
+            typical, refusal = given, str(error)
+    yield from _fit(model, (typical / common_phase(typical)).real)
+    bad = sorted({electrode for finding in findings for electrode in finding.electrodes})
+    yield f"  bad electrodes: {', '.join(model.mesh.names[k] for k in bad) or 'none'}"
+    yield from (f"  warning ({finding.kind}): {finding.message}" for finding in findings)
+    if refusal:
+        yield f"  reconstruct would refuse it: {refusal}"
+
+
+def _first(rows: Array | None) -> Array | None:
+    return None if rows is None else rows[0]
+
+
+def _contents(measurement: Measurement) -> Iterator[str]:
+    yield from (f"  note: {note}" for note in measurement.notes)
+    first = np.atleast_2d(measurement.readings)[0].real
+    if not np.isnan(first).all():
+        least, most, missing = np.nanmin(first), np.nanmax(first), np.isnan(first).sum()
+        yield f"  first frame: {least:.6g} to {most:.6g}, {missing} missing"
+    if measurement.current:
+        yield f"  current: {measurement.current:.6g} A"
+
+
+def _fit(model: CEM, readings: Array) -> Iterator[str]:
+    yield "  against a homogeneous body (misfit 0 % is perfect; tanks are under 20 %):"
+    best, *others = conventions(model, readings)
+    for found in (best, *others[:2]):
+        yield f"    {found.misfit:4.0%}  order {found.order}, sign {found.sign}"
+    if best.misfit > NO_FIT:
+        yield "  no common order or sign fits: check the protocol and the numbering"
+    else:
+        yield f"  best fit: {best.fix or 'as stated'}"
+    if (checked := consistency(model.protocol, best.readings)) is None:
+        yield "  reciprocity error: unknown, since too few readings are redundant"
+    else:
+        yield f"  reciprocity error: {checked.error:.2%}"

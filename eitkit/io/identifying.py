@@ -1,0 +1,79 @@
+"""Give bare readings the usual protocol that they fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eit_protocols import adjacent
+from eitkit.calibration.conventions import OVERRULE
+from eitkit.calibration.families import Match, identify
+from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
+from eitkit.io.measurement import Measurement
+
+_FEW_ELECTRODES = 8  # up to this many, a strong object can hide the protocol
+_TRIED_FRAMES = 3
+
+
+def identified(
+    measurement: Measurement, transfer: Array | None, sign: int = 1, screen: bool = True
+) -> Measurement:
+    """Return the measurement with a protocol, a note that names it, and a finding if in doubt.
+
+    Args:
+        transfer: The body's matrix from currents to potentials; None for a disk.
+        sign: The factor that the readings will get.
+        screen: With False, n (n − 3) readings that fit nothing count as adjacent.
+
+    Raises:
+        ValueError: None fits.
+    """
+    frames, current = np.atleast_2d(measurement.readings), measurement.current or 1.0
+    matches: list[Match] = []
+    for k in np.unique(np.linspace(0, len(frames) - 1, _TRIED_FRAMES).astype(int)):
+        frame = frames[k] * np.array([float(sign)])
+        if not matches and np.isfinite(frame).any() and not np.isinf(frame).any():
+            matches = identify(np.abs(frame) if measurement.magnitudes else frame, transfer)
+    if not matches:
+        count = frames.shape[1]
+        n = round(1.5 + np.sqrt(count + 2.25))
+        if n * (n - 3) == count and (n <= _FEW_ELECTRODES or not screen):
+            taken = replace(measurement, protocol=adjacent(n, current))
+            return taken.noted(
+                f"no protocol is stated, so it is taken as adjacent on {n} electrodes"
+            )
+        on = "" if transfer is None else f" on {len(transfer)} electrodes"
+        raise ValueError(
+            f"It states no protocol, and its {count} readings fit none of the usual ones{on}. "
+            "Check that they are whole readings, and not differences. Add the columns A, B, M and "
+            "N, or write a set-up file with a [protocol]." + f" {OVERRULE}" * (n * (n - 3) == count)
+        )
+
+    best, readings, findings = matches[0], measurement.readings, measurement.findings
+    if len(matches) > 1:
+        doubt = Finding(
+            "protocol",
+            f"Two protocols fit the readings alike, and the first was taken: {best} (misfit "
+            f"{best.misfit:.0%}); {matches[1]} (misfit {matches[1].misfit:.0%}). State yours under "
+            "[protocol] in a set-up file, or add the columns A, B, M and N.",
+        )
+        findings = (*findings, doubt)
+    if (untaken := _untaken(best, frames[0])).any():
+        readings = np.where(untaken, np.nan, readings)
+    return replace(
+        measurement,
+        readings=readings,
+        protocol=best.protocol(current),
+        magnitudes=measurement.magnitudes or best.sign == "magnitudes",
+        findings=findings,
+    ).noted(f"no protocol is stated, and the readings fit {best}")
+
+
+def _untaken(match: Match, frame: Array) -> Array:
+    """Return where zeros stand for the driven electrodes' readings, or for the reciprocal half."""
+    a, b, m, n = match.usual.rows.T
+    driven = (a == m) | (a == n) | (b == m) | (b == n)
+    untaken = np.zeros(len(frame), bool)
+    for part in (driven, ~driven & (m < a), ~driven & (m > a)):
+        untaken |= part & (not frame[part].any())
+    return untaken

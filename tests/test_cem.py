@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -194,3 +196,20 @@ def test_predict_then_jacobian_factors_once(monkeypatch):
 def test_bad_arguments_are_refused(model, call, message):
     with pytest.raises(ValueError, match=message):
         call(model)
+
+
+@pytest.mark.parametrize(
+    "setting", ["os.environ['NUMBA_DISABLE_JIT'] = '1'", "sys.modules['pymetis'] = None"]
+)
+def test_the_same_jacobian_without_the_compiler_or_metis(tmp_path, setting):
+    script = f"""
+import os, sys; {setting}
+import numpy, eitkit as ek
+from eitkit.linalg import cholesky
+assert cholesky.cholmod is not None
+model = ek.CEM(ek.meshes.disk(1, 8, 0.4, 0.4), ek.protocols.adjacent(8), basis="node")
+numpy.save(sys.argv[1], model.jacobian(2.0))
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "j.npy"], check=True)
+    model = ek.CEM(ek.meshes.disk(1, 8, 0.4, 0.4), ek.protocols.adjacent(8), basis="node")
+    assert_allclose(np.load(tmp_path / "j.npy"), model.jacobian(2.0), atol=1e-12)

@@ -182,3 +182,9 @@ def test_numbers_of_the_thesis():
     smooth = circuits.solve(1, 8, "Tikhonov", "no noise").unknowns
     assert circuits.errors(1, smooth) == pytest.approx((32.43, 157.96, 2.578), rel=5e-3)
     assert circuits.errors(3, circuits.solve(3, 12, "TV", "no noise").unknowns)[0] < 0.2
+
+
+def test_stagnation_waits_for_the_least_number_of_iterations():
+    stop = inverse.stagnation(decrease=0.5, patience=3, least=10)
+    assert [bool(stop({"objective": np.ones(n)})) for n in (5, 10, 11)] == [False, False, True]
+    assert not stop({"objective": np.append(np.ones(11), 0)})

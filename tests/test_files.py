@@ -1,5 +1,7 @@
 """Binary and instrument files, set-up files, meshes and result archives."""
 
+import struct
+import zlib
 from pathlib import Path
 
 import h5py
@@ -10,8 +12,8 @@ from scipy.io import savemat
 
 import eitkit as ek
 from checks import near
+from eitkit.cli import main
 from eitkit.io import files
-from eitkit.synthetic import Disk, Phantom
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -155,86 +157,166 @@ def test_mistakes_in_a_setup(tmp_path, content, message):
         ek.io.read_setup(tmp_path / "mine.toml").model()
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".xdmf", ".msh"])
-def test_mesh_files_round_trip(tmp_path, suffix, dim):
-    mesh = ek.meshes.disk(1, 12, size=0.4)
-    mesh = mesh if dim == 2 else ek.meshes.extrude(mesh, 1.0, 2)
-    ek.io.write_mesh(tmp_path / f"a{suffix}", mesh, a=mesh.volumes * 1j, b=mesh.points[:, 0])
-    (tmp_path / "a.toml").write_text(f'[mesh]\nfile = "a{suffix}"\nscale = 2')
-    found = ek.io.read_setup(tmp_path / "a.toml").model().mesh
-    assert_array_equal(found.cells, mesh.cells)
-    assert_allclose(found.electrode_centers, 2 * mesh.electrode_centers, atol=1e-12)
+def differential_sciospec(potentials, mode, boundary, n_channels):
+    """A frame of `potentials[injection, electrode]`, with pairs as the device's mode forms them."""
+    n, step = len(potentials), {2: 1, 3: 3, 4: 5}[mode]
+    ring = 16 if boundary == 1 else n_channels
+    partners = [c - c % ring + (c + step) % ring for c in range(n_channels)]
+    header = ["18", "2", "name", "2024.01.05. 10:00:00.000", "1000", "1000", "0", "1", "0.001", "5"]
+    header += ["0", "1", "1", str(mode), str(boundary), "1"]
+    header.append("MeasurementChannels: " + ",".join(map(str, range(1, n + 1))))
+    every = ",".join(map(str, range(1, n_channels + 1)))
+    header.append(f"MeasurementChannelsIndependentFromInjectionPattern: {every}")
+    for k, row in enumerate(np.pad(potentials, [(0, 0), (0, n_channels - n)], constant_values=9)):
+        header += [f"{k + 1} {(k + 1) % n + 1}", "\t".join(f"{v}\t0" for v in row - row[partners])]
+    return "\n".join(header)
 
 
-@pytest.mark.parametrize("binary", [0, 1])
-@pytest.mark.parametrize("version", [2.2, 4.1])
-def test_files_that_gmsh_writes(gmsh, tmp_path, version, binary):
-    gmsh.initialize(interruptible=False)
-    try:
-        for name, value in [
-            ("General.Terminal", 0),
-            ("Mesh.MshFileVersion", version),
-            ("Mesh.Binary", binary),
-        ]:
-            gmsh.option.setNumber(name, value)
-        gmsh.model.occ.addBox(0, 0, 0, 3, 1, 1)
-        gmsh.model.occ.synchronize()
-        for dim, tag, name in [
-            (2, 1, "Electrode10"),
-            (2, 2, "Electrode2"),
-            (2, 3, "wall"),
-            (3, 1, "body"),
-        ]:
-            gmsh.model.addPhysicalGroup(dim, [tag], name=name)
-        gmsh.model.mesh.generate(3)
-        gmsh.write(str(tmp_path / "a.msh"))
-    finally:
-        gmsh.finalize()
-    mesh = ek.io.read_mesh(tmp_path / "a.msh")
-    assert_allclose(mesh.electrode_centers, [(3, 0.5, 0.5), (0, 0.5, 0.5)], atol=1e-12)
-    (tmp_path / "a.msh").write_bytes((tmp_path / "a.msh").read_bytes()[:300])
-    with pytest.raises(ValueError, match="damaged"):
-        ek.io.read_mesh(tmp_path / "a.msh")
+@pytest.mark.parametrize("boundary", [1, 2])
+@pytest.mark.parametrize("mode", [2, 3, 4])
+@pytest.mark.parametrize("n", [8, 16, 32])
+def test_sciospec_differential_pairs_follow_the_boundary(tmp_path, n, mode, boundary):
+    potentials = np.random.default_rng(0).normal(size=(n, n))
+    (tmp_path / "a.eit").write_text(differential_sciospec(potentials, mode, boundary, 32))
+    found = ek.io.read(tmp_path / "a.eit")
+    a, _, plus, minus = found.protocol.abmn.T
+    assert_allclose(found.readings, potentials[a, plus] - potentials[a, minus])
 
 
-def test_an_eidors_model_with_its_stimulation(tmp_path, model):
-    mesh, protocol = model.mesh, model.protocol
-    electrodes = [{"nodes": np.unique(e) + 1, "z_contact": 0.01} for e in mesh.electrodes]
-    patterns = [
-        {"stim_pattern": drive[:, None], "meas_pattern": protocol.senses[protocol.patterns == k]}
-        for k, drive in enumerate(protocol.drives)
-    ]
-    structure = {
-        "nodes": mesh.points,
-        "elems": mesh.cells + 1,
-        "electrode": electrodes,
-        "stimulation": patterns,
-    }
-    savemat(tmp_path / "a.mat", {"fmdl": structure})
-    assert_allclose(ek.CEM(*ek.io.read_eidors(tmp_path / "a.mat")).predict(2.0), model.predict(2.0))
-
-
-def test_a_pyeit_model_gives_pyeits_readings():
-    from pyeit import mesh
-    from pyeit.eit import fem, protocol
-
-    theirs, rows = mesh.create(16, h0=0.07), protocol.create(16)
-    wanted = fem.EITForward(theirs, rows).solve_eit(np.ones(len(theirs.element)))
-    found = ek.CEM(*ek.io.from_pyeit(theirs, rows), 1.0).predict(1.0)
-    assert np.linalg.norm(found - wanted) < 0.1 * np.linalg.norm(wanted)
-
-
-@pytest.mark.parametrize(("name", "scale"), [("borsic01mdl3", 0.01), ("male_t_mdl", 0.001)])
-def test_thorax_models_show_a_simulated_change(data, name, scale):
-    mesh = ek.io.read_eidors(data / "models" / f"{name}.mat", scale=scale)[0]
-    model = ek.CEM(mesh, ek.protocols.adjacent(mesh.n_electrodes), 0.01, order=1)
-    middle, width = mesh.electrode_centers.mean(axis=0)[:2], np.ptp(mesh.points[:, 0])
-    lung = Disk(middle + np.array([0.22 * width, 0]), 0.1 * width)
-    fine = model.replace(mesh=ek.meshes.finer(mesh))
-    before, after = (
-        ek.synthetic.measure(fine, Phantom(0.3, [(lung, value)])) for value in (0.3, 0.2)
+def test_a_sciospec_folder_with_the_old_header(tmp_path, model, phantom):
+    (folder := tmp_path / "run 1.5").mkdir()
+    for k in (10, 9, 1):
+        lines = sciospec_text(model, 1 + k * phantom.on(model.mesh, "node") / 100, False).split(
+            "\r\n"
+        )
+        (folder / f"frame_{k}.eit").write_text("\n".join(["9", *lines[2:10], *lines[11:]]))
+    (folder / "frame.setUp").write_text("not a frame")
+    wanted = [model.predict(1 + k * phantom.on(model.mesh, "node") / 100) for k in (1, 9, 10)]
+    assert_allclose(ek.io.read(folder).under(model.protocol), wanted)
+    assert main(["reconstruct", str(folder), "--setup", "disk", "--out", str(tmp_path)]) == 0
+    assert len(np.load(tmp_path / "run 1.5.frames.npy")) == 3
+    (folder / "frame_11.eit").write_text(
+        sciospec_text(model, 1.0, False).replace("0.001", "0.002", 1)
     )
-    image = ek.reconstruct(model, after, reference=before, method="linear", normalise=True)
-    pixels, places = image.grid(32), mesh.grid(32)
-    assert lung.distance(places.reshape(1024, -1))[np.nanargmin(pixels)] < 0
+    with pytest.raises(ValueError, match=r"frame_11\.eit: Its injections"):
+        ek.io.read(folder)
+
+
+@pytest.mark.parametrize("half", [False, True])
+@pytest.mark.parametrize("ending", [None, "\r\n", "\n"])
+def test_get_files(tmp_path, model, phantom, ending, half):
+    protocol = ek.protocols.adjacent(16, rotating=True)
+    readings = np.abs(ek.simulate(model.replace(protocol=protocol), phantom))
+    untaken = half & (protocol.abmn[:, 2] < protocol.abmn[:, 0])
+    frame = np.concatenate([np.where(untaken, 0, readings), np.ones(48)])
+    frame[224 + np.array([4, 5])] = 2
+    lines = ["---Draeger EIT-Software---", "", "Patient: Secret", "", "", ""]
+    header = b"" if ending is None else ending.join(lines).encode()
+    (path := tmp_path / "a.get").write_bytes(header + np.tile(frame, 3).astype("<f4").tobytes())
+    found = ek.io.read(path)
+    assert_allclose(found.readings, [np.where(untaken, np.nan, readings)] * 3, rtol=1e-6)
+    [outcome] = ek.batch.reconstruct_files([path], ek.io.read_setup("disk"), tmp_path)
+    assert [finding.electrodes for finding in outcome.findings] == [(5,)]
+    assert "Secret" not in str(outcome) + str(ek.Image.load(tmp_path / "a.npz").settings)
+
+
+OCTAVE = """# Created by Octave 8.4.0, Fri Jan 05 10:00:00 2024 UTC
+# name: title
+# type: string
+# elements: 1
+# length: 6
+tank 3
+
+
+# name: s
+# type: scalar struct
+# ndims: 2
+ 1 1
+# length: 2
+# name: abmn
+# type: matrix
+# rows: 2
+# columns: 4
+ 1 2 3 4
+ 2 3 4 1
+
+
+# name: voltage
+# type: complex matrix
+# rows: 1
+# columns: 2
+ (0.5,1) (NA,0)
+
+
+
+# name: gain
+# type: scalar
+10
+"""
+
+
+def test_octave_text_and_ascii(tmp_path, readings):
+    (tmp_path / "a.mat").write_text(OCTAVE)
+    found = ek.io.read(tmp_path / "a.mat")
+    assert_allclose(found.readings, [0.5 + 1j, np.nan])
+    assert found.protocol.abmn.tolist() == [[0, 1, 2, 3], [1, 2, 3, 0]]
+    np.savetxt(tmp_path / "a.mat", readings, "  %.8e")
+    assert_allclose(ek.io.read(tmp_path / "a.mat").readings, readings)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_matlab_string_beside_the_data(tmp_path, readings, compressed):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    # An opaque array (class 17) has flags, three names and a matrix, but no dimensions.
+    inner = element(6, struct.pack("<II", 13, 0)) + element(5, struct.pack("<ii", 1, 1))
+    inner += element(1, b"") + element(6, struct.pack("<I", 0xDD000000))
+    names = b"".join(element(1, name) for name in (b"title", b"MCOS", b"string"))
+    string = element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, inner))
+    if compressed:
+        string = struct.pack("<II", 15, len(packed := zlib.compress(string))) + packed
+    savemat(path := tmp_path / "a.mat", {"v": np.array(readings)}, do_compression=compressed)
+    path.write_bytes(path.read_bytes()[:128] + string + path.read_bytes()[128:])
+    assert_allclose(ek.io.read(path).readings, readings)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.xlsx", b"\xd0\xcf\x11\xe0" + bytes(600), "Save it as .xlsx"),
+        ("a.npy", b"\x80\x04\x95" + bytes(60), "pickle"),
+        ("a.mat", b"Octave-1-L" + bytes(60), "save -v7"),
+        ("a.mat", b"version https://git-lfs.github.com/spec/v1", "git lfs pull"),
+        ("a.eit", b"3\0\0\0---Draeger EIT-Software" + bytes(60), "Dräger"),
+        ("a.npz", bytes(range(256)), "neither text nor"),
+        ("a.msh", b"$NOD\n1\n1 0 0 0\n$ENDNOD\n", "format 1.*msh22"),
+        ("a.msh", b"$MeshFormat\n4 0 8\n$EndMeshFormat\n$Nodes\n1 1\n", r"format 4\.0.*msh22"),
+        ("a.geo", b"Point(1) = {0, 0, 0};", "Mesh it in Gmsh"),
+    ],
+)
+def test_other_formats_are_named_and_not_called_damaged(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(ValueError, match=message) as refusal:
+        (ek.io.read_mesh if name[-3:] in ("msh", "geo") else ek.io.read)(tmp_path / name)
+    assert "damaged" not in str(refusal.value).partition(name)[2]
+
+
+def test_a_damaged_file_is_called_so(tmp_path, readings):
+    np.savez(tmp_path / "a.npz", voltage=readings)
+    savemat(tmp_path / "a.mat", {"v": np.array(readings)}, do_compression=True)
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:-400])
+        with pytest.raises(ValueError, match="but is damaged"):
+            ek.io.read(path)
+
+
+def test_a_file_that_is_in_use_is_kept(tmp_path, monkeypatch, image):
+    def as_on_windows(source, target):
+        raise PermissionError(13, "Access is denied")
+
+    (path := tmp_path / "a.npz").write_text("old")
+    monkeypatch.setattr(type(path), "replace", as_on_windows)
+    with pytest.raises(PermissionError, match="memory map"):
+        image.save(path)
+    assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]

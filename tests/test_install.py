@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
@@ -19,11 +20,11 @@ def run(*command, **options):
     return done.stdout
 
 
-def installed(folder, source):
+def installed(folder, *sources):
     """A new environment with the product and its own choice of dependencies."""
     run(sys.executable, "-m", "venv", "--without-pip", folder / "env")
     python = folder / "env" / "bin" / "python"
-    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", source)
+    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", *sources)
     return python
 
 
@@ -70,3 +71,24 @@ def test_a_wheel_that_is_read_only_without_gmsh_and_cholmod(tmp_path):
     code = "import eitkit\ntry: eitkit.meshes.ellipse((1, 2))\nexcept ImportError as e: print(e)"
     assert "libglu" in run(python, "-c", code, **options).lower()
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_lowest_versions_that_we_declare(tmp_path):
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"][
+        "dependencies"
+    ]
+    python = installed(tmp_path, ROOT, *(line.replace(">=", "==", 1) for line in declared))
+    options = use(python, tmp_path)
+    script = """
+import eitkit as ek, threadpoolctl
+from eitkit.linalg import cholesky
+assert cholesky.cholmod is not None
+model = ek.CEM(ek.meshes.ellipse((1, 0.8)), ek.protocols.adjacent(16), basis="node")
+readings = ek.simulate(model, ek.synthetic.random_phantom(model.mesh), noise=0.005)
+for options in ({"pixels": 80}, {"method": "mlsqr"}, {"method": "linear"}):
+    assert ek.reconstruct(model, readings, **options).findings == ()
+assert any("scipy" in pool["filepath"] for pool in threadpoolctl.threadpool_info())
+cholesky.cholmod = None
+assert ek.reconstruct(model.replace(order=1), readings).converged
+"""
+    run(python, "-c", script, **options)

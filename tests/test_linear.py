@@ -140,3 +140,10 @@ def test_the_prior_has_its_mean(model, reference, readings):
     assert_allclose(
         ek.Reconstructor(model, reference, prior=prior, alpha=1e9)(readings), 0.25, 1e-4
     )
+
+
+@pytest.mark.parametrize("protocol", [ek.protocols.adjacent(16), ek.protocols.voltage_driven(16)])
+def test_the_background_gets_the_phase_of_the_reference(model, protocol):
+    model = model.replace(protocol=protocol, contact_impedance=1e-6)
+    background = ek.Reconstructor(model, ek.simulate(model, 2 + 1j)).background
+    assert np.angle(background) == pytest.approx(np.angle(2 + 1j), abs=0.01)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 import eitkit as ek
 from checks import near
@@ -26,7 +27,7 @@ def assert_shows(image, objects, quiet=0.15):
     for *place, sign in objects:
         assert sign * near(mesh, logs, np.multiply(place, radius), 0.15 * radius) > 0.5
         far &= np.linalg.norm(mesh.points / radius - place, axis=1) > 0.5
-    assert image.converged
+    assert image.findings == ()
     assert np.sqrt(np.average(logs**2, weights=far * mesh.masses("node"))) < quiet
 
 
@@ -67,6 +68,7 @@ def test_score_on_the_training_targets(data, level):
     materials, scores = ek.io.read_setup("ktc2023").tables["segmentation"]["materials"], []
     for target in kuopio.training(data / "ktc2023", range(level, level + 1)):
         image = ek.reconstruct(target.model, target.readings, reference=target.calibration)
+        assert image.findings == ()
         scores.append(ek.metrics.ktc_score(image.segment(materials).grid(256), target.truth))
     assert np.mean(scores) > 0.85
 
@@ -115,3 +117,52 @@ def test_the_newborn_breathes_with_two_lungs(data, tmp_path):
     tidal = np.tensordot(curve, stack[:, 20:44], 1).mean(axis=0)
     right, middle, left = tidal[12:28].max(), tidal[32:46].min(), tidal[46:58].max()
     assert min(right, left) > 2 * abs(middle)
+
+
+@pytest.mark.parametrize("name", [*KIT4, "1_2", "3_1", "3_4"])
+def test_no_finding_on_an_ordinary_kit4_tank(data, name):
+    paths = [data / "kit4" / f"datamat_{case}.mat" for case in (name, "1_0")]
+    model, readings, reference = ek.io.read_setup("kit4").load(*paths)
+    assert ek.reconstruct(model, readings, reference=reference, method="linear").findings == ()
+    assert name in KIT4 or ek.reconstruct(model, readings, reference=reference).findings == ()
+
+
+@pytest.mark.filterwarnings("ignore:.*got the model's signs", "ignore::eitkit.FindingWarning")
+@pytest.mark.parametrize(("case", "bad"), [(1, []), (2, [(7,)]), (3, [])])
+def test_the_bad_contact_in_the_pail(data, case, bad):
+    angles, heights = np.arange(16) * np.pi / 8, np.resize([0.2, 0.1], 16)
+    pail = ek.meshes.extrude(ek.meshes.disk(0.15, 16, 0.01, 0.025, first_angle=0), 0.3, 12)
+    places = np.column_stack([0.15 * np.cos(angles), 0.15 * np.sin(angles), heights])
+    model = ek.CEM(
+        ek.meshes.with_electrodes(pail, places, 0.02), ek.protocols.adjacent(16), order=1
+    )
+    arrays = {
+        k: np.ravel(v) for k, v in loadmat(data / "ottawa-pail" / "avgdata_ph2t1.mat").items()
+    }
+    readings, empty = (arrays[name][arrays["vvRef"] > 0] for name in (f"vvAvg{case}", "vvRef"))
+    voltages = ek.imaging.Options(
+        drive_voltages=arrays[f"currAvg{case}"] / arrays[f"voltsAvg{case}"]
+    )
+    for evidence in ({"reference": empty}, {"options": voltages}):
+        findings = ek.imaging.screen(model, readings, **evidence).findings
+        assert [finding.electrodes for finding in findings] == bad
+
+
+def test_the_saturated_readings_of_a_swisstom_belt(data):
+    frames = loadmat(data / "swisstom-human" / "landquart_data_2014.mat")["vv"].T
+    pairs = [(i, j) for i in range(32) for j in range(32)]
+    kept = [(i, j) for i, j in pairs if (j - i) % 32 in (2, 3, *range(7, 26), 29, 30)]
+    protocol = ek.protocols.from_abmn(32, [(i, (i + 5) % 32, (j + 5) % 32, j) for i, j in kept])
+    model = ek.CEM(ek.meshes.disk(n_electrodes=32, size=0.08), protocol, basis="node")
+    mean = frames.mean(axis=0)
+    screened = ek.imaging.screen(model, frames, mean, ek.imaging.Options(method="linear"))
+    assert screened.findings[0].kind == "saturation"
+    assert not any(finding.electrodes for finding in screened.findings)
+    assert np.count_nonzero(np.isnan(screened.reference) != (np.abs(mean) > 11_000)) < 5
+
+
+def test_poor_readings_of_a_patient_are_no_fault_of_an_electrode(data, capsys):
+    assert main(["inspect", str(data / "ards-recruitment" / "1007_a.get")]) == 0
+    report = capsys.readouterr().out
+    assert "bad electrodes: none" in report
+    assert "52 of 208 readings miss their reciprocals" in report

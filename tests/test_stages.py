@@ -166,3 +166,24 @@ def test_findings_are_saved(tmp_path, image):
     findings = (ek.Finding("electrode", 'Text with "quotes" and Ω.', (3, 4)),)
     replace(image, findings=findings).save(tmp_path / "image.npz")
     assert ek.Image.load(tmp_path / "image.npz").findings == findings
+
+
+def test_a_reference_ties_the_rim_to_the_background(model, readings, reference):
+    def cost_of_a_constant(**options):
+        prior = ek.pose(model, readings, **options).problem.prior
+        return prior(np.ones(prior.size))
+
+    assert cost_of_a_constant() == pytest.approx(0, abs=1e-9)
+    assert cost_of_a_constant(reference=reference) > 1
+
+
+def test_the_calibration_of_an_image_keeps_the_offsets_of_its_reference(model, readings, reference):
+    offsets = ek.calibrate(model, reference).offsets
+    assert np.abs(offsets).max() > 1e-8
+    assert_allclose(ek.pose(model, readings, reference=reference).calibration.offsets, offsets)
+
+
+def test_a_start_on_the_mesh_is_averaged_over_each_pixel(model, readings):
+    start = 2 + model.mesh.points[:, 0]
+    posed = ek.pose(model, readings, pixels=80, start=start)
+    assert_allclose(posed.problem.map(posed.start), start, atol=0.25)

@@ -9,7 +9,7 @@ independent noise e. All are Gaussian. Gauss–Newton steps for x alternate with
 variances. "The error model" in docs/mathematics.md derives each step, with the same symbols.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ _FIRST_MODE = 1e-4  # v_f, the square of a typical coefficient
 
 # Rounds of `fit_variances` at the first step and at later ones, which start near their answer.
 _FIRST_ROUNDS, _LATER_ROUNDS = 4, 2
-_MOST_STEPS = 12  # tanks take three to six
+_UNDAMPED_STEPS, _MOST_STEPS = 6, 16  # tanks take three to six
 # Converged once the noise's variance changes by less than this in the mean logarithm, and a step
 # gains less than this per degree of freedom. The estimate is not more certain than that.
 _SETTLED_NOISE, _SETTLED_GAIN = 0.15, 0.3
@@ -97,11 +97,17 @@ def fit_errors(
     problem = Problem(model, readings, smooth_prior(graph), map=image)
     evidence = _Evidence(problem, modes, noise)
     latest: _Update
+    taken: list[Array] = []
 
     def direction(point: Point, previous: Fit | None) -> Proposal:
         nonlocal latest
         latest = evidence.update(point, previous)
-        return latest.proposal
+        proposal = latest.proposal
+        # Each step has weights of its own, so no line search stops a swing between two images.
+        if len(taken) >= _UNDAMPED_STEPS and proposal.step @ taken[-1] < 0:
+            proposal = replace(proposal, step=proposal.step / 2, slope=proposal.slope / 2)
+        taken.append(proposal.step)
+        return proposal
 
     result = minimise(problem, start, direction, steps.backtracking, max_iterations=_MOST_STEPS)
     return ErrorFit(

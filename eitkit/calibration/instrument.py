@@ -1,5 +1,6 @@
 """Calibration: the model, corrected until it agrees with a measurement."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
 from eitkit.calibration.background import electrode_width, homogeneous, without_driven
+from eitkit.calibration.conventions import misfit_of
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.quality import Inspector
@@ -17,6 +19,7 @@ from eitkit.inverse.maps import Linear, Log, Map
 from eitkit.inverse.readings import checked_frames, checked_readings
 from eitkit.linalg.threads import serial_blas
 
+_OPEN = 1e3  # an open contact's impedance, in units of width / conductivity
 _MOST_CORRECTIONS = 3  # each rebuilds the model and repeats the fit
 # Contacts are corrected beforehand if they are off by the first of these shares of width /
 # conductivity, and then again while they are off by the next.
@@ -90,6 +93,7 @@ def calibrate(
         inspector, cleaned = Inspector.of(model).with_reference(readings)
         readings, findings = cleaned * inspector.signs(readings, cleaned, name), inspector.findings
         report(findings)
+        model = with_open_contacts(model, readings, [k for f in findings for k in f.electrodes])
     background = homogeneous(model, readings, any_sign=not screen)
     gains = np.ones(model.n_readings)
     if faults:
@@ -126,6 +130,23 @@ def fit_instrument(
         modes = ErrorModes(modes.corrected_model(fit.coefficients), background)
         fit = fit_errors(modes.model, readings, image, graph, modes, noise, fit.unknowns)
     return modes, fit
+
+
+def with_open_contacts(model: CEM, readings: Array, electrodes: Sequence[int]) -> CEM:
+    """Return the model with those of the bad electrodes cut off that fit the readings better so.
+
+    With voltage drive, a sound electrode draws current whether or not it is read, and a loose one
+    does not. So leaving out its readings is not enough.
+    """
+    for electrode in electrodes if model.protocol.drive == "voltage" else ():
+        background, impedance = (
+            homogeneous(model, readings, any_sign=True),
+            model.contact_impedance.copy(),
+        )
+        impedance[electrode] += _OPEN * electrode_width(model) / background
+        options = model, model.replace(contact_impedance=impedance)
+        model = min(options, key=lambda own: misfit_of(readings, own.predict(background)))
+    return model
 
 
 def with_real_contacts(model: CEM) -> CEM:

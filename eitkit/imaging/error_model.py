@@ -8,7 +8,7 @@ from eitkit.calibration import Calibration, calibrate, homogeneous
 from eitkit.calibration.background import common_phase, rim_level
 from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.error_modes import ErrorModes
-from eitkit.calibration.instrument import fit_instrument
+from eitkit.calibration.instrument import fit_instrument, with_open_contacts
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
@@ -121,8 +121,15 @@ def calibration_for(screened: Screened, options: Options) -> Calibration:
     if isinstance(screened.reference, Calibration):
         return screened.reference
     faults = options.calibrate and not options.matrix_free
-    found = calibrate(screened.model, screened.reference, faults=faults, screen=False)
-    return replace(found, findings=screened.inspector.findings if screened.inspector else ())
+    findings = screened.inspector.findings if screened.inspector else ()
+    model = with_open_contacts(screened.model, screened.reference, _bad_electrodes(findings))
+    return replace(
+        calibrate(model, screened.reference, faults=faults, screen=False), findings=findings
+    )
+
+
+def _bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:
+    return [electrode for finding in findings for electrode in finding.electrodes]
 
 
 def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> ErrorModel:
@@ -135,6 +142,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         model, gains, offsets = earlier.model, earlier.gains, earlier.offsets
         noise = None if noise is None else noise / gains
 
+    model = with_open_contacts(model, readings, _bad_electrodes(screened.findings))
     background = homogeneous(model, readings, unknowns.map, len(unknowns), any_sign=True)
     image, graph = unknowns.map @ Log(background), unknowns.graph
     modes = ErrorModes(model, background)

@@ -169,7 +169,8 @@ class Point:
         if not self.problem.model.admits(self.parameters):
             return np.inf
         try:
-            return sum(term.value for term in self.terms)
+            with np.errstate(over="ignore"):  # a line search may try a step that is far too long
+                return sum(term.value for term in self.terms)
         except np.linalg.LinAlgError:
             return np.inf
 

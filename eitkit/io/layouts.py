@@ -46,7 +46,7 @@ def arranged(table: Array, judge: Judge) -> tuple[Array, str] | None:
         score = misfit + _CHANCE / np.sqrt(frames.shape[1])
         if score * _BETTER < least:
             best, least = (frames, words), score
-            if misfit < GOOD_FIT and frames.shape[1] >= _SURE:
+            if misfit < GOOD_FIT / 2 and frames.shape[1] >= _SURE:
                 break
     return best
 
@@ -104,7 +104,7 @@ def _cuts(table: Array, counts: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
     for values, name in ((table, "row"), (table.T, "column")):
         rows, width = values.shape
         if rows == 1:
-            for count in counts:
+            for count in sorted(counts, reverse=True):
                 if width > count and not width % count:
                     yield values.reshape(-1, count), f"frames of {count} readings follow each other"
         elif width > 2:

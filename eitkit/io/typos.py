@@ -35,7 +35,7 @@ def mistyped(rows: Array) -> tuple[int, int, int | None] | None:
         corrections = []
         for half, side, electrode in product(halves, (0, 1), sorted(common)):
             trial = [*row[: half + side], electrode, *row[half + side + 1 :]]
-            usual = pairs[frozenset(trial[half : half + 2])] >= _REGULAR - 1
+            usual = min(pairs[frozenset(trial[:2])], pairs[frozenset(trial[2:])]) >= _REGULAR - 1
             if usual and tuple(trial) not in present and (has_driven or len(set(trial)) == 4):
                 corrections.append((half + side, electrode))
         # A pair read backward is no correction, unless the table has others like it.

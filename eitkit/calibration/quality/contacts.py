@@ -12,6 +12,7 @@ _HIGH_RESISTANCE = 4.0  # likewise for the electrode's own resistance, where the
 # An insulator in front of an electrode raises those too. But it also changes what the electrode
 # senses, by this share more than what the others sense.
 _OBJECT = 0.12
+_CUT_OFF = 20.0  # at this many times the resistance, it does not touch the body, whatever the cause
 
 # One factor on an electrode's readings counts if it is below this. With voltage drive an insulator
 # before the electrode does just the same, so it takes more.
@@ -28,15 +29,20 @@ def loose_contacts(
     if protocol.drive != "current":
         return {}
     homogeneous = expectation.without_reference()
-    residual = frame / homogeneous.level(frame) - homogeneous.readings
-    if (rows := protocol.on_driven & ~np.isnan(frame)).any():
-        # The readings of one ohm in series with each electrode.
-        senses = protocol.senses - protocol.senses.mean(axis=1, keepdims=True)
-        series = protocol.drives[protocol.patterns] * senses
+    level = homogeneous.level(frame)
+    senses = protocol.senses - protocol.senses.mean(axis=1, keepdims=True)
+    series = protocol.drives[protocol.patterns] * senses  # what one ohm before each electrode adds
+    if (rows := protocol.on_driven & ~np.isnan(frame)).any() and expectation.judged[rows].all():
+        # No reading is free of the contacts, so the body's share is fitted together with them.
+        both = np.column_stack([homogeneous.readings, series * expectation.transfer[0, 0]])
+        level = abs(np.linalg.lstsq(both[rows], frame[rows])[0][0]) or level
+    residual, certain = frame / level - homogeneous.readings, np.zeros(len(series.T), bool)
+    if rows.any():
         added = np.linalg.lstsq(series[rows], residual[rows], 1e-3)[0]
         residual = residual - series @ added
         own = expectation.transfer.diagonal()
         times = (own + added) / max(np.median(own + added), np.median(own))
+        certain = times > _CUT_OFF
         for k in np.flatnonzero(times > _HIGH_RESISTANCE):
             found[int(k)] = f"touches badly: its resistance is {times[k]:.3g} times the others'"
     if drive_voltages is not None:
@@ -51,7 +57,7 @@ def loose_contacts(
     changes = np.abs(residual / homogeneous.sizes)
     by_electrode = np.array([np.median(changes[rows]) if rows.any() else 0 for rows in sensed])
     behind_object = by_electrode > 1.5 * np.median(by_electrode) + _OBJECT
-    return {k: evidence for k, evidence in found.items() if not behind_object[k]}
+    return {k: evidence for k, evidence in found.items() if certain[k] or not behind_object[k]}
 
 
 def high_drive_voltages(expectation: Expectation, voltages: Array) -> Array:

@@ -86,6 +86,8 @@ def find_defects(
     leave_out(loose_contacts(expectation, rest, drive_voltages))
     if leave_out(inconsistent_electrodes(expectation, rest)):
         leave_out(wiring.stuck_electrodes(expectation, rest))
+    else:
+        leave_out(wiring.erratic_electrodes(expectation, rest))
     while leave_out(scaled_electrode(expectation, rest)):
         pass
     if gross := readings.outliers(expectation, rest) if outliers else []:

@@ -66,6 +66,8 @@ def outlier_limits(expectation: Expectation, sizes: Array) -> Array:
 def reciprocity_errors(expectation: Expectation, frame: Array) -> Array:
     """Return by how much each reading misses its reciprocal, where many do so badly; else 0."""
     protocol = expectation.protocol
+    if protocol.on_driven.any():  # a range wide enough for those leaves the smallest in the noise
+        return np.zeros(len(frame))
     drives, senses = protocol.drives[protocol.patterns], protocol.senses
     place = {(_pair(d), _pair(s)): k for k, (d, s) in enumerate(zip(drives, senses, strict=True))}
     twins = np.array(

@@ -33,8 +33,8 @@ _RECIPROCITY_LIMITS = {False: 0.012, True: 0.006}
 # Where all readings err by the share below, the channels differ more, and it takes twice as many.
 _BAD_RATIO, _POOR = 14.0, 0.14
 
-SUSPECT_RATIO = 1.9
-"""An electrode is suspect at this ratio. With a fifth of them equally bad, each has about 2.5."""
+SUSPECT_RATIO = 1.6
+"""An electrode is suspect at this ratio. With a fifth of them equally bad, each has about 2."""
 
 _CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
 _LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise

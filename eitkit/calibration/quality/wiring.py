@@ -1,4 +1,4 @@
-"""Find dead and saturated electrodes, and swapped leads."""
+"""Find dead, saturated and erratic electrodes, and swapped leads."""
 
 from itertools import combinations
 
@@ -16,8 +16,11 @@ _RAISED, _CHANGED = 2.5, 1.7
 # An electrode is stuck if its readings agree to the first factor, and should span the second.
 _STUCK, _VARIED = 1.05, 1.3
 
+# No body changes the sign of many readings above this share of the median one.
+_LARGE, _MANY_WRONG, _FEW_WRONG = 0.5, 0.28, 0.03
+
 _MOST_SWAPS = 3
-_SWAP_CANDIDATES = 6  # the electrodes whose readings fit worst
+_SWAP_CANDIDATES, _MOST_TRIED = 6, 32  # the electrodes whose readings fit worst
 # Exchanging two leads must lower their readings' mean deviation by this factor and this amount.
 _SWAP_FACTOR, _SWAP_AMOUNT = 2.5, 0.1
 
@@ -63,6 +66,24 @@ def stuck_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
     return found
 
 
+def erratic_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
+    """Return the electrodes whose readings have random signs, if the other readings' are right.
+
+    This needs no fit, so it still works where too few sound readings are left for one.
+    """
+    usable = expectation.judged & (np.abs(expectation.readings) > _LARGE * expectation.typical)
+    usable &= ~np.isnan(frame)
+    wrong, found = usable & (frame * expectation.readings < 0), {}
+    while len(found) <= len(expectation.through) // 5:
+        electrode = int(np.argmax(expectation.through @ (1.0 * wrong)))
+        rows = usable & expectation.through[electrode]
+        if wrong[rows].sum() < max(_FEWEST_READINGS, _MANY_WRONG * rows.sum()):
+            break
+        found[electrode] = f"is noisy: {wrong[rows].mean():.0%} of its readings have the wrong sign"
+        usable, wrong = usable & ~rows, wrong & ~rows
+    return found if usable.any() and wrong.sum() < _FEW_WRONG * usable.sum() else {}
+
+
 def _span(values: Array) -> float:
     """Return the ratio of the larger to the smaller sizes, without the extremes."""
     sizes, skipped = np.sort(np.abs(values)), int((1 - _MOST) * len(values))
@@ -88,9 +109,13 @@ def swapped_leads(expectation: Expectation, frame: Array, unsigned: bool) -> lis
 
     order, pairs = np.arange(protocol.n_electrodes), list[tuple[int, int]]()
     own: Array = expectation.through & usable
+    # Patterns on many electrodes spread the error over all readings.
+    candidates = (
+        _SWAP_CANDIDATES if np.count_nonzero(protocol.drives, 1).max() <= 2 else _MOST_TRIED
+    )
     while len(pairs) < _MOST_SWAPS:
         before = deviations(order)
-        worst = np.argsort(-(own @ before) / np.maximum(own.sum(axis=1), 1))[:_SWAP_CANDIDATES]
+        worst = np.argsort(-(own @ before) / np.maximum(own.sum(axis=1), 1))[:candidates]
         gains = {}
         for first, second in combinations(sorted(worst.tolist()), 2):
             rows, trial = own[first] | own[second], order.copy()

@@ -98,10 +98,12 @@ def blamed_for_an_object(name, gap, seed):
     return bool(named(model, measure(fine, Phantom(1.0, [(disk, contrast)]), 0.003, seed)))
 
 
-def main():
-    warnings.simplefilter("ignore")
+def false_alarms():
     alarms = {seed: found for seed in range(200) if (found := clean_findings(seed))}
     print(f"Sound measurements with a finding: {len(alarms)} of 200", *alarms.items(), sep="\n")
+
+
+def detection():
     faults = ["dead", "only noise", "20 % noise", "saturated", "senses 30 % low"]
     rows = []
     for fault, count in product([*faults, "all readings halved", "high contact impedance"], (1, 3)):
@@ -118,4 +120,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    false_alarms()
+    detection()

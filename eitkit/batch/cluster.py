@@ -1,5 +1,6 @@
 """Run calls on a Dask cluster, and stop with a plain error where Dask would wait for ever."""
 
+import pickle
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
@@ -37,7 +38,10 @@ def on_cluster(
                         "once it has one."
                     )
                 more = islice(remaining, max(_AHEAD * max(threads, 1) - len(running), 0))
-                running |= {client.submit(function, *call, pure=False) for call in more}
+                running |= {
+                    client.submit(pickle.loads, _sealed(function, call), pure=False)
+                    for call in more
+                }
                 if not running:
                     return
                 try:
@@ -57,12 +61,26 @@ def on_cluster(
             raise _explained(error, client, address) from None
 
 
+def _sealed(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+    """Return bytes whose unpickling makes the call.
+
+    Dask would unpickle a plain call as it passes it on, and a scheduler or worker without eitkit
+    would crash. This way the task itself fails, with an ImportError.
+    """
+
+    class Call:
+        def __reduce__(self) -> tuple[Any, ...]:
+            return function, arguments
+
+    return pickle.dumps(Call())
+
+
 def _explained(error: BaseException, client: Any, address: str) -> BaseException:
     """Return a plain error for a fault of the cluster, and the task's own for any other."""
-    if isinstance(error, ImportError) or "deserializ" in str(error).lower():
+    if isinstance(error, ImportError):
         return ChildProcessError(
-            f"The cluster at {address} cannot load eitkit ({str(error).strip().splitlines()[0]}). "
-            f"Install this version of it for the scheduler and for each worker. {AGAIN}."
+            f"The cluster at {address} cannot load eitkit ({error}). "
+            f"Install this version of it for each worker. {AGAIN}."
         )
     if (
         isinstance(error, CancelledError | ConnectionError)

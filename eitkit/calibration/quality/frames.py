@@ -8,7 +8,7 @@ from eitkit.calibration.quality.contacts import high_drive_voltages
 from eitkit.calibration.quality.defects import Defects, find_defects
 from eitkit.calibration.quality.expectation import Expectation
 from eitkit.calibration.quality.readings import FEWEST_CLIPPED, outlier_limits
-from eitkit.calibration.quality.residuals import SUSPECT_RATIO, criteria
+from eitkit.calibration.quality.residuals import criteria
 from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
 from eitkit.common.recent import Recent
@@ -16,6 +16,10 @@ from eitkit.common.recent import Recent
 # A frame gets the full test if the mean deviation of one electrode's readings exceeds the least by
 # the first share, or if a reading on a driven electrode deviates by the second.
 _UNEVEN, _DRIVEN = 0.22, 1.0
+# It also does if one electrode's residual variance exceeds this many times the least by the square
+# of a limit. Among many frames that is at least the share below: chests reach the usual limit all
+# the time, and the full test takes a hundred times as long.
+_TIMES_THE_LEAST, _LIMIT_OF_MANY = 2.3, 0.02
 _KEPT_MASKS = 8
 _RUN = 256  # so many later frames are tried at once for the defects of the one before them
 
@@ -92,9 +96,8 @@ class FrameTest:
         deviations = scaled / np.where(levels > 0, levels, 1)[:, None] - expected
         scores = ridge.scores(ridge.residual(deviations))
         by_electrode, sizes = scores @ means, np.abs(deviations)
-        noisy = by_electrode.max(axis=1) > np.maximum(
-            limit**2 / 2, SUSPECT_RATIO * by_electrode.min(axis=1)
-        )
+        limit = max(limit, _LIMIT_OF_MANY) if len(frames) > 1 else limit
+        noisy = by_electrode.max(axis=1) > limit**2 + _TIMES_THE_LEAST * by_electrode.min(axis=1)
         extremes = (frames == frames.max(axis=1)[:, None]) | (frames == frames.min(axis=1)[:, None])
         return (
             noisy

@@ -90,7 +90,7 @@ class Inspector:
         """Return the inspector that compares the frames of a recording with its typical one."""
         chosen = np.unique(np.linspace(0, len(frames) - 1, _SAMPLED_FRAMES).round().astype(int))
         voltages = None if drive_voltages is None else drive_voltages[chosen]
-        sample = np.array([frames[k] for k in chosen])
+        sample = 1.0 * np.array([frames[k] for k in chosen])
         return self.with_reference(sample, voltages, " in all frames")[0]
 
     def judging_reciprocity(self, frame: Array) -> "Inspector":

@@ -31,11 +31,8 @@ _RECIPROCITY_LIMITS = {False: 0.012, True: 0.006}
 
 # An electrode is bad if its errors' variance exceeds the limit's by this many times the others'.
 # Where all readings err by the share below, the channels differ more, and it takes twice as many.
-_BAD_RATIO, _POOR = 14.0, 0.14
-
-SUSPECT_RATIO = 1.6
-"""An electrode is suspect at this ratio. With a fifth of them equally bad, each has about 2."""
-
+_BAD_RATIO, _POOR = 16.0, 0.14
+_SUSPECT_RATIO = 1.6  # it is suspect at this many; with a fifth equally bad, each has about 2
 _CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
 _LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise
 _LARGEST_SHARE = 0.7  # an electrode that has more of all readings cannot be tested
@@ -161,7 +158,7 @@ class _Test:
             gains[worst] / counts[worst],
             (cost - gains[worst]) / (total - counts[worst]),
         )
-        return (worst if variance > max(self.limit**2, SUSPECT_RATIO * rest) else None), variance
+        return (worst if variance > max(self.limit**2, _SUSPECT_RATIO * rest) else None), variance
 
     def _fit(self, left_out: list[int], distrusted: list[int]) -> tuple[Ridge, Array]:
         """Return the fit without some electrodes, and its data, scaled without some others."""

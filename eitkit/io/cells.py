@@ -99,9 +99,10 @@ def _plain(text: str) -> str:
 
 def _without_terminator(line: str) -> str:
     """Return a row without the one ; or | that ends it, where other marks part its cells."""
-    body = line.rstrip(" \t")[:-1]
-    ended = line.rstrip(" \t").endswith((";", "|")) and not re.search("[;|]", body)
-    return body if ended and len(re.findall(r"[,\s]+", body)) > 1 else line
+    end = max(line.rfind(";"), line.rfind("|"))
+    body, rest = line[:end], line[end + 1 :]
+    ended = end >= 0 and not rest.strip('", \t') and not re.search("[;|]", body)
+    return body + rest if ended and len(re.findall(r"[,\s]+", body)) > 1 else line
 
 
 def _is_comment(line: str) -> bool:

@@ -36,6 +36,9 @@ _SUSPECT_RATIO = 1.6  # it is suspect at this many; with a fifth equally bad, ea
 _CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
 _LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise
 _LARGEST_SHARE = 0.7  # an electrode that has more of all readings cannot be tested
+# An electrode is judged without two outliers, and one more for so many of its readings. Without one
+# for the second number, its variance must still be this many times the others'.
+_FEW_OUTLIERS, _MANY_OUTLIERS, _STILL_BAD = 12, 4, 4.0
 _EXACTLY_SCORED = 3  # electrodes with the largest residuals, at each step
 
 
@@ -125,12 +128,20 @@ class _Test:
         all_out = [*left_out, electrode]
         (ridge, deviations), (rest, _) = (self._fit(out, all_out) for out in (left_out, all_out))
         count = int(np.sum(ridge.kept & ~rest.kept))
-        with_it, without = (fit.trimmed(deviations, count // 4) for fit in (ridge, rest))
-        if not count or without.degrees < max(_LEAST_DEGREES, _LEAST_SHARE * self.degrees):
+
+        def variances(outliers: int) -> tuple[float, float, float]:
+            """Return that of its errors, that of the others', and the degrees of the latter."""
+            with_it, without = (fit.trimmed(deviations, outliers) for fit in (ridge, rest))
+            noise = without.cost / max(without.degrees, 1)
+            return (with_it.cost - without.cost) / max(count, 1), noise, without.degrees
+
+        variance, noise, degrees = variances(2 + count // _FEW_OUTLIERS)
+        if not count or degrees < max(_LEAST_DEGREES, _LEAST_SHARE * self.degrees):
             return ""
-        variance, noise = (with_it.cost - without.cost) / count, without.cost / without.degrees
-        by_chance = fdtri(count, without.degrees, 1 - _CHANCE)
-        if variance <= max(self._allowed(noise), by_chance * noise):
+        if variance <= max(self._allowed(noise), fdtri(count, degrees, 1 - _CHANCE) * noise):
+            return ""
+        remaining, calmer, _ = variances(2 + count // _MANY_OUTLIERS)
+        if remaining <= _STILL_BAD * calmer:
             return ""
         return (
             f"is noisy or touches badly: its readings miss {self.what} by {variance**0.5:.1%}, and "

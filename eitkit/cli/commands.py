@@ -7,7 +7,7 @@ from typing import Any
 import eitkit as ek
 from eitkit.cli import inspection
 from eitkit.io import files
-from eitkit.io.setup import call
+from eitkit.io.keys import call
 from eitkit.plot.canvas import panels
 from eitkit.synthetic import Disk, Ellipse, Noise, Phantom, Polygon
 

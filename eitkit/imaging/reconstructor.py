@@ -77,11 +77,11 @@ class Reconstructor:
 
     def __call__(self, frames: ArrayLike, grid: int | None = None) -> Array:
         """Return δσ/σ per cell or node for (..., n_readings) frames; with `grid`, (..., N, N)."""
-        return self._problem.solve(self._screened(frames)[0], grid)
+        return self._problem.solve(self._screened(frames, quick=True)[0], grid)
 
     def image(self, frames: ArrayLike) -> Image:
         """Return the `Image` of one frame or of several, with its findings, to plot or save."""
-        values, findings = self._screened(frames)
+        values, findings = self._screened(frames, quick=False)
         report(misfit := tuple(linear_misfit(self._problem, values)))
         result = linear_step(self._problem, values)
         return Image.from_result(self._problem, result, self._options, findings + misfit)
@@ -136,14 +136,16 @@ class Reconstructor:
         for start in range(0, len(recording), step):
             yield self._problem.solve(self._signed(recording[start : start + step]), grid)
 
-    def _screened(self, frames: ArrayLike | Recording) -> tuple[Array, tuple[Finding, ...]]:
+    def _screened(
+        self, frames: ArrayLike | Recording, quick: bool
+    ) -> tuple[Array, tuple[Finding, ...]]:
         """Return frames of any shape as floats with their signs and without bad readings."""
         if isinstance(frames, Recording):
             return self._signed(frames[:]), frames.findings
         values = checked_frames(frames, self.model.n_readings, "frames")
         if self._inspector is None:
             return values, self.findings
-        defects = self._inspector.defects(values)
+        defects = self._inspector.defects(values, quick=quick)
         findings = self._inspector.describe(defects)
         report(findings[len(self.findings) :])
         return self._signed(self._inspector.cleaned(values, defects)), findings

@@ -1,22 +1,18 @@
 """Set-up files: the geometry, electrodes, protocol and units of an instrument, in TOML."""
 
-import inspect
 import tomllib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import eit_meshes as meshes
 import eit_protocols as protocols
 from eit_meshes import Mesh
 from eit_protocols import Protocol
-from eit_protocols.patterns import Sensing
 from eitkit.calibration.background import common_phase, first_guess
 from eitkit.calibration.conventions import conventions
 from eitkit.calibration.floating import FloatingOffsets
@@ -25,19 +21,18 @@ from eitkit.common.findings import report
 from eitkit.forward import CEM
 from eitkit.io import files
 from eitkit.io.columns import Column
-from eitkit.io.foreign import read_eidors
 from eitkit.io.identifying import identified
+from eitkit.io.keys import call, choice, require_known
 from eitkit.io.layouts import Judge
 from eitkit.io.measurement import Measurement
-from eitkit.io.meshfiles import read_mesh
 from eitkit.io.reading import read_with
+from eitkit.io.setup_mesh import mesh_of
 from eitkit.io.tables import Options
 
 FORMAT_VERSION = 1
 
 _SHIPPED = Path(__file__).parent / "setups"
 _TABLES = ("mesh", "protocol", "model", "data", "reconstruction", "segmentation", "simulation")
-_SHAPES = ("disk", "ellipse", "rectangle", "polygon", "sheet", "cylinder", "box")
 _PATTERNS = (
     "adjacent",
     "opposite",
@@ -105,9 +100,9 @@ class Setup:
         measurement = measurement and self._with_protocol(measurement)
         measured = measurement and measurement.protocol
         with self._blamed():
-            mesh, protocol, settings = self._mesh(_electrodes_of(measurement))
+            mesh, protocol, settings = self._built_mesh(_electrodes_of(measurement))
             if options := dict(self.tables["protocol"]):
-                pattern = _choice(
+                pattern = choice(
                     options.pop("pattern", None), _PATTERNS, "pattern under [protocol]"
                 )
                 known = {"n_electrodes": mesh.n_electrodes // options.get("n_rings", 1)}
@@ -171,7 +166,7 @@ class Setup:
     def _states_protocol(self) -> bool:
         in_mesh_file = str(self.tables["mesh"].get("file", "")).lower().endswith(".mat")
         with self._blamed():
-            return bool(self.tables["protocol"] or (in_mesh_file and self._mesh(None)[1]))
+            return bool(self.tables["protocol"] or (in_mesh_file and self._built_mesh(None)[1]))
 
     def _judge(self) -> Judge:
         """Return what tells frames from other numbers: the set-up's protocol, if it has one."""
@@ -195,39 +190,12 @@ class Setup:
         unsigned = replace(measurement, magnitudes=measurement.magnitudes or data["magnitudes"])
         return identified(unsigned, transfer, data["sign"], screen)
 
+    def _built_mesh(self, count: int | None) -> tuple[Mesh, Protocol | None, dict[str, Any]]:
+        return mesh_of(self.tables["mesh"], self.path.parent, count)
+
     def _blamed(self) -> AbstractContextManager[None]:
         """Put the set-up's path before an error, unless it is shipped, and so has no mistakes."""
         return nullcontext() if self.path.parent == _SHIPPED.resolve() else files.about(self.path)
-
-    def _mesh(self, count: int | None) -> tuple[Mesh, Protocol | None, dict[str, Any]]:
-        options, protocol, settings = dict(self.tables["mesh"]), None, {}
-        extrusion = options.pop("extrude", None)
-        if "file" not in options:
-            shape = _choice(
-                options.pop("shape", None), _SHAPES, "Without a file, shape under [mesh]"
-            )
-            known = {"n_electrodes": count} if count and not extrusion else {}
-            mesh = call(getattr(meshes, shape), options, "mesh", known)
-        else:
-            source = {"path": self.inputs[1]}
-            del options["file"]
-            placed: dict[str, Any] = {
-                k: options.pop(k) for k in ("positions", "electrode_width") if k in options
-            }
-            if source["path"].suffix.lower() == ".mat":
-                mesh, protocol, impedances = call(read_eidors, options, "mesh", source)
-                settings = (
-                    {"contact_impedance": impedances} if len(impedances) and not placed else {}
-                )
-            else:
-                mesh = call(
-                    read_mesh, options, "mesh", source | ({"electrodes": []} if placed else {})
-                )
-            if placed:
-                mesh = call(meshes.with_electrodes, placed, "mesh", {"mesh": mesh})
-        if extrusion is not None:
-            mesh = call(meshes.extrude, extrusion, "mesh.extrude", {"mesh": mesh})
-        return mesh, protocol, settings
 
 
 def read_setup(name_or_path: files.PathLike) -> Setup:
@@ -242,11 +210,11 @@ def read_setup(name_or_path: files.PathLike) -> Setup:
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"It is not valid TOML: {error}. Correct that place.") from None
         files.require_version(content.pop("format_version", 1), FORMAT_VERSION, "a set-up file")
-        _require_known(content, _TABLES, "the file")
+        require_known(content, _TABLES, "the file")
         if loose := [name for name, table in content.items() if not isinstance(table, dict)]:
             raise ValueError(f"{loose[0]} must be a table. Write [{loose[0]}] above its keys.")
         setup = Setup({name: content.get(name, {}) for name in _TABLES}, path.resolve())
-        _require_known(setup.tables["segmentation"], ["materials"], "[segmentation]")
+        require_known(setup.tables["segmentation"], ["materials"], "[segmentation]")
         _check_data(setup.tables["data"])
         return setup
 
@@ -268,7 +236,7 @@ def _check_data(data: dict[str, Any]) -> None:
     kinds |= dict.fromkeys(["first_electrode", "n_electrodes", "skip", "sign"], int)
     kinds |= dict.fromkeys(["frequency", "gain", "current"], int | float)
     kinds |= dict.fromkeys(["magnitudes", "floating"], bool)
-    _require_known(data, list(kinds), "[data]")
+    require_known(data, list(kinds), "[data]")
     for key, value in data.items():
         positive = key not in ("frequency", "gain", "current") or (
             isinstance(value, kinds[key]) and 0 < value < np.inf
@@ -278,31 +246,3 @@ def _check_data(data: dict[str, Any]) -> None:
                 f"{key} = {value!r} under [data] is not possible; see docs/formats.md."
             )
     Column("", data.get("unit", "")).factor  # noqa: B018  (refuses an unknown unit)
-
-
-def _choice(value: Any, choices: tuple[str, ...], name: str) -> str:
-    if str(value).lower() not in choices:
-        raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
-    return str(value).lower()
-
-
-def _require_known(options: dict[str, Any], known: Any, place: str) -> None:
-    for key in options:
-        if key not in known:
-            close = get_close_matches(key.lower(), known, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {list(known)}."
-            raise ValueError(f"Unknown key {key!r} in {place}. {hint}")
-
-
-def call(function: Any, options: dict[str, Any], table: str, defaults: dict[str, Any]) -> Any:
-    """Call a function with a table's keys as its arguments."""
-    names = list(inspect.signature(function).parameters)
-    if "sensing" in names:
-        names = [*names[:-1], *Sensing.__annotations__]
-    _require_known(options, names, f"[{table}]")
-    try:
-        return function(**({k: v for k, v in defaults.items() if k in names} | options))
-    except TypeError as error:
-        raise ValueError(
-            f"[{table}] lacks a key or has a value of the wrong kind: {error}."
-        ) from None

@@ -12,14 +12,15 @@ from eitkit.calibration.quality.residuals import criteria
 from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
 from eitkit.common.recent import Recent
+from eitkit.linalg.threads import serial_blas
 
 # A frame gets the full test if the mean deviation of one electrode's readings exceeds the least by
 # the first share, or if a reading on a driven electrode deviates by the second.
 _UNEVEN, _DRIVEN = 0.22, 1.0
-# It also does if one electrode's residual variance exceeds this many times the least by the square
-# of a limit. Among many frames that is at least the share below: chests reach the usual limit all
-# the time, and the full test takes a hundred times as long.
-_TIMES_THE_LEAST, _LIMIT_OF_MANY = 2.3, 0.02
+# It also does if one electrode's residual variance exceeds this many times the least, by the square
+# of this share. The full test finds smaller errors, but chests have those all the time, and it
+# takes a hundred times as long.
+_TIMES_THE_LEAST, _LIMIT = 2.3, 0.02
 _KEPT_MASKS = 8
 _RUN = 256  # so many later frames are tried at once for the defects of the one before them
 
@@ -31,23 +32,23 @@ class FrameTest:
         self.expectation, self._ridges = expectation, Recent(_KEPT_MASKS)
 
     def defects(
-        self, frames: Array, unsigned: bool, drive_voltages: Array | None
+        self, frames: Array, unsigned: bool, drive_voltages: Array | None, quick: bool
     ) -> list[Defects | None]:
         """Return the defects of each of (n_frames, n_readings) real frames; None for a sound one.
 
         Args:
             unsigned, drive_voltages: As for `find_defects`, the latter with a row for each frame.
+            quick: With False, every frame gets the full test.
         """
         frames = np.where(np.isnan(self.expectation.readings), np.nan, frames)
-        pending = self._suspect(frames, drive_voltages, [])
-        if len(frames) == 1 and not self.expectation.referenced:
-            pending[:] = True  # the cheap test is not worth it, and a body's shape confuses it
+        pending = self._suspect(frames, drive_voltages, []) if quick else np.ones(len(frames), bool)
         found: list[Defects | None] = [None] * len(frames)
         for k in np.flatnonzero(pending):
             if not pending[k]:
                 continue
             voltages = None if drive_voltages is None else drive_voltages[k]
-            defects = find_defects(self.expectation, frames[k], unsigned, voltages)
+            with serial_blas():
+                defects = find_defects(self.expectation, frames[k], unsigned, voltages)
             if not defects.left_out.any():
                 continue
             found[k], later = defects, slice(k + 1, k + 1 + _RUN)
@@ -88,7 +89,7 @@ class FrameTest:
 
     def _stand_out(self, frames: Array, kept: Array) -> Array:
         """Return which frames have an odd electrode or reading. They are 0 where not `kept`."""
-        ridge, limit, means, expected, outlying = self._ridges.get(
+        ridge, means, expected, outlying = self._ridges.get(
             kept.tobytes(), lambda: self._prepared(kept)
         )
         scaled = frames / self.expectation.sizes
@@ -96,8 +97,7 @@ class FrameTest:
         deviations = scaled / np.where(levels > 0, levels, 1)[:, None] - expected
         scores = ridge.scores(ridge.residual(deviations))
         by_electrode, sizes = scores @ means, np.abs(deviations)
-        limit = max(limit, _LIMIT_OF_MANY) if len(frames) > 1 else limit
-        noisy = by_electrode.max(axis=1) > limit**2 + _TIMES_THE_LEAST * by_electrode.min(axis=1)
+        noisy = by_electrode.max(axis=1) > _LIMIT**2 + _TIMES_THE_LEAST * by_electrode.min(axis=1)
         extremes = (frames == frames.max(axis=1)[:, None]) | (frames == frames.min(axis=1)[:, None])
         return (
             noisy
@@ -107,13 +107,13 @@ class FrameTest:
             | (np.count_nonzero(extremes & (frames != 0), axis=1) >= FEWEST_CLIPPED)
         )
 
-    def _prepared(self, kept: Array) -> tuple[Ridge, float, Array, Array, Array]:
+    def _prepared(self, kept: Array) -> tuple[Ridge, Array, Array, Array]:
         """Return what `_stand_out` needs for all frames that have these readings."""
         expectation, sizes = self.expectation, self.expectation.sizes
-        columns, limit, _ = criteria(expectation)[0]
+        columns = criteria(expectation)[0].columns
         ridge = Ridge(columns / sizes[:, None], kept & expectation.judged)
         own = expectation.through & ridge.kept
         own = own[own.any(axis=1)]
         means = (own / own.sum(axis=1, keepdims=True)).T
         expected = np.where(kept, expectation.readings / sizes, 0)
-        return ridge, limit, means, expected, outlier_limits(expectation, sizes) ** 2
+        return ridge, means, expected, outlier_limits(expectation, sizes) ** 2

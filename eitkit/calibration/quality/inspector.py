@@ -114,13 +114,18 @@ class Inspector:
         floor = _UNRELIABLE * float(np.median(errors[errors > 0])) if small else 0.0
         return replace(self, findings=(*self.findings, finding), noise_floor=floor)
 
-    def defects(self, frames: Array, drive_voltages: Array | None = None) -> list[Defects | None]:
-        """Return the defects of each of (..., n_readings) frames; None for a sound one."""
+    def defects(
+        self, frames: Array, drive_voltages: Array | None = None, quick: bool = False
+    ) -> list[Defects | None]:
+        """Return the defects of each of (..., n_readings) frames; None for a sound one.
+
+        Args:
+            quick: Test a single frame as those of a recording are: fully only if it stands out.
+        """
         real, unsigned = self._real(frames.reshape(-1, frames.shape[-1]))
         if drive_voltages is not None:
             drive_voltages = np.broadcast_to(drive_voltages, (len(real), drive_voltages.shape[-1]))
-        with serial_blas():
-            return self.test.defects(real, unsigned, drive_voltages)
+        return self.test.defects(real, unsigned, drive_voltages, quick or len(real) > 1)
 
     def cleaned(self, frames: Array, defects: Sequence[Defects | None]) -> Array:
         """Return (..., n_readings) frames with NaN for the readings that their defects spoil."""

@@ -66,6 +66,19 @@ def test_a_flat_image_of_an_empty_tank_is_right(model, reference, method):
     assert kinds(ek.reconstruct(model, reference, method=method)) == []
 
 
+@pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton"])
+def test_an_exact_fit_has_converged(model, method):
+    assert kinds(ek.reconstruct(model, model.predict(1.0), method=method)) == []
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_a_linear_image_of_readings_in_another_unit(model, readings, reference, factor):
+    linear = {"reference": reference, "method": "linear"}
+    (finding,) = ek.reconstruct(model, factor * readings, **linear).findings
+    assert "unit" in finding.message
+    assert kinds(ek.reconstruct(model, factor * readings, rescale=True, **linear)) == []
+
+
 def test_each_finding_is_a_warning_at_the_users_line(model, readings):
     with pytest.warns(ek.FindingWarning) as issued:
         image = ek.reconstruct(model, readings, bounds=(2, 3), max_iterations=1)

@@ -209,6 +209,22 @@ def test_a_recording_says_from_when_to_when():
     assert_allclose(linear.curve(frames), images @ model.mesh.masses("node") / np.pi, rtol=0.01)
 
 
+@pytest.mark.parametrize("fault", ["zeros", "noise", "reversed"])
+def test_blank_frames_of_a_recording(fault):
+    model, (empty, frames) = models("adjacent")[0], recording()
+    frames, noise = frames.copy(), 1e-4 * np.random.default_rng(0).normal(size=(3, 208))
+    frames[20:23] = {"zeros": 0, "noise": noise, "reversed": -frames[20:23]}[fault]
+    (finding,) = ek.Reconstructor(model, empty).screen(frames).findings
+    assert "blank or reversed in frames 20 to 22" in finding.message
+    assert finding in ek.reconstruct(model, frames, method="linear").findings
+
+
+def test_no_frames_give_no_images():
+    model = models("adjacent")[0]
+    images = ek.Reconstructor(model, measured("adjacent", 1.0))(np.empty((0, 208)))
+    assert images.shape == (0, model.n_parameters)
+
+
 def test_without_screening_the_readings_are_taken_as_given():
     model = models("adjacent")[0]
     random = np.random.default_rng(0).uniform(size=208)

@@ -93,7 +93,8 @@ class DifferenceProblem:
         images = whole(changes)
         for frame in np.flatnonzero((missing != self._missing).any(axis=1)):
             images[frame] = _sampled(sampler, self._without(missing[frame])(changes[frame]))
-        return images.reshape(*frames.shape[:-1], *((-1,) if grid is None else (grid, grid)))
+        shape = images.shape[1:] if grid is None else (grid, grid)
+        return images.reshape(*frames.shape[:-1], *shape)
 
     def misfit(self, frame: Array) -> tuple[float, float, float]:
         """Return a frame's change, what its image leaves of that, and its noise.
@@ -117,6 +118,12 @@ class DifferenceProblem:
         spare = kept.sum() - basis.shape[1]
         noise = max(sizes[2] / np.sqrt(spare), _LEAST_NOISE) if spare >= _LEAST_SPARE else np.inf
         return float(sizes[0] / np.sqrt(kept.sum())), float(sizes[1] / np.sqrt(kept.sum())), noise
+
+    def common_factor(self, frame: Array) -> float:
+        """Return the median ratio of a frame's sizes to the reference's, after any rescaling."""
+        changes, missing = self._changes(frame)
+        usable = ~missing[0] & (self.errors.reference != 0)
+        return float(np.median(np.abs(1 + changes[0, usable] / self.errors.reference[usable])))
 
     def _changes(self, frames: Array) -> tuple[Array, Array]:
         """Return rows of differences from the reference, 0 where missing, and where that is."""

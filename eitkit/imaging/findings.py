@@ -27,6 +27,7 @@ _MUCH_ON_BOUNDS = 0.01  # of the body
 # A linear image is smooth by design, and may leave this share of a change unexplained. More counts
 # if it is this many times the noise, or this share of the readings themselves.
 _LINEAR_SHARE, _LINEAR_TIMES, _LINEAR_SIZE = 0.85, 10.0, 0.15
+_LINEAR_FACTOR = 3.0  # on all readings; a first-order change is then wrong by as much
 
 
 def assess(
@@ -51,8 +52,15 @@ def linear_misfit(problem: DifferenceProblem, frames: Array) -> Iterator[Finding
     changes = np.abs(problem.errors.data_weights * (flat - problem.errors.reference))
     largest = int(np.nansum(changes**2, axis=1).argmax())
     change, residual, noise = problem.misfit(flat[largest])
-    if residual > max(_LINEAR_SHARE * change, min(_LINEAR_TIMES * noise, _LINEAR_SIZE)):
-        which = "the readings" if len(flat) == 1 else f"frame {largest}"
+    which = "the readings" if len(flat) == 1 else f"frame {largest}"
+    factor = problem.common_factor(flat[largest])
+    if 0 < factor < 1 / _LINEAR_FACTOR or factor > _LINEAR_FACTOR:
+        yield Finding(
+            "misfit",
+            f"As a whole, {which} and the reference differ by the factor {factor:.3g}, which is "
+            "beyond a linear image. Check that they have one unit and current, or use rescale.",
+        )
+    elif residual > max(_LINEAR_SHARE * change, min(_LINEAR_TIMES * noise, _LINEAR_SIZE)):
         yield Finding(
             "misfit",
             f"The image misses the readings: {which} and the reference differ by {change:.1%}, and "

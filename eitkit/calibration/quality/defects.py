@@ -24,6 +24,8 @@ class Defects:
         swapped: Pairs of electrodes whose leads are in each other's place.
         saturated: The readings that an amplifier's range has cut off.
         outliers: The readings that the others contradict, one for each gross error.
+        blank: Whether the whole frame is zeros or noise, or has the opposite sign. Nothing is then
+            left out, since nothing would be left.
     """
 
     left_out: Array
@@ -31,6 +33,7 @@ class Defects:
     swapped: tuple[tuple[int, int], ...] = ()
     saturated: tuple[int, ...] = ()
     outliers: tuple[int, ...] = ()
+    blank: bool = False
 
     @property
     def bad_electrodes(self) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 from eitkit.calibration.quality.contacts import high_drive_voltages
 from eitkit.calibration.quality.defects import Defects, find_defects
 from eitkit.calibration.quality.expectation import Expectation
-from eitkit.calibration.quality.readings import FEWEST_CLIPPED, outlier_limits
+from eitkit.calibration.quality.readings import FEWEST_CLIPPED, are_blank, outlier_limits
 from eitkit.calibration.quality.residuals import criteria
 from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
@@ -43,6 +43,9 @@ class FrameTest:
         frames = np.where(np.isnan(self.expectation.readings), np.nan, frames)
         pending = self._suspect(frames, drive_voltages, []) if quick else np.ones(len(frames), bool)
         found: list[Defects | None] = [None] * len(frames)
+        if self.expectation.referenced:  # otherwise they are refused, as fitting no protocol
+            for k in np.flatnonzero(are_blank(self.expectation, frames)):
+                found[k], pending[k] = Defects(np.zeros(frames.shape[1], bool), blank=True), False
         for k in np.flatnonzero(pending):
             if not pending[k]:
                 continue
@@ -54,7 +57,7 @@ class FrameTest:
             found[k], later = defects, slice(k + 1, k + 1 + _RUN)
             voltages = None if drive_voltages is None else drive_voltages[later]
             for j in range(k + 1, k + 1 + self._run(defects, frames[later], voltages)):
-                found[j], pending[j] = defects, False
+                found[j], pending[j] = found[j] or defects, False
         return found
 
     def _run(self, defects: Defects, frames: Array, drive_voltages: Array | None) -> int:

@@ -1,4 +1,4 @@
-"""Find single readings that are saturated, outliers, or unlike their reciprocals."""
+"""Find blank frames, and readings that are saturated, outliers, or unlike their reciprocals."""
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from eitkit.common.arrays import Array
 FEWEST_CLIPPED = 4
 """So many readings at the very same extreme value are no coincidence."""
 
+# The share of right signs less that of wrong ones. With a fifth of the electrodes dead it is 0.3.
+_LEAST_AGREEMENT = 0.2
+
 # An amplifier that saturates softly squeezes readings above the first share of its range, although
 # they should differ by the factor. The last share of all readings must show that.
 _NEAR_RAIL, _SQUEEZED, _FEWEST_SQUEEZED = 0.92, 1.6, 0.06
@@ -22,6 +25,17 @@ _MOST_OUTLIERS = 0.1  # of the readings; more are not isolated
 _SEVERAL = 3
 _UNLIKE = 0.2  # the share of their mean by which reciprocal readings must differ to be counted
 _MANY_UNLIKE = 0.18  # and the share of all readings that makes a finding
+
+
+def are_blank(expectation: Expectation, frames: Array) -> Array:
+    """Return which of (..., n_readings) frames are zeros or noise, or have the opposite sign.
+
+    Signs are counted, since no body changes those of the larger readings.
+    """
+    usable = expectation.judged & expectation.sizeable
+    signs = np.sign(frames[..., usable] * expectation.readings[usable])
+    counts = np.count_nonzero(~np.isnan(signs), axis=-1)
+    return np.nansum(signs, axis=-1) < _LEAST_AGREEMENT * counts
 
 
 def saturated(expectation: Expectation, frame: Array) -> Array:

@@ -57,7 +57,7 @@ def stuck_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
         for electrode, rows in enumerate(role)
         if evidence(electrode, rows & usable)
     ]
-    found = {}
+    found: dict[int, str] = {}
     while candidates:
         candidates.sort(key=lambda candidate: -np.count_nonzero(candidate[1] & usable))
         electrode, rows = candidates.pop(0)
@@ -73,7 +73,7 @@ def erratic_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]
     """
     usable = expectation.judged & (np.abs(expectation.readings) > _LARGE * expectation.typical)
     usable &= ~np.isnan(frame)
-    wrong, found = usable & (frame * expectation.readings < 0), {}
+    wrong, found = usable & (frame * expectation.readings < 0), dict[int, str]()
     while len(found) <= len(expectation.through) // 5:
         electrode = int(np.argmax(expectation.through @ (1.0 * wrong)))
         rows = usable & expectation.through[electrode]

@@ -13,7 +13,7 @@ _MOST_LISTED = 5  # spans of frames, or readings
 def findings_of(
     defects: Sequence[Defects | None], names: Sequence[str], place: str = ""
 ) -> Iterator[Finding]:
-    """Yield a finding for each bad electrode and pair of leads, for saturation, and for outliers.
+    """Yield a finding for each bad electrode and pair of leads, and for each other kind of defect.
 
     Args:
         defects: Those of each frame; None for a sound one.
@@ -27,6 +27,12 @@ def findings_of(
             return place
         return " in all frames" if len(frames) == len(defects) else f" in {_spans(frames)}"
 
+    if frames := [frame for frame, found in faulty.items() if found.blank]:
+        yield Finding(
+            "misfit",
+            f"The readings are blank or reversed{when(frames)}: few have the reference's sign. The "
+            "image of such a frame means nothing. Leave it out, and check the current source.",
+        )
     for electrode in sorted({k for found in faulty.values() for k in found.electrodes}):
         frames = [frame for frame, found in faulty.items() if electrode in found.electrodes]
         verdict, _, evidence = faulty[frames[0]].electrodes[electrode].partition(": ")

@@ -13,6 +13,8 @@ from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.result import Result
 from eitkit.linalg.threads import serial_blas
 
+_EXACT = 1e-9  # of the largest reading; the forward solution is no more accurate
+
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
@@ -106,6 +108,8 @@ def minimise(
             length, moved = step_rule(proposal)
             if not length:
                 reason = "no step along the last direction lowers the objective"
+                if converged := _fits_exactly(point):
+                    reason = "the readings are fitted to round-off"
                 break
             state, point = proposal.state(length), moved.under(problem)
             del proposal, moved  # they hold the last Jacobian
@@ -136,6 +140,13 @@ def discrepancy_reached(misfit: float, extra: int = 0) -> Stop:
         return "the misfit is down to the noise" if reached else ""
 
     return stop
+
+
+def _fits_exactly(point: Point) -> bool:
+    """Return whether the residual is round-off, so that no tolerance relative to it can be met."""
+    readings = point.problem.readings
+    errors = np.abs(point.evaluation.prediction - readings)
+    return bool(np.nanmax(errors) <= _EXACT * np.nanmax(np.abs(readings)))
 
 
 def _row(point: Point) -> dict[str, float]:

@@ -120,6 +120,17 @@ def test_two_protocols_that_fit_alike_are_both_named(tmp_path):
     assert "skip 3 drive and skip 2" in finding.message
 
 
+@pytest.mark.parametrize("skips", [(2, 3), (3, 2)])
+def test_an_object_settles_the_protocol_of_an_empty_tank(tmp_path, skips):
+    rows = ek.protocols.skip(16, skips[0], sense_skip=skips[1], rotating=True).abmn
+    empty = read_by(rows, transfer(Phantom(1.0)))
+    np.save(tmp_path / "empty.npy", empty)
+    np.save(tmp_path / "full.npy", read_by(rows, transfer()))
+    model, reference, _ = DISK.load(tmp_path / "empty.npy", tmp_path / "full.npy")
+    assert_array_equal(model.protocol.abmn, rows)
+    assert_allclose(reference, empty)
+
+
 @pytest.mark.parametrize("wrong", [0, 1e-4], ids=["dead", "noisy"])
 def test_bad_electrodes_do_not_hide_the_protocol(tmp_path, wrong):
     protocol = ek.protocols.skip(16, 4, rotating=True)

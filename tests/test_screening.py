@@ -219,6 +219,30 @@ def test_blank_frames_of_a_recording(fault):
     assert finding in ek.reconstruct(model, frames, method="linear").findings
 
 
+@pytest.mark.filterwarnings("ignore:The reference readings are all positive")
+@pytest.mark.parametrize("name", ["adjacent", "skip"])
+def test_either_the_reference_or_a_frame_may_be_magnitudes(name):
+    model, empty, frame = models(name)[0], measured(name, 1.0, 1), measured(name)
+    right = ek.Reconstructor(model, empty)(frame)
+    for given, reference in [(abs(frame), empty), (frame, abs(empty)), (abs(frame), abs(empty))]:
+        image = ek.Reconstructor(model, reference).image(given)
+        assert image.findings == ()
+        assert_allclose(
+            image.conductivity, ek.Reconstructor(model, empty).image(frame).conductivity
+        )
+        assert_allclose(ek.Reconstructor(model, reference)(given), right)
+
+
+@pytest.mark.filterwarnings("ignore:The reference readings are all positive")
+def test_noise_may_turn_some_of_all_positive_readings_negative():
+    model, empty = models("adjacent")[0], measured("adjacent", 1.0, 1)
+    frame = spoilt("adjacent", "noisy", [5])
+    assert (empty < 0).all()
+    image = ek.Reconstructor(model, -empty).image(-frame)
+    assert [finding.electrodes for finding in image.findings] == [(5,)]
+    assert_allclose(image.conductivity, ek.Reconstructor(model, empty).image(frame).conductivity)
+
+
 def test_no_frames_give_no_images():
     model = models("adjacent")[0]
     images = ek.Reconstructor(model, measured("adjacent", 1.0))(np.empty((0, 208)))

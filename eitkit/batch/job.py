@@ -94,7 +94,8 @@ class Job:
         if self.reference is None:
             return None, ()
         if (key := (model, options.method == "linear")) not in self._baselines:
-            readings, findings = self._reference_frame(self.reference, model, options.screen)
+            reference = self.reference.settled_by(model.protocol)
+            readings, findings = self._reference_frame(reference, model, options.screen)
             if options.method == "linear":
                 self._baselines[key] = readings, findings
             else:

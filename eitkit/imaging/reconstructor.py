@@ -33,8 +33,8 @@ class Reconstructor:
     is screened against the reference, and each finding is a warning.
 
     Args:
-        reference: (n_readings,) real or complex readings, or their `calibrate` result. If they are
-            magnitudes, so must the frames be.
+        reference: (n_readings,) real or complex readings, or their `calibrate` result. It and the
+            frames may be magnitudes.
         **options: Those of `imaging.Options` that the linear method takes. The prior "greit"
             (Adler et al., "GREIT: a unified approach to 2D linear EIT reconstruction of lung
             images") gives the best linear map from point targets all over the body to blurred ones.
@@ -62,14 +62,9 @@ class Reconstructor:
         screened = screen_reference(model, reference, self._options)
         problem = pose_problem(estimate_errors(screened, self._options), self._options)
         assert isinstance(problem, DifferenceProblem)
-        self._problem, self._signs = problem, screened.signs
-        self._calibrated = isinstance(reference, Calibration)
+        self._problem, self._inspector = problem, screened.inspector
         self.model, self.background = problem.errors.model, problem.errors.background
-        self.alpha, self.findings, self._inspector = (
-            problem.alpha,
-            screened.findings,
-            screened.inspector,
-        )
+        self.alpha, self.findings = problem.alpha, screened.findings
         report(self.findings)
 
     def __repr__(self) -> str:
@@ -154,7 +149,5 @@ class Reconstructor:
         """Return the frames with signs, if they are magnitudes."""
         if self._inspector is None:
             return values
-        if self._calibrated:  # a calibration does not say whether it was made from magnitudes
-            unsigned = ~(values.real < 0).any(axis=-1, keepdims=True)
-            return np.where(unsigned & (self._problem.errors.reference < 0), -values, values)
-        return values * self._signs
+        unsigned = self._inspector.lack_signs(values)[..., None]
+        return np.where(unsigned & (self._problem.errors.reference.real < 0), -values, values)

@@ -49,24 +49,30 @@ def identified(
             "N, or write a set-up file with a [protocol]." + f" {OVERRULE}" * (n * (n - 3) == count)
         )
 
-    best, readings, findings = matches[0], measurement.readings, measurement.findings
-    if len(matches) > 1:
-        doubt = Finding(
-            "protocol",
-            f"Two protocols fit the readings alike, and the first was taken: {best} (misfit "
-            f"{best.misfit:.0%}); {matches[1]} (misfit {matches[1].misfit:.0%}). State yours under "
-            "[protocol] in a set-up file, or add the columns A, B, M and N.",
-        )
-        findings = (*findings, doubt)
-    if (untaken := _untaken(best, frames[0])).any():
+    options = tuple(_under(match, measurement) for match in matches)
+    if len(options) == 1:
+        return options[0]
+    first, second = matches[:2]
+    doubt = Finding(
+        "protocol",
+        f"Two protocols fit the readings alike, and the first was taken: {first} (misfit "
+        f"{first.misfit:.0%}); {second} (misfit {second.misfit:.0%}). State yours under "
+        "[protocol] in a set-up file, or add the columns A, B, M and N.",
+    )
+    return replace(options[0], findings=(*measurement.findings, doubt), alternatives=options)
+
+
+def _under(match: Match, measurement: Measurement) -> Measurement:
+    """Return the measurement with this protocol, and with a note that names it."""
+    readings = measurement.readings
+    if (untaken := _untaken(match, np.atleast_2d(readings)[0])).any():
         readings = np.where(untaken, np.nan, readings)
     return replace(
         measurement,
         readings=readings,
-        protocol=best.protocol(current),
-        magnitudes=measurement.magnitudes or best.sign == "magnitudes",
-        findings=findings,
-    ).noted(f"no protocol is stated, and the readings fit {best}")
+        protocol=match.protocol(measurement.current or 1.0),
+        magnitudes=measurement.magnitudes or match.sign == "magnitudes",
+    ).noted(f"no protocol is stated, and the readings fit {match}")
 
 
 def _untaken(match: Match, frame: Array) -> Array:

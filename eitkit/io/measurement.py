@@ -27,6 +27,7 @@ class Measurement:
         findings: Its doubts, which each image of these readings should carry.
         first_electrode: The number that the file gives its first electrode, if it numbers them.
         drive_voltages: (n_patterns,) or (n_frames, n_patterns) at equal currents, if it has them.
+        alternatives: If it states no protocol and several fit alike, the file read under each.
     """
 
     readings: Array
@@ -38,6 +39,7 @@ class Measurement:
     findings: tuple[Finding, ...] = ()
     first_electrode: int | None = None
     drive_voltages: Array | None = None
+    alternatives: tuple["Measurement", ...] = ()
 
     def __repr__(self) -> str:
         kind = "complex" if np.iscomplexobj(self.readings) else "real"
@@ -50,6 +52,14 @@ class Measurement:
     def n_frames(self) -> int:
         """1, unless this is a recording."""
         return len(self.readings) if self.readings.ndim == 2 else 1
+
+    def settled_by(self, protocol: Protocol) -> "Measurement":
+        """The alternative that has a protocol known from elsewhere; the measurement, if none has."""
+        wanted = [key for key, _ in _keys(protocol)]
+        for other in self.alternatives:
+            if other.protocol and [key for key, _ in _keys(other.protocol)] == wanted:
+                return other
+        return self
 
     def under(self, protocol: Protocol) -> Array:
         """The readings in another protocol's order, sign and amplitude; NaN for those not taken."""

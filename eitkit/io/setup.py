@@ -147,6 +147,9 @@ class Setup:
     def load(self, *paths: files.PathLike) -> tuple[Any, ...]:
         """The model for the first file, and then each file's readings in that model's terms."""
         measurements = [self.read(path) for path in paths]
+        # An empty tank may fit several protocols. A file that fits only one decides for all.
+        if certain := [m.protocol for m in measurements if m.protocol and not m.alternatives]:
+            measurements = [m.settled_by(certain[0]) for m in measurements]
         model, readings = self.model(*measurements[:1]), []
         for path, measurement in zip(paths, measurements, strict=True):
             report(measurement.findings)

@@ -38,12 +38,14 @@ class Inspector:
         findings: Those on the reference.
         noise_floor: If many of the reference's readings miss their reciprocals, the size below
             which a reading is mostly noise; else 0.
+        unsigned_reference: Whether the reference was all positive, and got the model's signs.
     """
 
     model: CEM
     test: FrameTest
     findings: tuple[Finding, ...] = ()
     noise_floor: float = 0.0
+    unsigned_reference: bool = False
 
     @classmethod
     def of(cls, model: CEM, matrix_free: bool = False) -> "Inspector":
@@ -52,9 +54,10 @@ class Inspector:
             return cls(model, FrameTest(Expectation.of(model, matrix_free)))
 
     def trusting(self, reference: Array, findings: tuple[Finding, ...] = ()) -> "Inspector":
-        """Return the inspector that compares frames with a signed reference, as it is."""
-        expectation = self.test.expectation.with_reference(self._real(reference)[0])
-        return replace(self, test=FrameTest(expectation), findings=findings)
+        """Return the inspector that compares frames with a reference, as it is."""
+        real, unsigned = self._real(reference)
+        test = FrameTest(self.test.expectation.with_reference(real))
+        return replace(self, test=test, findings=findings, unsigned_reference=unsigned)
 
     def with_reference(
         self,
@@ -166,14 +169,25 @@ class Inspector:
                 restored_signs(self.model, (given / common_phase(given)).real, name)
             raise
 
+    def lack_signs(self, frames: Array) -> Array:
+        """Return which of (..., n_readings) frames need the model's signs.
+
+        Those do that are all positive. If the reference was, noise may have turned some negative.
+        """
+        if not self.unsigned_reference:
+            return ~(frames.real < 0).any(axis=-1)
+        should_be_negative = frames.real[..., self.test.expectation.homogeneous < 0]
+        return np.nansum(np.sign(should_be_negative), axis=-1) >= 0
+
     def _real(self, frames: Array) -> tuple[Array, bool]:
         """Return the frames without their phase, with signs if they had none, and whether so."""
         if np.iscomplexobj(frames):
             phases = [common_phase(frame) for frame in np.atleast_2d(frames)]
             frames = (frames.T / np.squeeze(phases)).T.real
-        negative = self.test.expectation.homogeneous < 0
-        unsigned = bool(negative.any() and not (frames < 0).any())
-        return (np.where(negative, -frames, frames) if unsigned else frames), unsigned
+        negative, lacking = self.test.expectation.homogeneous < 0, self.lack_signs(frames)
+        # Among signed frames, one without signs is a fault, and stays as it is to be found.
+        unsigned = bool(negative.any() and 2 * lacking.sum() > lacking.size)
+        return np.where(unsigned & lacking[..., None] & negative, -frames, frames), unsigned
 
     def _are_from_their_mean(self, frame: Array) -> bool:
         protocol = self.model.protocol

@@ -54,7 +54,7 @@ class Measurement:
         return len(self.readings) if self.readings.ndim == 2 else 1
 
     def settled_by(self, protocol: Protocol) -> "Measurement":
-        """The alternative that has a protocol known from elsewhere; the measurement, if none has."""
+        """The alternative with a protocol known from elsewhere, or else the measurement itself."""
         wanted = [key for key, _ in _keys(protocol)]
         for other in self.alternatives:
             if other.protocol and [key for key, _ in _keys(other.protocol)] == wanted:

@@ -175,7 +175,7 @@ class Inspector:
         Those do that are all positive. If the reference was, noise may have turned some negative.
         """
         if not self.unsigned_reference:
-            return ~(frames.real < 0).any(axis=-1)
+            return np.count_nonzero(frames.real < 0, axis=-1) == 0
         should_be_negative = frames.real[..., self.test.expectation.homogeneous < 0]
         return np.nansum(np.sign(should_be_negative), axis=-1) >= 0
 

@@ -4,6 +4,8 @@ Mehsner, "Comparison of different optimization and regularization methods for th
 inverse problems". The signal and the objects' outlines are only in its figures.
 """
 
+from functools import partial
+
 import numpy as np
 
 from eit_meshes import Graph
@@ -12,6 +14,7 @@ from eitkit.common.arrays import Array
 from eitkit.forward import ResistorNetwork, gaussian_blur
 from eitkit.inverse import (
     LinearModel,
+    Point,
     Problem,
     Result,
     Spectrum,
@@ -23,9 +26,13 @@ from eitkit.inverse import (
 )
 from eitkit.inverse.maps import Resistivity
 from eitkit.inverse.priors.penalties import Absolute
+from eitkit.inverse.solvers.steps import residual_interpolation
 from eitkit.synthetic import Noise
 
 START = 3.0
+
+# The thesis lowers alpha until round-off makes its Hessian indefinite. These floors stand for that.
+_LEAST_ALPHA = {"Tikhonov": 1e-12, "identity": 1e-12, "TV": 1e-14}
 
 # Squares of the grid, as their least and greatest x and y, and the resistance within.
 _SMALL, _LARGE = ((1, 5), (3, 7)), ((4, 1), (7, 4))
@@ -87,28 +94,50 @@ def problem(number: int, n_electrodes: int, prior: str, noise: float = 0.0) -> P
     return Problem(model, readings, regulariser, 0.1, map=Resistivity(), bounds=(0.01, np.inf))
 
 
-def solve(number: int, n_electrodes: int, prior: str, rule: str) -> Result:
-    """One row of the thesis's tables. All rules but the first get 1 % noise.
+def in_millivolts(number: int, n_electrodes: int, prior: str, noise: float = 0.0) -> Problem:
+    """Return `problem` at the thesis's scale, so that alpha means what it means there.
+
+    Its residuals are in mV, and its voltages imply a current of 10 mA. Its objective is twice
+    ours, and has no factor ½ on total variation either.
+    """
+    scaled = problem(number, n_electrodes, prior, noise).replace(weights=10.0)
+    return scaled.replace(prior=scaled.prior.replace(weights=0.5)) if prior == "TV" else scaled
+
+
+def solve(number: int, n_electrodes: int, prior: str, rule: str | float) -> Result:
+    """Return one row of the thesis's tables, by its line search and its rules for stopping.
 
     Args:
-        rule: "no noise" (α falls tenfold per step), "halving", "GCV", "L-curve", "active set" (the
-            L-curve's α, and the true bounds) or "Occam".
+        rule: How alpha is chosen. With "no noise" it falls tenfold per step, until the squared
+            residual is 10⁻⁸ mV². All others get 1 % noise: "halving", "GCV", "Occam", a fixed
+            value, "L-curve" (that of the third iterate) or "active set" (also the true bounds).
     """
-    exact = problem(number, n_electrodes, prior)
+    exact, noisy = (in_millivolts(number, n_electrodes, prior, noise) for noise in (0.0, 0.01))
+    run = partial(gauss_newton, start=START, step_rule=residual_interpolation, max_iterations=50)
     if rule == "no noise":
-        return gauss_newton(exact, START, schedule=alpha.geometric(0.1, 1e-13), max_iterations=200)
-    noisy = problem(number, n_electrodes, prior, 0.01)
-    norm = float(np.linalg.norm(noisy.readings - exact.readings))
+        schedule = alpha.geometric(0.1, _LEAST_ALPHA[prior])
+        return run(exact, schedule=schedule, stop=discrepancy_reached(1e-8 / 2))
+    norm = float(np.linalg.norm(noisy.weigh(noisy.readings - exact.readings)))
+    stop = discrepancy_reached(norm**2 / 2, extra=2)
+    if not isinstance(rule, str):
+        return run(noisy.replace(alpha=rule), stop=stop)
     if rule == "Occam":
         return occam(noisy, START, norm)
     if rule in ("halving", "GCV"):
-        schedule = alpha.geometric(0.5) if rule == "halving" else alpha.reselected(alpha.gcv)
-        stop = discrepancy_reached(norm**2 / 2, extra=1)
-        return gauss_newton(noisy, START, schedule=schedule, stop=stop)
-    early = gauss_newton(noisy, START, max_iterations=3).unknowns
+        return run(noisy, schedule=_near_gcv if rule == "GCV" else alpha.geometric(0.5), stop=stop)
+    early = run(noisy, max_iterations=3).unknowns
     corner = noisy.replace(alpha=alpha.l_curve(Spectrum.at(noisy.at(early))))
-    bounds = {"L-curve": noisy.bounds, "active set": (1.0, 5.0)}[rule]
-    return gauss_newton(corner.replace(bounds=bounds), START)
+    if rule == "L-curve":
+        return run(corner, stop=stop)
+    if rule == "active set":
+        return run(corner.replace(bounds=(1.0, 5.0)))
+    raise ValueError(f"There is no rule {rule!r}. See help(solve).")
+
+
+def _near_gcv(point: Point) -> float:
+    """Return the alpha of GCV, within a decade of the present one, where the thesis looks."""
+    present = point.problem.alpha
+    return float(np.clip(alpha.gcv(Spectrum.at(point)), present / 10, present * 10))
 
 
 def errors(number: int, resistances: Array) -> tuple[float, float, float]:

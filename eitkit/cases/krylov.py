@@ -4,6 +4,7 @@ Arridge, Betcke and Harhanen, "Iterated preconditioned LSQR method for inverse p
 unstructured grids". The signal's steps and the balls' radius are only in its figures.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from eitkit.cases.common import Case
 from eitkit.common.arrays import Array
 from eitkit.forward import Fluorescence, gaussian_blur
 from eitkit.inverse import LinearModel, Prior, Problem, iterated_mlsqr, mlsqr, priors
+from eitkit.inverse.maps import Linear
 from eitkit.inverse.priors.penalties import Absolute, PeronaMalik
 from eitkit.linalg.lsqr import Krylov
 from eitkit.synthetic import Ball, Noise, Phantom
@@ -76,6 +78,17 @@ def fluorescence(*, crime: bool = False, quick: bool = False) -> Case:
     return Case(Problem(model, readings, prior, 0.0), 0.0, model.mesh, truth)
 
 
+def dirichlet(case: Case) -> Case:
+    """Return a case with the image held at 0 on the surface, as the paper's M holds it.
+
+    The unknowns are then the interior nodes, and the problem's map gives the whole image.
+    """
+    prior, interior = case.problem.prior, case.mesh.exposures("node") == 0
+    embedding = sparse.eye_array(len(interior), format="csc")[:, interior]
+    inner = prior.replace(operator=sparse.csr_array(prior.operator @ embedding))
+    return replace(case, problem=case.problem.replace(prior=inner, map=Linear(embedding)))
+
+
 def discrepancy(problem: Problem) -> float:
     """η δ, with η = 1.1 and δ a hundredth of the readings' norm."""
     return 0.011 * float(np.linalg.norm(problem.readings))
@@ -88,7 +101,7 @@ def priorconditioned(problem: Problem, **options: Any) -> Run:
         problem,
         0.0,
         discrepancy=discrepancy(problem),
-        callback=lambda point: images.append(point.unknowns),
+        callback=lambda point: images.append(point.parameters),
         **options,
     )
     return Run(np.array(images[1:]), result.history["prior"][1:], result.history["inner"][:-1])
@@ -120,7 +133,8 @@ def unpriorconditioned(problem: Problem, count: int, most: int = 500) -> Run:
         run = stacked_lsqr(problem, images[-1], max_iterations=most, **rule)
         images.append(run.solution)
         inner.append(run.iterations)
-    return Run(np.array(images[1:]), np.array([*map(problem.prior, images[1:])]), np.array(inner))
+    mapped, sizes = ([*map(function, images[1:])] for function in (problem.map, problem.prior))
+    return Run(np.array(mapped), np.array(sizes), np.array(inner))
 
 
 def _root(prior: Prior, around: Array, alpha: float) -> sparse.csr_array:

@@ -1,11 +1,13 @@
-"""The cases of the RIPGN paper, with the parameters of its Table 1.
+"""The cases of the RIPGN paper.
 
 Jauhiainen, Kuusela, Seppänen and Valkonen, "Relaxed Gauss–Newton methods with applications to
-electrical impedance tomography". It gives neither the drive, taken as 1 V here, nor the objects'
-sizes and places.
+electrical impedance tomography". It gives neither the drive, nor the unit of length in its total
+variation, nor the objects' sizes and places. `tank`, `cylinder` and `skin` take its Table 1 in SI
+units at 1 V. `scaled_tank` and `scaled_cylinder` take a `Scale`, at which the objective has the
+paper's size. Only then do its step lengths and relaxations mean what they mean there.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -22,17 +24,42 @@ from eitkit.inverse import Problem, Result, Splitting, newton, priors, ripgn, st
 from eitkit.inverse.maps import Interpolation
 from eitkit.inverse.priors.penalties import Absolute
 from eitkit.inverse.solvers import steps
-from eitkit.synthetic import Ball, Disk, Phantom, Polygon, RandomField, measure
+from eitkit.synthetic import Ball, Disk, Noise, Phantom, Polygon, RandomField, measure
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A reading of the paper that fixes the size of its objective.
+
+    Attributes:
+        alpha: The weight of total variation, which is 10 in Table 1.
+        whitened: Weight each current by the inverse of its noise's standard deviation, as Section
+            4.1 says. Otherwise all have the weight 5 · 10⁴ of Table 1.
+        drive: In V. It does not matter to whitened currents.
+        unit: The unit of length in total variation, in m. The plane of Figure 14 is given in cm.
+    """
+
+    alpha: float
+    whitened: bool = True
+    drive: float = 1.0
+    unit: float = 0.01
+
+
+WHITENED = Scale(20.0)
+"""Inferred: α was fitted so that in Case 3 w = 9/10 converges and w = 1 does not."""
+
+UNIFORM = Scale(100.0, whitened=False, drive=10.0)
+"""Inferred: α and the drive were fitted to the objective and the error of Case 3."""
 
 RELAXATIONS = (0.25, 0.5, 0.75, 0.9, 1.0)
 
-_WATER, _PLASTIC, _CONTACT, _NOISE, _LEAST = 0.028, 1e-3, 1e-7, 0.005, 1e-4
+_TABLE_1 = Scale(10.0, whitened=False, unit=1.0)
+_NOISE, _SMOOTHING = 0.005, 1e-7
+_WATER, _PLASTIC, _METAL, _CONTACT, _LEAST, _WEIGHT = 0.028, 1e-3, 0.28, 1e-7, 1e-4, 5e4
 _INNER = Splitting()
 _FIELD = RandomField(_WATER, 0.005, 0.04)
-_ONE = Phantom(_WATER, [(Disk((0.05, 0.03), 0.03), _PLASTIC)])
 _SQUARE = Polygon([(-0.075, -0.05), (-0.02, -0.05), (-0.02, 0.005), (-0.075, 0.005)])
-_TWO = Phantom(_WATER, [(_SQUARE, _PLASTIC), (Disk((0.045, 0.04), 0.025), 0.28)])
-_TANKS = {1: Phantom(_FIELD), 2: _ONE, 3: _ONE, 7: _TWO, 8: _TWO}
+_BALL = (0.05, 0.03, 0.14)
 _CRACKS = [
     [(-0.15, -0.03), (-0.07, 0.0), (-0.02, -0.015), (0.04, 0.03)],
     [(0.06, -0.16), (0.12, -0.12), (0.14, -0.05)],
@@ -40,39 +67,61 @@ _CRACKS = [
 
 
 def tank(number: int, *, quick: bool = False) -> Case:
-    """Case 1, 2, 3, 7 or 8: a 2D nodal conductivity under a 3D model.
+    """Return Case 1, 2, 3, 7 or 8 with sharp objects, and a 2D conductivity under a 3D model.
 
     With electrodes of full height the field is constant along z, so a fine 2D mesh makes the data.
     """
-    if number not in _TANKS:
-        raise ValueError(f"The tanks are Cases {list(_TANKS)}, not {number!r}.")
+    truth = _phantom(number, _METAL)
     fine, model, section = _tank_models(quick)
-    readings, graph = measure(fine, _TANKS[number], _NOISE), section.graph("node")
-    image = Interpolation(section, model.mesh)
-    start = homogeneous(model, readings)
-    problem = Problem(model, readings, priors.total_variation(graph), 10.0, 5e4, image)
-    if number == 1:  # the paper's prior has no factor ½
-        prior = priors.gaussian_kernel(graph, _FIELD.length, _FIELD.deviation, _WATER)
-        problem = _barred(problem.replace(prior=prior, alpha=2.0), graph, start, 100)
-    elif number in (2, 7):
-        problem = _barred(_smoothed(problem), graph, start, 100, (1e10, 100))
-    else:
-        problem = problem.replace(bounds=(_LEAST, np.inf))
-    return Case(problem, start, section, _TANKS[number])
+    readings = measure(fine, truth, _NOISE)
+    problem = _tank_problem(number, model, readings, section, _TABLE_1)
+    return Case(problem, homogeneous(model, readings), section, truth)
+
+
+def scaled_tank(
+    number: int, scale: Scale = WHITENED, *, conductive: float = _METAL, quick: bool = False
+) -> Case:
+    """Return Case 1, 2, 3, 7 or 8 at the paper's scale, on 2D models of the tank's height.
+
+    As in the paper, the truth is piecewise linear on the mesh that makes the readings. Both meshes
+    have the spacing that its numbers of nodes imply.
+
+    Args:
+        conductive: The conductivity of the disk in Cases 7 and 8.
+    """
+    sharp, protocol = _phantom(number, conductive), voltage_driven(16, scale.drive)
+    fine, model = (
+        CEM(mesh, protocol, _CONTACT, basis="node", thickness=0.07)
+        for size in ((0.01, 0.02) if quick else (0.0036, 0.007))
+        for mesh in [meshes.disk(0.12, 16, 0.025, size, edge_size=size)]
+    )
+    values = sharp.on(fine.mesh, "node")
+    readings = Noise(relative=_NOISE).apply(fine.predict(values))
+    truth = Phantom(lambda positions: fine.mesh.interpolation(positions, "node") @ values)
+    problem = _tank_problem(number, model, readings, model.mesh, scale)
+    return Case(problem, homogeneous(model, readings), model.mesh, truth)
 
 
 def cylinder(size: float = 0.00961, data_size: float = 0.0071) -> Case:
-    """Case 6: a resistive ball among 40 electrodes. The defaults give the paper's size."""
-    rings = 0.13 + 0.07 * (np.arange(4) - 1.5)
-    fine, model = (
-        CEM(mesh, voltage_driven(40), _CONTACT, basis=basis)
-        for step, basis in [(data_size, "cell"), (size, "node")]
-        for mesh in [meshes.cylinder(0.14, 0.26, 10, 0.03, step, rings=rings, edge_size=step / 2)]
-    )
-    truth = Phantom(_WATER, [(Ball((0.05, 0.03, 0.14), 0.035), _PLASTIC)])
-    readings, prior = measure(fine, truth, _NOISE), priors.total_variation(model.mesh.graph("node"))
-    problem = Problem(model, readings, prior, 10.0, 5e4, bounds=(_LEAST, np.inf))
-    return Case(problem, homogeneous(model, readings), model.mesh, truth)
+    """Return Case 6 with a sharp ball of radius 35 mm. The defaults give the paper's size."""
+    truth = Phantom(_WATER, [(Ball(_BALL, 0.035), _PLASTIC)])
+    return _cylinder_case(truth, _TABLE_1, size, data_size)
+
+
+def scaled_cylinder(
+    size: float = 0.00961, data_size: float = 0.0071, scale: Scale = WHITENED
+) -> Case:
+    """Return Case 6 at the paper's scale. The defaults give its size.
+
+    The ball has the radius 17.5 mm, fitted to the paper's error of the truth on the mesh. Its edge
+    is 5 mm wide, as it is when it is piecewise linear on a mesh like the paper's finer one.
+    """
+
+    def ball(positions: Array) -> Array:
+        distance = np.linalg.norm(positions - _BALL, axis=1)
+        return np.interp(distance, [0.015, 0.02], [_PLASTIC, _WATER])
+
+    return _cylinder_case(Phantom(ball), scale, size, data_size)
 
 
 def skin(cracks: int, smoothed: bool, *, quick: bool = False) -> Case:
@@ -89,7 +138,7 @@ def skin(cracks: int, smoothed: bool, *, quick: bool = False) -> Case:
     readings = cracked - intact + model.predict(level)
     problem = Problem(model, readings, priors.total_variation(graph), 0.25, 100.0)
     if smoothed:
-        problem = _barred(_smoothed(problem), graph, level, 5, (level, 0.1))
+        problem = _barred(_smoothed(problem, _TABLE_1), graph, level, 5, (level, 0.1))
     else:
         problem = problem.replace(bounds=(_LEAST, level))
     return Case(problem, level, model.mesh, truth)
@@ -132,6 +181,49 @@ def _stagnates(history: dict[str, Array]) -> str:
     return stagnation(0.004 * history["objective"][-1])(history)
 
 
+def _phantom(number: int, conductive: float) -> Phantom:
+    if number not in (1, 2, 3, 7, 8):
+        raise ValueError(f"The tanks are Cases [1, 2, 3, 7, 8], not {number!r}.")
+    if number == 1:
+        return Phantom(_FIELD)
+    if number in (2, 3):
+        return Phantom(_WATER, [(Disk((0.05, 0.03), 0.03), _PLASTIC)])
+    return Phantom(_WATER, [(_SQUARE, _PLASTIC), (Disk((0.045, 0.04), 0.025), conductive)])
+
+
+def _tank_problem(number: int, model: CEM, readings: Array, section: Mesh, scale: Scale) -> Problem:
+    """Return a tank's problem, with the prior, the barriers and the bounds of Table 1."""
+    graph, start = section.graph("node"), homogeneous(model, readings)
+    problem = _total_variation(model, readings, section, scale)
+    if section is not model.mesh:
+        problem = problem.replace(map=Interpolation(section, model.mesh))
+    if number == 1:  # the paper's prior has no factor ½
+        prior = priors.gaussian_kernel(graph, _FIELD.length, _FIELD.deviation, _WATER)
+        return _barred(problem.replace(prior=prior, alpha=2.0), graph, start, 100)
+    if number in (2, 7):
+        return _barred(_smoothed(problem, scale), graph, start, 100, (1e10, 100))
+    return problem.replace(bounds=(_LEAST, np.inf))
+
+
+def _cylinder_case(truth: Phantom, scale: Scale, size: float, data_size: float) -> Case:
+    rings = 0.13 + 0.07 * (np.arange(4) - 1.5)
+    fine, model = (
+        CEM(mesh, voltage_driven(40, scale.drive), _CONTACT, basis=basis)
+        for step, basis in [(data_size, "cell"), (size, "node")]
+        for mesh in [meshes.cylinder(0.14, 0.26, 10, 0.03, step, rings=rings, edge_size=step / 2)]
+    )
+    readings = measure(fine, truth, _NOISE)
+    problem = _total_variation(model, readings, model.mesh, scale).replace(bounds=(_LEAST, np.inf))
+    return Case(problem, homogeneous(model, readings), model.mesh, truth)
+
+
+def _total_variation(model: CEM, readings: Array, mesh: Mesh, scale: Scale) -> Problem:
+    """Return the weighted misfit plus total variation on `mesh`, in SI units."""
+    weights = 1 / (_NOISE * np.abs(readings)) if scale.whitened else _WEIGHT
+    alpha = scale.alpha / scale.unit ** (mesh.dim - 1)
+    return Problem(model, readings, priors.total_variation(mesh.graph("node")), alpha, weights)
+
+
 @cache
 def _tank_models(quick: bool) -> tuple[CEM, CEM, Mesh]:
     size, protocol = 0.02 if quick else 0.0073, voltage_driven(16)
@@ -159,10 +251,10 @@ def _crack(path: list[tuple[float, float]]) -> Polygon:
     return Polygon(np.vstack([path + across, (path - across)[::-1]]))
 
 
-def _smoothed(problem: Problem) -> Problem:
-    """The paper adds γ = 10⁻⁷ to the square of the slope times the cell's area."""
-    prior = problem.prior
-    return replace(problem, prior=prior.replace(penalty=Absolute(1e-7 / prior.weights**2)))
+def _smoothed(problem: Problem, scale: Scale) -> Problem:
+    """The paper adds γ to the square of the slope times the triangle's area."""
+    beta = _SMOOTHING * (scale.unit / problem.prior.weights) ** 2
+    return problem.replace(prior=problem.prior.replace(penalty=Absolute(beta)))
 
 
 def _barred(

@@ -2,10 +2,11 @@
 
 Borsic, Graham, Adler and Lionheart, "Total variation regularization in electrical impedance
 tomography". Its contrasts of 10 % are smaller than the difference between its two meshes, so here
-the readings are corrected by those of the empty tank, and noise is a share of their change.
+the readings are corrected by those of the empty tank.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse import Point, Prior, Problem, Spectrum, gauss_newton, pdipm, priors
 from eitkit.inverse.alpha import best_resolution
-from eitkit.inverse.priors.penalties import Square
+from eitkit.inverse.priors.penalties import Absolute, Square
 from eitkit.metrics import blur_radius
 from eitkit.synthetic import Crescent, Cylinder, Disk, Noise, Phantom
 
@@ -38,13 +39,37 @@ def ring_mesh(counts: Sequence[int]) -> Mesh:
 
 
 def tank(truth: Phantom, noise: float = 0.0, alpha: float = 1.0) -> Case:
-    """Readings from 1,024 triangles, and total variation on 576."""
+    """Return readings from 1,024 triangles, under total variation on 576.
+
+    Args:
+        noise: Its standard deviation, as a share of that of the readings' change.
+    """
     fine, model = (CEM(ring_mesh(range(4, 4 * n + 1, 4)), adjacent(16), 0.01) for n in (16, 12))
     change = fine.predict(truth.on(fine.mesh)) / fine.predict(1.0) - 1
     empty = model.predict(1.0)
     readings = empty + Noise(spread=noise).apply(empty * change)
     prior = priors.total_variation(model.mesh.graph("cell")).replace(mean=1.0)
     return Case(Problem(model, readings, prior, alpha), 1.0, model.mesh, truth)
+
+
+def scaled_tank(truth: Phantom, noise: float = 0.0, alpha: float = 1e-8) -> Case:
+    """Return `tank` with the noise and the rows of total variation at the paper's scale.
+
+    Args:
+        noise: Each reading's standard deviation, as a share of the norm of the readings' change.
+            The paper says only "of the signal"; this was inferred from its sweep of the noise.
+    """
+    case = tank(truth, alpha=alpha)
+    clean = case.problem.readings
+    deviation = noise * np.linalg.norm(clean - case.problem.at(1.0).evaluation.prediction)
+    readings = clean + deviation * np.random.default_rng(0).normal(size=len(clean))
+    return replace(case, problem=case.problem.replace(readings=readings, prior=edges(case.mesh)))
+
+
+def edges(mesh: Mesh) -> Prior:
+    """Return total variation whose rows are edge length × jump, so that β adds to their squares."""
+    rows = priors.differences(mesh.graph("cell"), weighted=True)
+    return rows.replace(penalty=Absolute(), mean=1.0)
 
 
 def layered_tank(alpha: float) -> Case:
@@ -62,13 +87,31 @@ def layered_tank(alpha: float) -> Case:
 
 
 def high_pass(case: Case) -> tuple[Prior, float]:
-    """The quadratic prior, and its BestRes alpha for a small target under 3 % noise."""
+    """Return the quadratic prior, and its `best_res` alpha."""
     prior = priors.gaussian_high_pass(case.mesh.graph("cell")).replace(mean=1.0)
+    return prior, best_res(case, prior)
+
+
+def best_res(case: Case, prior: Prior) -> float:
+    """Return the alpha at which a quadratic prior blurs a small target least, under 3 % noise."""
     jacobian = case.problem.at(1.0).evaluation.jacobian()
     impulse = np.linalg.norm(case.mesh.centroids - (0.0, 0.5), axis=1).argmin()
     noisy = Noise(spread=0.03).apply(jacobian[:, impulse])
     spectrum = Spectrum(jacobian, noisy, prior.replace(mean=0.0))
-    return prior, best_resolution(spectrum, lambda change: blur_radius(case.mesh, change))
+    return best_resolution(spectrum, lambda change: blur_radius(case.mesh, change))
+
+
+def as_in_paper(case: Case, count: int, first_alpha: float, **options: Any) -> Array:
+    """Return (count + 1, n_cells) the start and each iterate of the paper's procedure.
+
+    Its first step is equation (40): the prior's rows under a square, with the weight `first_alpha`.
+    PD-IPM follows, with a fixed β of 10⁻¹² and a frozen Jacobian, unless `options` say otherwise.
+    """
+    squared = case.problem.prior.replace(penalty=Square())
+    quadratic = case.problem.replace(prior=squared, alpha=first_alpha)
+    start, first = iterates(replace(case, problem=quadratic), 1)
+    options = {"beta": 1e-12, "shrink": 1, "frozen_jacobian": True} | options
+    return np.vstack([start, iterates(replace(case, start=first), count - 1, **options)])
 
 
 def iterates(case: Case, count: int, **options: Any) -> Array:

@@ -2,10 +2,11 @@
 
 from eitkit.plot.canvas import panels
 from eitkit.plot.curves import history, l_curve, picard
-from eitkit.plot.images import animation, image, labels, network, slices
+from eitkit.plot.images import animation, compare, image, labels, network, slices
 
 __all__ = [
     "animation",
+    "compare",
     "history",
     "image",
     "l_curve",

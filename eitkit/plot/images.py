@@ -1,11 +1,12 @@
 """Pictures of values on a mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from textwrap import fill
 from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -69,6 +70,36 @@ def image(
     if note:
         ax.text(0.5, 0, _wrapped(note, 1), transform=ax.transAxes, ha="center", va="top", **_NOTE)
     return ax.figure
+
+
+def compare(
+    mesh: Mesh,
+    images: Mapping[str, ArrayLike],
+    *,
+    background: float | None = None,
+    limits: tuple[float, float] | None = None,
+    label: str = _CONDUCTIVITY,
+    title: str | None = None,
+    plane: Plane | None = None,
+    size: float = 2.4,
+) -> Figure:
+    """Named images side by side, on one colour scale. See `image` for the shared arguments.
+
+    The scale spans all values unless `limits` are given. An arrow on its bar marks a cut.
+
+    Args:
+        size: The width of each panel, in inches.
+    """
+    every = np.concatenate([np.ravel(values) for values in images.values()])
+    norm = colours(every, background, limits)["norm"]
+    style: dict[str, Any] = {"background": background, "limits": (norm.vmin, norm.vmax)}
+    figure, axes = panels(1, len(images), (size + 1 / len(images), size + 0.3))
+    for ax, (name, values) in zip(axes, images.items(), strict=True):
+        image(mesh, values, label=None, title=name, numbers=False, plane=plane, ax=ax, **style)
+    colour_bar(ScalarMappable(**colours(every, **style)), axes, label, every)
+    if title is not None:
+        figure.suptitle(title, parse_math=False)
+    return figure
 
 
 def slices(

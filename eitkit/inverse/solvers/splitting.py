@@ -35,20 +35,36 @@ class Splitting:
     balanced: bool = True
     margin: float = 0.01
 
-    def solve(
-        self, tangent: Point, proximal: float = 0.0, duals: Duals | None = None
-    ) -> tuple[Array, Duals]:
-        """Minimise a linearised problem plus proximal/2 · |x − x₀|², from its point x₀."""
-        problem, x = tangent.problem, tangent.unknowns.copy()
-        if problem.misfit not in (Square(), Absolute()):
-            raise ValueError("Splitting takes the misfit Square() or Absolute(), with no beta.")
-        first = problem.mix @ tangent.reduced_jacobian
-        second, offsets, group = _prior_block(problem.prior)
+    def dual_steps(self, tangent: Point) -> tuple[float, float]:
+        """Return the step lengths s₁ and s₂ of equation (3.3) for a linearised problem."""
+        first = tangent.problem.mix @ tangent.reduced_jacobian
+        second = _prior_block(tangent.problem.prior)[0]
         if self.balanced:
             norms = np.sqrt(2) * np.array([operator_norm(first), operator_norm(second)])
         else:
             norms = np.full(2, operator_norm(sparse.vstack([sparse.csr_array(first), second])))
         s1, s2 = (1 - self.margin) / (self.step * norms**2)
+        return float(s1), float(s2)
+
+    def solve(
+        self,
+        tangent: Point,
+        proximal: float = 0.0,
+        duals: Duals | None = None,
+        dual_steps: tuple[float, float] | None = None,
+    ) -> tuple[Array, Duals]:
+        """Minimise a linearised problem plus proximal/2 · |x − x₀|², from its point x₀.
+
+        Args:
+            duals: y₁ and y₂ to start from; by default zeros.
+            dual_steps: s₁ and s₂, if they are known from a problem like this one.
+        """
+        problem, x = tangent.problem, tangent.unknowns.copy()
+        if problem.misfit not in (Square(), Absolute()):
+            raise ValueError("Splitting takes the misfit Square() or Absolute(), with no beta.")
+        first = problem.mix @ tangent.reduced_jacobian
+        second, offsets, group = _prior_block(problem.prior)
+        s1, s2 = dual_steps or self.dual_steps(tangent)
 
         # K = [K₂; K₁] goes to the kernel as sparse rows followed by dense ones.
         if sparse.issparse(problem.prior.operator):

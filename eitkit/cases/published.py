@@ -34,6 +34,16 @@ RIPGN_ERRORS = {
 }
 """Their relative errors in %, for the simulated cases."""
 
+CIRCUIT_VOLTAGES = {
+    (1, 8): (22.2348, 3.5293),
+    (2, 8): (21.1449, 3.5745),
+    (3, 8): (19.0328, 3.2792),
+    (1, 12): (18.5576, 2.5321),
+    (2, 12): (17.8204, 2.5503),
+    (3, 12): (15.4994, 2.4028),
+}
+"""Mehsner, Tables 6.1 and 6.2. By circuit and electrodes: the largest and least reading in mV."""
+
 CIRCUITS = {
     (1, 8, "Tikhonov", "no noise"): ("6.11", "6.3", 25, 32.43),
     (1, 12, "Tikhonov", "no noise"): ("6.12", "6.3", 50, 22.54),

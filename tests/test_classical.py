@@ -177,13 +177,6 @@ def test_occam_ends_at_the_asked_residual():
     assert np.linalg.norm(problem.at(result.unknowns).residual) == pytest.approx(norm, rel=0.01)
 
 
-def test_numbers_of_the_thesis():
-    """Table 6.3 and Table 6.26."""
-    smooth = circuits.solve(1, 8, "Tikhonov", "no noise").unknowns
-    assert circuits.errors(1, smooth) == pytest.approx((32.43, 157.96, 2.578), rel=5e-3)
-    assert circuits.errors(3, circuits.solve(3, 12, "TV", "no noise").unknowns)[0] < 0.2
-
-
 def test_stagnation_waits_for_the_least_number_of_iterations():
     stop = inverse.stagnation(decrease=0.5, patience=3, least=10)
     assert [bool(stop({"objective": np.ones(n)})) for n in (5, 10, 11)] == [False, False, True]

@@ -21,6 +21,17 @@ def test_a_slice_shows_the_values_on_its_plane():
         ek.plot.slices(mesh, mesh.volumes, [((0, 0, 2), (0, 0, 1))])
 
 
+def test_compared_images_share_one_scale_and_mark_its_cuts(model):
+    x = model.mesh.points[:, 0] / np.abs(model.mesh.points[:, 0]).max()
+    images = {"faint": 2 + x / 10, "strong": 2 + x}
+    for limits, shown, cut in [(None, (1, 3), "neither"), ((0, 2.5), (0, 2.5), "max")]:
+        *panels, bar = ek.plot.compare(model.mesh, images, limits=limits).axes
+        assert [ax.get_title() for ax in panels] == list(images)
+        for ax in panels:
+            assert [*ax.images, *ax.collections][0].get_clim() == pytest.approx(shown, abs=0.01)
+        assert bar._colorbar.extend == cut
+
+
 def test_an_animation_shows_each_frame(model, tmp_path):
     stack = np.array([-1.0, 0, 1])[:, None, None] * np.ones((8, 8))
     ek.plot.animation(model.mesh, stack, tmp_path / "a.gif")

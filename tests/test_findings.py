@@ -7,6 +7,7 @@ import pytest
 
 import eitkit as ek
 from conftest import ROOT
+from eitkit.cases import norms
 from eitkit.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::eitkit.FindingWarning")
@@ -50,6 +51,12 @@ def test_bounds_that_exclude_the_truth(model, readings, bounds):
 
 def test_bounds_that_are_not_reached(model, readings):
     assert kinds(ek.reconstruct(model, readings, bounds=(0.01, 100))) == []
+
+
+def test_outliers_so_many_that_they_pass_for_noise():
+    tank = norms.Tank(quick=True)
+    spoilt = tank.readings(norms.INCLUSIONS, 0.02, 12)
+    assert kinds(ek.reconstruct(tank.model, spoilt, pixels=150)) == ["flat"]
 
 
 def test_an_alpha_that_flattens_the_image(model, readings, reference, image):

@@ -21,6 +21,7 @@ _LARGEST_SCORE = 10.0  # of one whitened residual; with an L1 norm, outliers are
 
 _FLAT = 0.02  # the range of an image's log conductivity, below which it shows nothing
 _NOT_FLAT = 1.5  # a flat image's residual over the errors, above which the readings show something
+_FLAT_MISFIT = 0.06  # or its misfit, as above: errors that large may hide any object
 _ON_BOUND = 0.01  # of log conductivity; a barrier keeps the unknowns this little inside a bound
 _MUCH_ON_BOUNDS = 0.01  # of the body
 
@@ -92,9 +93,7 @@ def _misfit(posed: Posed, result: Result, remedy: str) -> Iterator[Finding]:
     predicted, readings = image.evaluation.prediction, problem.readings
     misfit = np.nansum(np.abs(readings - predicted)) / np.nansum(abs(readings) + abs(predicted))
     logs = np.log(np.abs(result.parameters))
-    if np.ptp(logs) < _FLAT and (
-        min(times, flat_times) > _NOT_FLAT or misfit > _LARGEST_MISFIT / 2
-    ):
+    if np.ptp(logs) < _FLAT and (min(times, flat_times) > _NOT_FLAT or misfit > _FLAT_MISFIT):
         yield Finding(
             "flat",
             f"The image is flat, but the readings are not: it misses the readings by {misfit:.1%}, "

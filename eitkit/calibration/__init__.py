@@ -2,8 +2,9 @@
 
 from eitkit.calibration.background import homogeneous
 from eitkit.calibration.conventions import Convention, conventions
-from eitkit.calibration.instrument import Calibration, calibrate
+from eitkit.calibration.instrument import Calibration
 from eitkit.calibration.redundancy import Consistency, consistency
+from eitkit.calibration.reference import calibrate
 
 __all__ = [
     "Calibration",

@@ -1,61 +1,20 @@
-"""Estimate the noise and the model error by maximising the evidence of a smooth image.
-
-The readings, linearised at the image so far, are modelled as
-
-    y = J x + m + Σ_f F_f c_f + e,
-
-with a smooth image x, model error m that obeys reciprocity, the instrument's error modes F_f, and
-independent noise e. All are Gaussian. Gauss–Newton steps for x alternate with updates of the
-variances. "The error model" in docs/mathematics.md derives each step, with the same symbols.
-"""
+"""Fit a smooth image and the variances of all errors, by the steps of `evidence`."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
-
-import numpy as np
-from scipy import sparse
-from scipy.linalg import block_diag, eigh
 
 from eit_meshes import Graph
 from eitkit.calibration.error_modes import Coefficients, ErrorModes
+from eitkit.calibration.evidence import Evidence, Linearised, Update, smooth_prior
 from eitkit.common.arrays import Array
-from eitkit.forward import CEM, Fields
-from eitkit.inverse import priors
-from eitkit.inverse.alpha.variances import Fit, Templates, fit_variances
+from eitkit.forward import CEM
+from eitkit.inverse.alpha.variances import Fit
 from eitkit.inverse.maps import Map
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.loop import Proposal, minimise
 from eitkit.inverse.whitening import Whitener
-from eitkit.linalg import NormalSolver, Triangular
-from eitkit.linalg.threads import gram, product
 
-LEAST_NOISE = 1e-4
-"""No reading is trusted to better than this share of the readings' root mean square."""
-
-CERTAIN_SHARE = 0.5
-"""This share of a known noise's variance is a floor, and the rest may yield to the readings.
-
-One frame can be calmer than its noise on average. On random phantoms, a floor at the whole variance
-made some images 9 % worse than with the noise unknown, and this share at most 4 %.
-"""
-
-# Where the search for the variances starts. One update can move each by a factor of 100.
-FIRST_NOISE = (1e-5, 1e-4)  # shares of the mean square reading, and of each reading's square
-_FIRST_CHANNEL_NOISE = 1e-6  # a share of the mean square reading
-_FIRST_IMAGE = 0.1  # a, for log conductivity and lengths in units of the body's extent
-_FIRST_MODEL_ERROR = 0.1  # b, a share of the noise's variance
-_FIRST_MODE = 1e-4  # v_f, the square of a typical coefficient
-
-# Rounds of `fit_variances` at the first step and at later ones, which start near their answer.
-_FIRST_ROUNDS, _LATER_ROUNDS = 4, 2
 _UNDAMPED_STEPS, _MOST_STEPS = 6, 16  # tanks take three to six
-# Converged once the noise's variance changes by less than this in the mean logarithm, and a step
-# gains less than this per degree of freedom. The estimate is not more certain than that.
-_SETTLED_NOISE, _SETTLED_GAIN = 0.15, 0.3
-
-READINGS_PER_CHANNEL = 30  # above this many, each channel gets a noise level of its own
-_LEVEL_WEIGHT = 1e-4  # the prior's pull on the constant: enough to make it proper, and no more
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +27,7 @@ class ErrorFit:
         degrees_of_freedom: How many numbers of the image the readings determine.
         coefficients: The most likely size of each of the instrument's error modes.
         converged: Whether the image and the variances had settled.
+        linearised: The last linear model, with its variances; None if no Jacobian was formed.
     """
 
     unknowns: Array
@@ -75,6 +35,13 @@ class ErrorFit:
     degrees_of_freedom: float
     coefficients: Coefficients
     converged: bool
+    linearised: Linearised | None = None
+
+    @property
+    def evidence(self) -> float:
+        """The logarithm of the readings' likelihood, with the image and all errors integrated out."""
+        assert self.linearised is not None
+        return self.linearised.fit.evidence
 
 
 def fit_errors(
@@ -95,8 +62,8 @@ def fit_errors(
         start: The unknowns to start from.
     """
     problem = Problem(model, readings, smooth_prior(graph), map=image)
-    evidence = _Evidence(problem, modes, noise)
-    latest: _Update
+    evidence = Evidence(problem, modes, noise)
+    latest: Update
     taken: list[Array] = []
 
     def direction(point: Point, previous: Fit | None) -> Proposal:
@@ -113,159 +80,8 @@ def fit_errors(
     return ErrorFit(
         result.unknowns,
         latest.whitener,
-        latest.degrees_of_freedom,
-        latest.coefficients,
+        latest.linearised.degrees_of_freedom,
+        latest.linearised.coefficients,
         result.converged,
+        latest.linearised,
     )
-
-
-def smooth_prior(graph: Graph) -> priors.Prior:
-    """Return the unitless smoothness prior, with a weak pull on the otherwise free constant."""
-    shares = graph.masses / graph.masses.sum()
-    level = sparse.diags_array(np.sqrt(_LEVEL_WEIGHT * shares))
-    if len(graph) == 1:
-        return priors.Prior(level)
-    smooth = priors.unitless(priors.smoothness(graph), graph)
-    roots = np.sqrt(np.repeat(smooth.weights, smooth.group))
-    return priors.Prior(sparse.vstack([sparse.diags_array(roots) @ smooth.operator, level], "csr"))
-
-
-class _Update(NamedTuple):
-    """One Gauss–Newton step, and the estimate of the errors that it was made with."""
-
-    proposal: Proposal
-    whitener: Whitener
-    degrees_of_freedom: float
-    coefficients: Coefficients
-
-
-class _Basis(NamedTuple):
-    """The readings that a body can give, in the basis where image and model error are diagonal.
-
-    Attributes:
-        vectors: B, with Bᵀ N⁻¹ B = I for the noise's covariance N.
-        variances: λ, with J S⁻¹ Jᵀ = B diag(λ) Bᵀ for the prior's precision S = L Lᵀ.
-        whitened_jacobian: L⁻¹ Cᵀ, for the reduced Jacobian C.
-        to_orthonormal, rotation: T and Q, with J = B Qᵀ T C.
-    """
-
-    vectors: Array
-    variances: Array
-    whitened_jacobian: Array
-    to_orthonormal: Array
-    rotation: Array
-
-
-class _Evidence:
-    """The parts of the error model that stay the same from one step to the next."""
-
-    def __init__(self, problem: Problem, modes: ErrorModes | None, noise: Array | None) -> None:
-        self.problem, self.modes, self.known_noise = problem, modes, noise
-        self.valid = ~np.isnan(problem.readings)
-        self.mean_square = np.nanmean(problem.readings**2)
-        operator = problem.prior.operator
-        self.prior_factor: Triangular = NormalSolver().triangular(operator.T @ operator)
-        redundancy = problem.model.redundancy
-        # P, with J = P C on the readings that are not missing.
-        self.span = (np.eye(len(self.valid)) if redundancy is None else redundancy[1])[self.valid]
-
-    def update(self, point: Point, previous: Fit | None) -> _Update:
-        """Fit the variances to the problem linearised at a point, and propose the next image."""
-        point = point.under(self.problem)  # without the weights of the step before
-        fields, jacobian = point.evaluation, point.reduced_jacobian
-        assert isinstance(fields, Fields)
-        data = self.span @ (jacobian @ point.unknowns) - point.residual[self.valid]
-
-        noise = self._noise_templates(fields, previous)
-        basis = self._diagonalise(jacobian, noise.variances)
-        modes = self.modes.at(fields) if self.modes else {}
-        columns = np.hstack([basis.vectors, *(mode[self.valid] for mode in modes.values())])
-        signal = _signal_templates(basis, modes, previous)
-        if previous is None:
-            fit = fit_variances(data, columns, signal, noise, np.ones(len(data)), _FIRST_ROUNDS)
-        else:
-            fit = fit_variances(data, columns, signal, noise, previous.inflation, _LATER_ROUNDS)
-
-        # Along each basis vector the image has the share a λ / (a λ + b) of the variance.
-        rank, amplitude = len(basis.variances), fit.signal.weights[0]
-        image_shares = amplitude * basis.variances / fit.signal.variances[:rank]
-        degrees = float(image_shares @ fit.determined[:rank])
-        whitener = self._whitener(fit, columns, image_shares)
-
-        weighted = point.under(self.problem.replace(weights=whitener, alpha=1 / amplitude))
-        step = self._posterior_mean(basis, fit) - point.unknowns
-        slope = float(weighted.gradient @ step)
-        done = "settled" if _has_settled(fit, previous, -slope, degrees) else ""
-        proposal = Proposal(weighted, step, slope, done, lambda length: fit)
-        return _Update(proposal, whitener, degrees, _by_family(fit.coefficients[rank:], modes))
-
-    def _noise_templates(self, fields: Fields, previous: Fit | None) -> Templates:
-        """Return the noise's variance as a sum: alike for all, by reading, and by channel.
-
-        A known noise is a further term, and sets the floor. The others then stand for errors
-        beyond it, such as a reference's noise.
-        """
-        shapes = [np.full(len(self.valid), self.mean_square), fields.prediction**2]
-        if self.modes and len(self.valid) > READINGS_PER_CHANNEL * self.modes.channels.shape[1]:
-            shapes += list(self.mean_square * self.modes.channels.T)
-        weights = np.array([*FIRST_NOISE, *[_FIRST_CHANNEL_NOISE] * (len(shapes) - 2)])
-        floor = LEAST_NOISE**2 * self.mean_square
-        if self.known_noise is not None:
-            stated = np.nan_to_num(self.known_noise) ** 2
-            floor = floor + CERTAIN_SHARE * stated[self.valid]
-            shapes, weights = [*shapes, stated], np.append(weights, 1 - CERTAIN_SHARE)
-        if previous is not None:
-            weights = previous.noise.weights
-        return Templates(np.column_stack(shapes)[self.valid], weights, floor)
-
-    def _diagonalise(self, jacobian: Array, noise_variances: Array) -> _Basis:
-        """Return the basis that is orthonormal for the noise and diagonal for the image."""
-        # Pᵀ N⁻¹ P = V D Vᵀ, so P V D^(−1/2) is orthonormal. Missing readings lower its rank.
-        squares, vectors = eigh(gram(self.span / np.sqrt(noise_variances)[:, None]))
-        kept = squares > 1e-12 * squares[-1]
-        to_orthonormal = (vectors[:, kept] * np.sqrt(squares[kept])).T
-        # In that basis the image's covariance is T C S⁻¹ Cᵀ Tᵀ = Q diag(λ) Qᵀ.
-        whitened = self.prior_factor.forward(jacobian.T)
-        variances, rotation = eigh(to_orthonormal @ gram(whitened) @ to_orthonormal.T)
-        variances = np.maximum(variances, 1e-15 * variances[-1])  # round-off can be negative
-        basis = product(self.span, vectors[:, kept] / np.sqrt(squares[kept]) @ rotation)
-        return _Basis(basis, variances, whitened, to_orthonormal, rotation)
-
-    def _posterior_mean(self, basis: _Basis, fit: Fit) -> Array:
-        """Return the most likely image, S⁻¹ Cᵀ Tᵀ Q (a c / (a λ + b)), for the coefficients c."""
-        rank, amplitude = len(basis.variances), fit.signal.weights[0]
-        scaled = amplitude * fit.coefficients[:rank] / fit.signal.variances[:rank]
-        by_row = basis.to_orthonormal.T @ (basis.rotation @ scaled)
-        return self.prior_factor.backward(basis.whitened_jacobian @ by_row)
-
-    def _whitener(self, fit: Fit, columns: Array, image_shares: Array) -> Whitener:
-        """Return the whitener of Γ = N + b B Bᵀ + Σ_f v_f F_f F_fᵀ: all but the image."""
-        variances = fit.signal.variances.copy()
-        variances[: len(image_shares)] *= np.maximum(1 - image_shares, 0)
-        deviations = np.full(len(self.valid), np.inf)
-        deviations[self.valid] = np.sqrt(fit.noise.variances * fit.inflation)
-        shared = np.zeros((len(self.valid), len(variances)))
-        shared[self.valid] = columns * np.sqrt(variances)
-        return Whitener(deviations, shared)
-
-
-def _signal_templates(basis: _Basis, modes: dict[str, Array], previous: Fit | None) -> Templates:
-    """Return the coefficients' variances: a λ + b along the basis, and v_f within each family."""
-    shapes = block_diag(
-        np.column_stack([basis.variances, np.ones(len(basis.variances))]),
-        *(np.ones((mode.shape[1], 1)) for mode in modes.values()),
-    )
-    first = np.array([_FIRST_IMAGE, _FIRST_MODEL_ERROR, *[_FIRST_MODE] * len(modes)])
-    return Templates(shapes, first if previous is None else previous.signal.weights)
-
-
-def _by_family(coefficients: Array, modes: dict[str, Array]) -> Coefficients:
-    stops = np.cumsum([mode.shape[1] for mode in modes.values()], dtype=int)
-    return dict(zip(modes, np.split(coefficients, stops), strict=False))
-
-
-def _has_settled(fit: Fit, previous: Fit | None, gain: float, degrees: float) -> bool:
-    if previous is None:
-        return False
-    change = np.log(fit.noise.variances / previous.noise.variances).mean()
-    return bool(abs(change) <= _SETTLED_NOISE and gain < _SETTLED_GAIN * degrees + 1)

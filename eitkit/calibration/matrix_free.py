@@ -6,14 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from eit_meshes import Graph
-from eitkit.calibration.error_fit import (
-    CERTAIN_SHARE,
-    FIRST_NOISE,
-    LEAST_NOISE,
-    ErrorFit,
-    smooth_prior,
-)
+from eitkit.calibration.error_fit import ErrorFit
 from eitkit.calibration.error_modes import TYPICAL_COEFFICIENT, ErrorModes
+from eitkit.calibration.evidence import CERTAIN_SHARE, FIRST_NOISE, LEAST_NOISE, smooth_prior
 from eitkit.calibration.redundancy import consistency
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM, Fields

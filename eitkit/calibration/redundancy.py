@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_protocols import Protocol
-from eitkit.calibration.error_fit import FIRST_NOISE, LEAST_NOISE
+from eitkit.calibration.evidence import FIRST_NOISE, LEAST_NOISE
 from eitkit.common.arrays import Array
 from eitkit.inverse.alpha.variances import Templates, fit_variances
 from eitkit.inverse.readings import checked_readings

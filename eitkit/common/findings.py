@@ -19,8 +19,8 @@ class Finding:
     """One reason to distrust an image.
 
     Attributes:
-        kind: "electrode", "saturation", "outliers", "reciprocity", "protocol", "misfit", "flat",
-            "bounds" or "convergence".
+        kind: "electrode", "saturation", "outliers", "reciprocity", "protocol", "outline",
+            "depth", "misfit", "flat", "bounds", "convergence" or "segmentation".
         message: The evidence, and what to do. It calls electrodes what the picture calls them.
         electrodes: Those that it concerns, counted from 0.
     """

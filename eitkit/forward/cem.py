@@ -12,10 +12,14 @@ from eit_meshes import Mesh
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array
 from eitkit.forward.fields import Fields, Layout
-from eitkit.forward.system import System
+from eitkit.forward.prism import Prism
+from eitkit.forward.system import Solution, System
+from eitkit.forward.vertical import condensed_modes
 from eitkit.linalg.threads import serial_blas
 
 _LARGEST_FACTOR = 4e9
+_PRISM_MEMORY = 16  # up to eight modes, whose factors have about twice the fill
+_SHORTEST_RING = 1e-3  # as a share of the thickness; the number of cosines grows with its inverse
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -35,6 +39,8 @@ class CEM:
         thickness: Of a 2D body, in metres.
         solver: "direct" (Cholesky), "multigrid" (preconditioned conjugate gradients), or "auto"
             for multigrid where the factor would take more than 4 GB.
+        ring: (bottom, top) in metres above the floor, if the electrodes of a 2D body are shorter
+            than its `thickness`. Current then spreads above and below them: the 2.5D model.
     """
 
     mesh: Mesh
@@ -44,6 +50,7 @@ class CEM:
     basis: str
     thickness: float
     solver: str
+    ring: tuple[float, float] | None
 
     def __init__(
         self,
@@ -54,6 +61,7 @@ class CEM:
         basis: str = "cell",
         thickness: float = 1.0,
         solver: str = "auto",
+        ring: tuple[float, float] | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh) or not isinstance(protocol, Protocol):
             raise TypeError("CEM takes a Mesh from eitkit.meshes, then a Protocol from protocols.")
@@ -69,6 +77,8 @@ class CEM:
         mesh.positions(basis)
         if not 0 < thickness < np.inf or (mesh.dim == 3 and thickness != 1):
             raise ValueError(f"thickness must be positive, and is for 2D only; got {thickness!r}.")
+        if ring is not None and (mesh.dim == 3 or solver == "multigrid"):
+            raise ValueError("ring is for a 2D mesh and the direct solver. Leave it out.")
         impedance = _positive(
             "contact_impedance", contact_impedance, mesh.n_electrodes, "electrode"
         )
@@ -80,12 +90,14 @@ class CEM:
             "basis": basis,
             "thickness": thickness,
             "solver": solver,
+            "ring": None if ring is None else _checked_ring(ring, thickness),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        return f"CEM({self.mesh}, {self.protocol}, order={self.order}, basis={self.basis!r})"
+        ring = "" if self.ring is None else f", ring=({self.ring[0]:.3g}, {self.ring[1]:.3g})"
+        return f"CEM({self.mesh}, {self.protocol}, order={self.order}, basis={self.basis!r}{ring})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -113,7 +125,8 @@ class CEM:
         assembly = 60 * self.mesh.n_cells * local**2 + 16 * blocks
         fields = 64 * self._size * self.mesh.n_electrodes
         # A line search holds two factors at a time.
-        return assembly + fields + (2 * self._factor_bytes if self._solver == "direct" else 0)
+        factors = 2 * self._factor_bytes if self._solver == "direct" else 0
+        return assembly + (fields + factors) * (1 if self.ring is None else _PRISM_MEMORY)
 
     def predict(self, conductivity: ArrayLike) -> Array:
         """The (n_readings,) readings for one conductivity, or for one per cell or node."""
@@ -134,8 +147,7 @@ class CEM:
             if same_kind and np.array_equal(known.conductivity, values):
                 return known
         with serial_blas():
-            settings = (self.contact_impedance, self.thickness, self._solver)
-            fields = Fields(self._system, self._layout, values, *settings)
+            fields = Fields(self._system, self._layout, values, self._solve(values), self.thickness)
         self._latest[:] = [fields]
         return fields
 
@@ -148,9 +160,18 @@ class CEM:
         other = replace(self, **changes)
         if not changes.keys() & {"mesh", "order", "basis"}:
             object.__setattr__(other, "_system", self._system)
+            if self.ring is not None:
+                object.__setattr__(other, "_prism", self._prism)
         if "protocol" not in changes:
             object.__setattr__(other, "_layout", self._layout)
         return other
+
+    def _solve(self, conductivity: Array) -> Solution:
+        covered = 1.0 if self.ring is None else (self.ring[1] - self.ring[0]) / self.thickness
+        if self.ring is None or np.isclose(covered, 1):
+            return self._system.solve(conductivity, self.contact_impedance, self._solver)
+        modes = condensed_modes(self.thickness, self.ring)
+        return self._prism.solve(conductivity, self.contact_impedance, modes, covered)
 
     @property
     def _size(self) -> int:
@@ -178,8 +199,25 @@ class CEM:
         return System(self.mesh, self.order, self.basis)
 
     @cached_property
+    def _prism(self) -> Prism:
+        return Prism(self._system)
+
+    @cached_property
     def _layout(self) -> Layout:
         return Layout(self.protocol)
+
+
+def _checked_ring(ring: ArrayLike, thickness: float) -> tuple[float, float]:
+    ends = np.asarray(ring)
+    if ends.dtype.kind not in "iuf" or ends.shape != (2,):
+        raise ValueError(f"ring must be the electrodes' (bottom, top) in metres, not {ring!r}.")
+    bottom, top = map(float, ends)
+    if not 0 <= bottom <= top - _SHORTEST_RING * thickness or not top <= thickness * (1 + 1e-9):
+        raise ValueError(
+            f"The ring from {bottom:g} to {top:g} must lie within the thickness of {thickness:g}, "
+            f"and span at least {_SHORTEST_RING:.1%} of it. Give all lengths in metres."
+        )
+    return bottom, top
 
 
 def _positive(name: str, values: ArrayLike, size: int, per: str) -> Array:

@@ -1,5 +1,6 @@
 """One solution of the complete electrode model, and everything that follows from it."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array, Matrix
-from eitkit.forward.system import System
+from eitkit.forward.system import Mode, Solution, System
 from eitkit.linalg.threads import serial_blas
 
 
@@ -48,15 +49,12 @@ class Fields:
         system: System,
         layout: Layout,
         conductivity: Array,
-        contact_impedance: Array,
+        solution: Solution,
         thickness: float,
-        solver: str,
     ) -> None:
-        self._system, self._layout, self._contact = system, layout, contact_impedance
+        self._system, self._layout, self._solution = system, layout, solution
         self.conductivity = conductivity
-        self._unknowns = system.solve(conductivity, contact_impedance, solver)
-        resistance = self._unknowns[-system.n_free :]
-        n = system.n_free + 1
+        resistance, n = solution.resistance, system.n_free + 1
         # `_mix` combines the solved columns into one field per electrode, up to `_level`.
         self._mix: Array
         if layout.protocol.drive == "current":
@@ -86,31 +84,35 @@ class Fields:
         pairs = self._layout.pairs if rows is None else self._layout.pairs[rows]
         drives, drive = np.unique(pairs[:, 0], return_inverse=True)
         senses, sense = np.unique(pairs[:, 1], return_inverse=True)
+        left, right = (
+            self._scale * self._layout.protocol.drives[drives],
+            self._layout.senses[senses],
+        )
+        which = np.column_stack([drive, sense])
         with serial_blas():
-            return self._system.stiffness.sensitivities(
-                self._fields @ (self._scale * self._layout.protocol.drives[drives].T),
-                self._fields @ self._layout.senses[senses].T,
-                np.column_stack([drive, sense]),
-                chain,
+            return _total(
+                stiffness.sensitivities(fields @ left.T, fields @ right.T, which, chain)
+                for _, stiffness, fields in self._modes
             )
 
     def jvp(self, direction: ArrayLike) -> Array:
         """J v, without forming J."""
         v = _vector("direction", direction, len(self.conductivity))
-        return self._scale * self._layout.read(self._system.stiffness.form(v, self._fields))
+        change = _total(stiffness.form(v, fields) for _, stiffness, fields in self._modes)
+        return self._scale * self._layout.read(change)
 
     def vjp(self, weights: ArrayLike) -> Array:
         """Jᵀ w, without forming J."""
         coupling = self._layout.spread(_vector("weights", weights, len(self.prediction)))
-        return self._system.stiffness.traces(self._fields @ (self._scale * coupling), self._fields)
+        return _total(
+            stiffness.traces(fields @ (self._scale * coupling), fields)
+            for _, stiffness, fields in self._modes
+        )
 
     def contact_jacobian(self) -> Array:
         """∂readings/∂contact impedances, of shape (n_readings, n_electrodes)."""
-        columns = []
-        for (jump, mass), impedance in zip(self._system.jumps, self._contact, strict=True):
-            density = jump @ self._unknowns @ self._mix / impedance
-            columns.append(-self._scale * self._layout.read(density.T @ (mass @ density)))
-        return np.column_stack(columns)
+        changes = map(self._solution.by_contact, range(len(self.transfer)))
+        return -self._read_all(self._mix.T @ change @ self._mix for change in changes)
 
     def shape_jacobian(self, velocities: Matrix) -> Array:
         """∂readings/∂t as the nodes move by t times each column of (n_nodes · dim, k) `velocities`.
@@ -118,26 +120,49 @@ class Fields:
         The electrodes are taken to keep their sizes.
         """
         space, basis = self._system.space, self._system.basis
-        changes = space.deformations(
-            basis, self.conductivity, self._fields, sparse.csc_array(velocities)
+        columns = sparse.csc_array(velocities)
+        return _total(
+            self._read_all(
+                space.deformations(basis, self.conductivity, fields, columns, wavenumber)
+            )
+            for wavenumber, _, fields in self._modes
         )
-        return np.column_stack([self._scale * self._layout.read(change) for change in changes])
 
     def potentials(self) -> Array:
-        """(n_patterns, n_nodes) in V. With current drive the electrodes' mean potential is zero."""
-        return self._layout.protocol.drives @ self._fields[: self._system.space.mesh.n_nodes].T
+        """(n_patterns, n_nodes) in V. With current drive the electrodes' mean potential is zero.
+
+        In a prism with a `ring`, this and the current density are means over the height.
+        """
+        at_nodes = self._modes[0].potentials[: self._system.space.mesh.n_nodes]
+        return self._layout.protocol.drives @ at_nodes.T
 
     def current_density(self) -> Array:
         """(n_patterns, n_cells, dim) −σ∇u at the cells' centres, in A/m²."""
         space, conductivity = self._system.space, self.conductivity
         if self._system.basis == "node":
             conductivity = conductivity[space.mesh.cells].mean(axis=1)
-        gradients = space.gradient(self._fields @ self._layout.protocol.drives.T)
+        gradients = space.gradient(self._modes[0].potentials @ self._layout.protocol.drives.T)
         return -conductivity[:, None] * gradients
 
+    def _read_all(self, changes: Iterator[Array]) -> Array:
+        """Return a column of readings for each change of Uᵀ K U."""
+        return np.column_stack([self._scale * self._layout.read(change) for change in changes])
+
     @cached_property
-    def _fields(self) -> Array:
-        return self._system.lift @ self._unknowns @ self._mix + self._level
+    def _modes(self) -> list[Mode]:
+        """The modes, each with one field per electrode."""
+        return [
+            Mode(wavenumber, stiffness, potentials @ self._mix + (0 if wavenumber else self._level))
+            for wavenumber, stiffness, potentials in self._solution.modes()
+        ]
+
+
+def _total(terms: Iterator[Array]) -> Array:
+    """Return the sum in the first term's memory, since a Jacobian may fill much of it."""
+    total = next(terms)
+    for term in terms:
+        total += term
+    return total
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> Array:

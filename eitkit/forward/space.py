@@ -59,25 +59,38 @@ class Space:
         metric = gradients @ gradients.transpose(0, 2, 1) * self.mesh.volumes[:, None, None]
         return np.tensordot(metric, self._reference(basis)[..., first, second], 2)
 
-    def deformations(
-        self, basis: str, conductivity: Array, fields: Array, velocities: Matrix
-    ) -> Iterator[Array]:
-        """The change of Uᵀ K U as the nodes move with each column V of `velocities`.
+    def weighted_mass(self, basis: str, first: Array, second: Array) -> Array:
+        """∫ ψ_v φ_i φ_j for (cell, v, pair), as in `stiffness`."""
+        return self.mesh.volumes[:, None, None] * self._reference_mass(basis)[:, first, second]
 
-        It is ∫ σ ∇uᵀ (div V − ∇V − ∇Vᵀ) ∇u′, for the columns u and u′ of `fields`.
+    def deformations(
+        self,
+        basis: str,
+        conductivity: Array,
+        fields: Array,
+        velocities: Matrix,
+        wavenumber: float = 0.0,
+    ) -> Iterator[Array]:
+        """The change of Uᵀ (K + λ² M) U as the nodes move with each column V of `velocities`.
+
+        It is ∫ σ ∇uᵀ (div V − ∇V − ∇Vᵀ) ∇u′ + λ² σ u u′ div V, for the columns u and u′ of `fields`
+        and the wavenumber λ.
         """
         mesh, reference = self.mesh, self._reference(basis)
+        mass = wavenumber**2 * self._reference_mass(basis)
         values = conductivity[mesh.cells] if basis == "node" else conductivity[:, None]
         for column in range(velocities.shape[1]):
             velocity = velocities[:, [column]].toarray().reshape(-1, mesh.dim)
             cells = np.flatnonzero(velocity.any(axis=1)[mesh.cells].any(axis=1))
             gradients = mesh.gradients[cells]
             strain = gradients.swapaxes(1, 2) @ velocity[mesh.cells[cells]]
-            divergence = np.trace(strain, axis1=1, axis2=2)[:, None, None] * np.eye(mesh.dim)
-            tensors = divergence - strain - strain.swapaxes(1, 2)
+            divergence = np.trace(strain, axis1=1, axis2=2)
+            tensors = divergence[:, None, None] * np.eye(mesh.dim) - strain - strain.swapaxes(1, 2)
             metric = gradients[:, 1:] @ tensors @ gradients[:, 1:].swapaxes(1, 2)
             weights = values[cells] * mesh.volumes[cells, None]
             local = np.tensordot(metric[..., None] * weights[:, None, None], reference, 3)
+            if wavenumber:
+                local += np.tensordot(divergence[:, None] * weights, mass, 1)
             near = fields[self.cell_dofs[cells]]
             yield np.tensordot(near, local @ near, ([0, 1], [0, 1]))
 
@@ -100,10 +113,14 @@ class Space:
     def _reference(self, basis: str) -> Array:
         """∫ ψ_v ∂_a φ_i ∂_b φ_j over a reference cell of unit volume, for (a, b, v, i, j)."""
         points, weights = self._quadrature(self.mesh.dim, 2 * self.order - 1)
-        hats = np.vstack([1 - points.sum(axis=0), points])
-        shapes = hats if basis == "node" else np.ones_like(hats[:1])
         slopes = self._basis(points)[1]
-        return np.einsum("q,vq,iaq,jbq->abvij", weights, shapes, slopes, slopes)
+        return np.einsum("q,vq,iaq,jbq->abvij", weights, _shapes(basis, points), slopes, slopes)
+
+    def _reference_mass(self, basis: str) -> Array:
+        """∫ ψ_v φ_i φ_j over a reference cell of unit volume, for (v, i, j)."""
+        points, weights = self._quadrature(self.mesh.dim, 2 * self.order + 1)
+        values = self._basis(points)[0]
+        return np.einsum("q,vq,iq,jq->vij", weights, _shapes(basis, points), values, values)
 
     def _element(self, dim: int) -> Any:
         return _ELEMENTS[dim, self.order]()
@@ -119,3 +136,9 @@ class Space:
             *(element.lbasis(points, k) for k in range(len(element.doflocs))), strict=True
         )
         return np.array(values), np.array(slopes)
+
+
+def _shapes(basis: str, points: Array) -> Array:
+    """Return the conductivity's basis functions ψ_v at (dim, q) points of the reference cell."""
+    hats = np.vstack([1 - points.sum(axis=0), points])
+    return hats if basis == "node" else np.ones_like(hats[:1])

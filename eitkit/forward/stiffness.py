@@ -1,5 +1,6 @@
 """The stiffness matrix as a linear function of the conductivity."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -21,23 +22,21 @@ class Stiffness:
     """
 
     def __init__(self, space: Space, basis: str) -> None:
-        mesh, dofs = space.mesh, space.cell_dofs
-        first, second = np.tril_indices(dofs.shape[1])
+        self._space, self._basis, dofs = space, basis, space.cell_dofs
+        self._pairs = first, second = np.tril_indices(dofs.shape[1])
         i, j = dofs[:, first], dofs[:, second]
         keys, slots = np.unique(np.maximum(i, j) * space.size + np.minimum(i, j), False, True)
         self.size = space.size
         self.rows, self.columns = np.divmod(keys, space.size)
+        self.scatter = self._scattered(space.stiffness(basis, first, second), slots)
 
-        local = space.stiffness(basis, first, second)
-        owners = mesh.cells if basis == "node" else np.arange(mesh.n_cells)[:, None]
-        by_owner = np.argsort(owners, axis=None, kind="stable")
-        slots = slots.reshape(i.shape).astype(np.int32)[by_owner // owners.shape[1]]
-        starts = np.append(0, np.cumsum(np.bincount(owners.ravel()))) * len(first)
-        values = local.reshape(-1, len(first))[by_owner].ravel()
-        shape = (len(keys), len(starts) - 1)
-        index = np.int32 if starts[-1] < 2**31 else np.int64
-        self.scatter = sparse.csc_array((values, slots.ravel(), starts.astype(index)), shape)
-        self.scatter.sum_duplicates()
+    def plus_mass(self, factor: float) -> "Stiffness":
+        """Return K(σ) + factor · M(σ), with M_k = ∫ ψ_k φ_i φ_j."""
+        values, own = self.scatter.data + factor * self._mass, self.scatter
+        other = copy(self)
+        other.__dict__.pop("_blocks", None)  # it is computed anew when a Jacobian needs it
+        other.scatter = sparse.csc_array((values, own.indices, own.indptr), own.shape)
+        return other
 
     def form(self, conductivity: Array, fields: Array) -> Array:
         """Uᵀ K(σ) U for the columns U of `fields`."""
@@ -83,6 +82,28 @@ class Stiffness:
             4 * chain.nnz * left.shape[1] * right.shape[1],
         )
         return out.T
+
+    def _scattered(self, local: Array, slots: Array) -> sparse.csc_array:
+        """Return the sum of (cell, v, pair) integrals, given each pair's place among the entries."""
+        mesh, n_pairs = self._space.mesh, local.shape[-1]
+        owners = mesh.cells if self._basis == "node" else np.arange(mesh.n_cells)[:, None]
+        by_owner = np.argsort(owners, axis=None, kind="stable")
+        slots = slots.reshape(-1, n_pairs).astype(np.int32)[by_owner // owners.shape[1]]
+        starts = np.append(0, np.cumsum(np.bincount(owners.ravel()))) * n_pairs
+        values = local.reshape(-1, n_pairs)[by_owner].ravel()
+        shape = (len(self.rows), len(starts) - 1)
+        index = np.int32 if starts[-1] < 2**31 else np.int64
+        scatter = sparse.csc_array((values, slots.ravel(), starts.astype(index)), shape)
+        scatter.sum_duplicates()
+        return scatter
+
+    @cached_property
+    def _mass(self) -> Array:
+        """The entries of the M_k, in the order of `scatter.data`."""
+        i, j = (self._space.cell_dofs[:, side] for side in self._pairs)
+        keys = np.maximum(i, j) * self.size + np.minimum(i, j)
+        slots = np.searchsorted(self.rows * self.size + self.columns, keys)
+        return self._scattered(self._space.weighted_mass(self._basis, *self._pairs), slots).data
 
     @cached_property
     def _blocks(self) -> tuple[Array, Array, Array, Array]:

@@ -1,6 +1,8 @@
 """The linear system of the complete electrode model."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +12,34 @@ from eitkit.common.arrays import Array
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
 from eitkit.linalg import Analysis, multigrid
+
+
+class Mode(NamedTuple):
+    """One term u(x, y) φ(z) of the potential. A body of any shape but a prism has only one.
+
+    Attributes:
+        wavenumber: λ, which is 0 for the first.
+        stiffness: K + λ² M.
+        potentials: u for each drive, with the last electrode at 0 V.
+    """
+
+    wavenumber: float
+    stiffness: Stiffness
+    potentials: Array
+
+
+class Solution(NamedTuple):
+    """The body under L − 1 drives: unit current enters at electrode l and leaves at the last.
+
+    Attributes:
+        resistance: (L − 1, L − 1) the other electrodes' potentials.
+        modes: Returns the potentials inside.
+        by_contact: Returns the derivative of `resistance` by one electrode's contact impedance.
+    """
+
+    resistance: Array
+    modes: Callable[[], list[Mode]]
+    by_contact: Callable[[int], Array]
 
 
 class System:
@@ -78,9 +108,22 @@ class System:
             self.stiffness.scatter @ conductivity, 1 / contact_impedance
         )
 
-    def solve(self, conductivity: Array, contact_impedance: Array, solver: str) -> Array:
-        """Column l holds the unknowns when unit current enters at l and leaves at the last."""
-        values = self.values(conductivity, contact_impedance)
+    def solve(self, conductivity: Array, contact_impedance: Array, solver: str) -> Solution:
+        """Solve for all drives; a 2D body has unit thickness."""
+        unknowns = self._unknowns(self.values(conductivity, contact_impedance), solver)
+
+        def by_contact(electrode: int) -> Array:
+            jump, mass = self.jumps[electrode]
+            density = jump @ unknowns / contact_impedance[electrode]
+            return density.T @ (mass @ density)
+
+        def modes() -> list[Mode]:
+            return [Mode(0.0, self.stiffness, self.lift @ unknowns)]
+
+        return Solution(unknowns[-self.n_free :], modes, by_contact)
+
+    def _unknowns(self, values: Array, solver: str) -> Array:
+        """Return the unknowns for the matrix with these entries, with a column for each drive."""
         if solver == "direct":
             return self._analysis.factor(values).last_columns(self.n_free)
         if np.iscomplexobj(values):

@@ -5,7 +5,8 @@
 
 from eitkit.common.findings import Finding, FindingWarning
 from eitkit.imaging.difference import DifferenceProblem
-from eitkit.imaging.error_model import DifferenceErrors, ErrorModel, estimate_errors
+from eitkit.imaging.difference_errors import DifferenceErrors
+from eitkit.imaging.error_model import ErrorModel, estimate_errors
 from eitkit.imaging.findings import assess
 from eitkit.imaging.image import Image
 from eitkit.imaging.methods import solve

@@ -8,7 +8,7 @@ from scipy import sparse
 from eit_meshes import Graph
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.recent import Recent
-from eitkit.imaging.error_model import DifferenceErrors
+from eitkit.imaging.difference_errors import DifferenceErrors
 from eitkit.inverse import NoAlphaError, Prior, Spectrum, priors
 from eitkit.inverse import alpha as rules
 from eitkit.linalg.threads import serial_blas

@@ -1,18 +1,25 @@
 """Stage 3: estimate the background, the instrument's errors and the noise."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from eitkit.calibration import Calibration, calibrate, homogeneous
-from eitkit.calibration.background import common_phase, rim_level
+from eitkit.calibration import Calibration, homogeneous
+from eitkit.calibration.background import rim_level
+from eitkit.calibration.contacts import with_open_contacts
 from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.error_modes import ErrorModes
-from eitkit.calibration.instrument import fit_instrument, with_open_contacts
+from eitkit.calibration.instrument import fit_instrument
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
+from eitkit.calibration.reference import fit_reference
+from eitkit.calibration.shape import PARTS, ShapeSearch
+from eitkit.calibration.shape_checks import describe, shape_findings
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
+from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
 from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened
 from eitkit.imaging.unknowns import Unknowns
@@ -20,9 +27,6 @@ from eitkit.inverse.maps import Log
 from eitkit.inverse.readings import checked_readings
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
-
-# Normalising fades out readings below this share of the median one: they are mostly noise.
-_SMALLEST_DIVISOR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,9 @@ class ErrorModel:
         degrees_of_freedom: How many numbers of the image the readings determine.
         calibration: The instrument, as the reference and the readings showed it.
         converged: Whether the estimate had settled.
-        findings: Those of the screening.
+        findings: Those of the screening, and those on the body's shape.
+        reference_conductivity: In S/m, one value or one per cell or node; None without a reference.
+        fitted: As `Image.fitted`.
     """
 
     model: CEM
@@ -54,41 +60,13 @@ class ErrorModel:
     calibration: Calibration
     converged: bool
     findings: tuple[Finding, ...] = ()
+    reference_conductivity: Array | float | None = None
+    fitted: dict[str, float] = field(default_factory=dict)
 
     @property
     def noise(self) -> Array:
         """(n_readings,) the standard deviation of each independent error; infinite if missing."""
         return self.whitener.deviations
-
-
-@dataclass(frozen=True, eq=False)
-class DifferenceErrors:
-    """The linear method's error model: data_weights · (frame − reference) ≈ model_weights · J δσ.
-
-    The two weights differ by the gains that a calibration or normalising takes out.
-
-    Attributes:
-        model, conductivity: J is the model's Jacobian at that conductivity.
-        readings: (..., n_readings) the frames.
-        reference: (n_readings,) what the instrument reads of the background; NaN if unknown.
-        referenced: Whether that was measured, rather than predicted.
-        unknowns: Where the image's values sit.
-        background: In S/m, one value or one per cell or node. It is `conductivity` with the phase
-            that all readings share.
-        data_weights, model_weights: (n_readings,) each.
-        findings: Those of the screening.
-    """
-
-    model: CEM
-    conductivity: Array
-    readings: Array
-    reference: Array
-    referenced: bool
-    unknowns: Unknowns
-    background: Array
-    data_weights: Array
-    model_weights: Array
-    findings: tuple[Finding, ...] = ()
 
 
 def estimate_errors(
@@ -99,7 +77,7 @@ def estimate_errors(
     A reference calibrates the instrument first. The linear method needs no estimate, since errors
     largely cancel in a difference: it gets a background and weights.
 
-    It uses the options `pixels`, `calibrate`, `matrix_free`, `normalise` and `background`.
+    It uses the options `pixels`, `calibrate`, `fit`, `matrix_free`, `normalise` and `background`.
 
     Returns:
         An `ErrorModel`, or `DifferenceErrors` for the linear method.
@@ -108,7 +86,7 @@ def estimate_errors(
     unknowns = Unknowns.of(screened.model, options.pixels)
     with serial_blas():
         if options.method == "linear":
-            return _difference_errors(screened, unknowns, options)
+            return difference_errors(screened, unknowns, options)
         return _error_model(screened, unknowns, options)
 
 
@@ -117,15 +95,32 @@ def calibration_for(screened: Screened, options: Options) -> Calibration:
 
     Fitting the instrument takes a Jacobian, so with `matrix_free` the offsets stand in for it.
     """
-    assert screened.reference is not None
-    if isinstance(screened.reference, Calibration):
-        return screened.reference
-    faults = options.calibrate and not options.matrix_free
-    findings = screened.inspector.findings if screened.inspector else ()
-    model = with_open_contacts(screened.model, screened.reference, _bad_electrodes(findings))
-    return replace(
-        calibrate(model, screened.reference, faults=faults, screen=False), findings=findings
+    reference, findings = (
+        screened.reference,
+        screened.inspector.findings if screened.inspector else (),
     )
+    assert reference is not None
+    model, unknowns = screened.model, Unknowns.of(screened.model, options.pixels)
+    if isinstance(reference, Calibration):
+        if set(options.fit) <= set(reference.fitted):
+            return _homogeneous(reference) if unknowns.holds_values else reference
+        findings = tuple(finding for finding in reference.findings if finding.kind not in PARTS)
+        reference = reference.readings
+    model = with_open_contacts(model, reference, _bad_electrodes(findings))
+    faults = options.calibrate and not options.matrix_free
+    search = ShapeSearch(model, reference, unknowns.map, unknowns.graph, faults)
+    found = fit_reference(search, tuple(options.fit))
+    found = _homogeneous(found) if unknowns.holds_values else found
+    return replace(found, findings=(*findings, *found.findings))
+
+
+def _homogeneous(calibration: Calibration) -> Calibration:
+    """Return the calibration with any structure left to its offsets."""
+    if calibration.conductivity is None:
+        return calibration
+    predicted = calibration.model.predict(calibration.background)
+    offsets = calibration.readings / calibration.gains - predicted
+    return replace(calibration, offsets=offsets, conductivity=None)
 
 
 def _bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:
@@ -133,120 +128,100 @@ def _bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:
 
 
 def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> ErrorModel:
-    model, readings, noise = screened.model, screened.readings, screened.noise
-    gains, offsets = np.ones(len(readings)), np.zeros(len(readings))
-    referenced = screened.reference is not None
-    if screened.reference is not None:
-        earlier = calibration_for(screened, options)
-        readings = checked_readings(earlier.correct(readings), len(readings))
-        model, gains, offsets = earlier.model, earlier.gains, earlier.offsets
-        noise = None if noise is None else noise / gains
-
-    model = with_open_contacts(model, readings, _bad_electrodes(screened.findings))
+    earlier = None if screened.reference is None else calibration_for(screened, options)
+    body = _Body.of(screened, unknowns, options, earlier)
+    if options.fit:
+        body = body.with_fitted_shape(options.fit)
+    search, unknowns = body.search, body.unknowns
+    model, readings, graph = search.model, search.readings, search.graph
     background = homogeneous(model, readings, unknowns.map, len(unknowns), any_sign=True)
-    image, graph = unknowns.map @ Log(background), unknowns.graph
-    modes = ErrorModes(model, background)
+    image, modes = unknowns.map @ Log(background), ErrorModes(model, background)
     if options.matrix_free:
-        allowed = modes if options.calibrate and not referenced else None
-        fit = fit_errors_matrix_free(model, readings, image, graph, allowed, noise)
+        allowed = modes if options.calibrate and earlier is None else None
+        fit = fit_errors_matrix_free(model, readings, image, graph, allowed, search.noise)
     elif options.calibrate:
-        modes, fit = fit_instrument(model, readings, image, graph, background, noise)
+        modes, fit = fit_instrument(model, readings, image, graph, background, search.noise)
     else:
-        fit = fit_errors(model, readings, image, graph, None, noise)
+        fit = fit_errors(model, readings, image, graph, None, search.noise)
 
     # The whitener allows for the errors that this last fit found, so only the calibration, which
     # reports them, has them in its model.
-    reported = modes.model
+    reported, gains = modes.model, np.ones(len(readings)) if earlier is None else earlier.gains
     if fit.coefficients:
         reported = modes.corrected_model(fit.coefficients)
         gains = gains * modes.gains(fit.coefficients)
+    findings = body.findings
+    if not options.matrix_free:
+        settled = [*options.fit, *(finding.kind for finding in findings)]
+        findings += tuple(shape_findings(search, reported.mesh, fit.unknowns, settled))
+
     surroundings = background * float(np.exp(rim_level(graph, fit.unknowns)))
+    offsets = np.zeros(len(readings)) if earlier is None else earlier.offsets
+    structure = None if unknowns.structure is None else surroundings * unknowns.structure
     return ErrorModel(
         model=modes.model,
         readings=readings,
-        referenced=referenced,
+        referenced=earlier is not None,
         unknowns=unknowns,
         background=background,
         smooth_image=fit.unknowns,
         whitener=fit.whitener,
         degrees_of_freedom=fit.degrees_of_freedom,
-        calibration=Calibration(reported, surroundings, gains, offsets),
+        calibration=Calibration(reported, surroundings, gains, offsets, (), structure, body.fitted),
         converged=fit.converged,
-        findings=screened.findings,
+        findings=findings,
+        reference_conductivity=_reference_conductivity(earlier, model, surroundings),
+        fitted=describe(screened.model, model, body.fitted),
     )
 
 
-def _difference_errors(
-    screened: Screened, unknowns: Unknowns, options: Options
-) -> DifferenceErrors:
-    model, reference = screened.model, screened.reference
-    gains: Array = np.ones(model.n_readings)
-    phase: complex = 1
-    if reference is None:
-        first = checked_readings(np.atleast_2d(screened.readings)[0], model.n_readings)
-        reference = model.predict(unknowns.uniform(homogeneous(model, first, any_sign=True)))
-    if isinstance(reference, Calibration):
-        model, gains, level = reference.model, reference.gains, reference.background
-        reference = reference.readings
-    else:
-        phase = common_phase(reference)
-        level = homogeneous(model, (reference / phase).real, any_sign=True)
-    if screened.noise is not None:
-        reference = np.where(np.isnan(screened.noise), np.nan, reference)
+class _Body(NamedTuple):
+    """The readings, the model and the unknowns, as the reference and any fitted shape leave them."""
 
-    if options.background is None:
-        # The phase that all readings share is the background's. The model is solved for a real
-        # conductivity, which is faster, and the phase acts as a gain.
-        conductivity = unknowns.uniform(level)
-        background = conductivity / phase ** (1 if model.protocol.drive == "current" else -1)
-        gains = gains * phase
-    else:
-        conductivity = background = np.asarray(options.background)
-    try:
-        fields = model.evaluate(conductivity)
-    except ValueError as error:
-        raise ValueError(f"background is not possible: {error}") from None
-    noise, floor = screened.noise, screened.inspector.noise_floor if screened.inspector else 0
-    if noise is None and floor and options.normalise:
-        noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
-    data_weights, model_weights = _difference_weights(
-        reference, fields.prediction, gains, noise, options.normalise
-    )
-    return DifferenceErrors(
-        model=model,
-        conductivity=fields.conductivity,
-        readings=screened.readings,
-        reference=reference,
-        referenced=screened.reference is not None,
-        unknowns=unknowns,
-        background=background,
-        data_weights=data_weights,
-        model_weights=model_weights,
-        findings=screened.findings,
-    )
+    search: ShapeSearch
+    unknowns: Unknowns
+    findings: tuple[Finding, ...]
+    fitted: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, screened: Screened, unknowns: Unknowns, options: Options, earlier: Calibration | None
+    ) -> "_Body":
+        model, readings, noise = screened.model, screened.readings, screened.noise
+        findings = screened.findings
+        if earlier is not None:
+            readings = checked_readings(earlier.correct(readings), len(readings))
+            model = earlier.model
+            noise = None if noise is None else noise / earlier.gains
+            # The screening repeats a calibration's findings, which a fitted shape may have settled.
+            findings = tuple(finding for finding in findings if finding.kind not in PARTS)
+            findings += tuple(finding for finding in earlier.findings if finding not in findings)
+            if earlier.conductivity is not None:
+                unknowns = replace(unknowns, structure=earlier.conductivity / earlier.background)
+            if "outline" in earlier.fitted:
+                unknowns = unknowns.on(model.mesh)
+        model = with_open_contacts(model, readings, _bad_electrodes(findings))
+        search = ShapeSearch(
+            model, readings, unknowns.map, unknowns.graph, options.calibrate, noise
+        )
+        return cls(search, unknowns, findings, () if earlier is None else earlier.fitted)
+
+    def with_fitted_shape(self, parts: Sequence[str]) -> "_Body":
+        shape = self.search.best(parts)
+        unknowns = self.unknowns.on(shape.model.mesh) if "outline" in parts else self.unknowns
+        search = replace(self.search, model=shape.model, graph=unknowns.graph)
+        fitted = tuple(part for part in PARTS if part in (*parts, *self.fitted))
+        return _Body(search, unknowns, self.findings + shape.findings, fitted)
 
 
-def _difference_weights(
-    reference: Array, predicted: Array, gains: Array, noise: Array | None, normalise: bool
-) -> tuple[Array, Array]:
-    """Return the weights of the differences and of the Jacobian's rows.
-
-    They are scaled so that the weighted prediction is about 1, which leaves alpha without a unit.
-    """
-    if normalise:
-        data_weights, model_weights = _reciprocal(reference), _reciprocal(predicted)
-        if noise is None:
-            return data_weights, model_weights
-        # A normalised difference has the noise of the reading over the size of the reference.
-        trust = np.nan_to_num(np.abs(reference) / noise)
-        trust /= np.sqrt(np.mean(trust**2))
-        return trust * data_weights, trust * model_weights
-    trust = np.ones(len(reference)) if noise is None else np.nan_to_num(1 / noise)
-    trust /= np.sqrt(np.mean(np.abs(trust * gains * predicted) ** 2))
-    return trust, trust * gains
-
-
-def _reciprocal(readings: Array) -> Array:
-    """Return 1 / readings, but falling to zero for those that are next to nothing."""
-    floor = _SMALLEST_DIVISOR * np.nanmedian(abs(readings))
-    return readings.conj() / (abs(readings) ** 2 + floor**2)
+def _reference_conductivity(
+    earlier: Calibration | None, model: CEM, surroundings: float
+) -> Array | float | None:
+    """Return the reference's conductivity in the terms of the model that makes the image."""
+    if earlier is None:
+        return None
+    own = earlier.background if earlier.conductivity is None else earlier.conductivity
+    if earlier.model.ring is None and model.ring is not None:
+        # Readings of a flat body tell only conductivity times thickness, so the levels do not compare.
+        return own * surroundings / earlier.background
+    return own

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SCALARS = ("alpha", "converged", "reason", "basis", "background")
+_OF_THE_MODEL = ("order", "thickness", "ring", "contact_impedance")
 _CORRELATION_LENGTH = 0.1  # of the prior behind `deviation`, as a share of the body's extent
 _MOST_NOTED = 4
 _ROUND_OFF = 1e-12  # the share by which exp(log(bound)) may miss a bound
@@ -41,12 +42,14 @@ class Image(Result):
     `reconstruct` returns one. `from_result` and `from_conductivity` build one of your own.
 
     Attributes:
-        mesh: The model's.
+        mesh: The model's, or the one with the fitted outline.
         basis: "cell" or "node".
         background: The conductivity of the surroundings, in S/m.
         settings: What it was made with, as plain values.
         posed: The problem that was solved; None for a linear or a loaded image.
         findings: Each reason to distrust the image; empty when all is well.
+        reference_conductivity: That of the reference in S/m, one value or one per cell or node.
+            None if there was no reference.
     """
 
     mesh: Mesh
@@ -55,6 +58,7 @@ class Image(Result):
     settings: dict[str, Any] = field(default_factory=dict)
     posed: Posed | None = None
     findings: tuple[Finding, ...] = ()
+    reference_conductivity: Array | float | None = None
 
     @classmethod
     def from_result(
@@ -73,17 +77,19 @@ class Image(Result):
         if isinstance(posed, DifferenceProblem):
             model, mesh = posed.errors.model, posed.errors.unknowns.mesh
             background = float(np.median(np.real(posed.errors.background)))
+            before: Array | float | None = posed.errors.background
         else:
             assert isinstance(posed.problem.model, CEM)
-            model, mesh, background = posed.problem.model, posed.mesh, posed.calibration.background
+            model, mesh, background = posed.problem.model, posed.mesh, _background(posed, result)
+            before = None if posed.errors is None else posed.errors.reference_conductivity
             if options is not None and options.bounds is not None:
                 conductivity = _snapped(conductivity, options.bounds)
         settings = {} if options is None else options.settings
         if posed.errors is not None:
             settings["reference"] = posed.errors.referenced
-        settings |= {
-            name: getattr(model, name) for name in ("order", "thickness", "contact_impedance")
-        }
+        if isinstance(posed, Posed) and posed.errors is not None and posed.errors.fitted:
+            settings["fitted"] = posed.errors.fitted
+        settings |= {name: getattr(model, name) for name in _OF_THE_MODEL}
         return cls(
             result.unknowns,
             conductivity,
@@ -97,6 +103,7 @@ class Image(Result):
             settings=archive.plain(settings | {"alpha": result.alpha}),
             posed=posed if isinstance(posed, Posed) else None,
             findings=tuple(findings),
+            reference_conductivity=before,
         )
 
     @classmethod
@@ -125,31 +132,60 @@ class Image(Result):
         return self.parameters
 
     @property
+    def change(self) -> Array:
+        """(σ − σ of the reference) / σ of the reference, shaped like `conductivity`.
+
+        Without a reference it is the change from the background.
+        """
+        before = self.reference_conductivity
+        return self.conductivity / (self.background if before is None else before) - 1
+
+    @property
+    def fitted(self) -> dict[str, float]:
+        """The lengths that the option `fit` estimated, in metres.
+
+        They are the outline's "width" and "height" and the "largest move" of an electrode; and the
+        "depth" and the "electrode height". A body that seems flat keeps the model's thickness as both.
+        """
+        return dict(self.settings.get("fitted", {}))
+
+    @property
     def calibration(self) -> Calibration | None:
         """The contact impedances, gains and positions that were estimated with the image."""
         return self.posed.calibration if self.posed else None
 
-    def grid(self, n: int, z: float | None = None) -> Array:
-        """Return (n, n) conductivities at the positions `mesh.grid(n, z)`; NaN outside the body."""
-        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z), self.basis)
-        values = np.where(inside, (matrix @ self.conductivity.T).T, np.nan)
+    def grid(
+        self, n: int, z: float | None = None, *, square: bool = False, change: bool = False
+    ) -> Array:
+        """Return (n, n) conductivities at the positions of `mesh.grid`; NaN outside the body.
+
+        Args:
+            change: Return the `change` instead.
+        """
+        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z, square=square), self.basis)
+        values = np.where(
+            inside, (matrix @ (self.change if change else self.conductivity).T).T, np.nan
+        )
         return values.reshape(*self.conductivity.shape[:-1], n, n)
 
-    def plot(self, **options: Any) -> "Figure":
+    def plot(self, *, change: bool = False, **options: Any) -> "Figure":
         """Draw the conductivity, or a recording's largest change, with a note of each finding.
 
-        The options are those of `eitkit.plot.image`.
+        Args:
+            change: Draw the `change` instead.
+            **options: Those of `eitkit.plot.image`.
         """
         from eitkit import plot
 
-        frames = np.atleast_2d(self.conductivity)
-        values = frames[np.abs(frames - self.background).sum(axis=1).argmax()]
-        title = None if self.converged else "NOT converged"
         defaults: dict[str, Any] = {
-            "background": self.background,
-            "title": title,
+            "background": 0.0 if change else self.background,
+            "title": None if self.converged else "NOT converged",
             "note": self._note,
         }
+        if change:
+            defaults["label"] = "relative change of conductivity"
+        frames = np.atleast_2d(self.change if change else self.conductivity)
+        values = frames[np.abs(frames - defaults["background"]).sum(axis=1).argmax()]
         return plot.image(self.mesh, values.real, **(defaults | options))
 
     def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
@@ -176,27 +212,38 @@ class Image(Result):
         return abs(posed.problem.map.derivative(self.unknowns)) @ spread / self.conductivity
 
     def save(
-        self, path: PathLike, *, grid: int | None = None, segmentation: Segmentation | None = None
+        self,
+        path: PathLike,
+        *,
+        grid: int | None = None,
+        segmentation: Segmentation | None = None,
+        square: bool = False,
     ) -> None:
         """Write a result archive (.npz), or the mesh with its values for ParaView (.vtu, .xdmf).
 
         Args:
-            grid: Add `image`, as from `grid`.
+            grid: Add `image`, as from `grid`, and with a reference also `change_image`.
             segmentation: Add its `labels` on that grid, or on one of 256 pixels, and its objects.
+            square: Give those grids square pixels.
         """
         if not str(path).lower().endswith(".npz"):
-            write_mesh(path, self.mesh, conductivity=self.conductivity)
+            write_mesh(path, self.mesh, conductivity=self.conductivity, change=self.change)
             return
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _SCALARS}
         arrays |= {"conductivity": self.conductivity, "unknowns": self.unknowns}
+        arrays["change"] = self.change
+        if self.reference_conductivity is not None:
+            arrays["reference_conductivity"] = self.reference_conductivity
         arrays |= {f"history_{name}": values for name, values in self.history.items()}
         arrays["findings"] = json.dumps([asdict(finding) for finding in self.findings])
         if grid is not None:
-            arrays["image"] = self.grid(grid)
+            arrays["image"] = self.grid(grid, square=square)
+        if grid is not None and self.reference_conductivity is not None:
+            arrays["change_image"] = self.grid(grid, square=square, change=True)
         if segmentation is not None:
-            arrays["labels"] = segmentation.grid(grid or 256)
+            arrays["labels"] = segmentation.grid(grid or 256, square=square)
             arrays["objects"] = json.dumps([item._asdict() for item in segmentation.objects])
-        archive.write(path, self.mesh, self.settings, arrays)
+        archive.write(path, self.mesh, self.settings | ({"square": True} if square else {}), arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> "Image":
@@ -215,6 +262,7 @@ class Image(Result):
             mesh=mesh,
             settings=settings,
             findings=findings,
+            reference_conductivity=arrays.get("reference_conductivity"),
             **{name: arrays[name].item() for name in _SCALARS},
         )
 
@@ -233,6 +281,17 @@ class Image(Result):
                 "loaded image does not have. Reconstruct with pdipm, ripgn or gauss-newton."
             )
         return self.posed
+
+
+def _background(posed: Posed, result: Result) -> float:
+    """Return the image's median over the body's surface, apart from a reference's structure.
+
+    The smooth image's would not do: it rings round a large object, and so undershoots at the rim.
+    """
+    if posed.errors is None:
+        return posed.calibration.background
+    unknowns = posed.errors.unknowns
+    return rim_level(unknowns.graph, unknowns.means("The conductivity", result.parameters))
 
 
 def _snapped(conductivity: Array, bounds: tuple[ArrayLike, ArrayLike]) -> Array:

@@ -1,7 +1,7 @@
 """Stage 1: every option of a reconstruction, with its default and its checks."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Real
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eitkit import inverse
+from eitkit.calibration.shape import checked_parts
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.imaging import memory
@@ -40,8 +41,8 @@ QUANTITIES = ("log", "conductivity", "resistivity")
 _LINEAR_ONLY = ("noise_figure", "normalise", "rescale", "background")
 # What a method cannot honour, and so refuses unless it is left at its default.
 _REFUSED = {
-    "linear": ("data_norm", "quantity", "bounds", "start", "matrix_free"),
-    "mlsqr": ("data_norm", "quantity", "bounds"),
+    "linear": ("data_norm", "quantity", "bounds", "start", "matrix_free", "fit"),
+    "mlsqr": ("data_norm", "quantity", "bounds", "fit"),
     "pdipm": ("matrix_free",),
     "ripgn": ("matrix_free",),
     "gauss-newton": ("matrix_free",),
@@ -80,6 +81,8 @@ class Options:
             (n_patterns,), or a row for each frame. Screening finds loose electrodes by them.
         calibrate: Estimate contact impedances, gains and electrode positions with the image.
             The linear method leaves them to the difference, in which they largely cancel.
+        fit: "outline", "depth" or both, to estimate those of a 2D body with the image, and with
+            the reference. For "linear" and "mlsqr", give `calibrate(..., fit=)` as the reference.
         matrix_free: Form no Jacobian while the problem is posed; alpha is then 0 unless given.
             "mlsqr" implies it, and it is open to a method of your own.
         memory: The bytes that may be used; by default the machine's.
@@ -107,6 +110,7 @@ class Options:
     screen: bool = True
     drive_voltages: ArrayLike | None = None
     calibrate: bool = True
+    fit: Sequence[str] = ()
     matrix_free: bool = False
     memory: float | None = None
     progress: bool = True
@@ -117,6 +121,7 @@ class Options:
     solver_options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "fit", checked_parts(self.fit))
         self._check_values()
         self._check_prior()
         self._check_combinations()
@@ -237,6 +242,8 @@ class Options:
                 raise ValueError(
                     f'method="{self.method}" cannot use {name}. Use {others}, or leave it out.'
                 )
+        if self.fit and self.matrix_free:
+            raise ValueError("fit needs a Jacobian, which matrix_free forbids. Drop either.")
         if self.drive_voltages is not None and not self.screen:
             raise ValueError("drive_voltages are for screening, and screen is off. Drop either.")
         if self.alpha is not None and self._given(("noise_figure",)):

@@ -10,17 +10,16 @@ from eitkit.calibration import Calibration
 from eitkit.calibration.background import rim_level
 from eitkit.common.arrays import Array
 from eitkit.imaging.difference import DifferenceProblem
-from eitkit.imaging.error_model import DifferenceErrors, ErrorModel
+from eitkit.imaging.difference_errors import DifferenceErrors
+from eitkit.imaging.error_model import ErrorModel
 from eitkit.imaging.options import Options
 from eitkit.inverse import Prior, Problem, Spectrum, priors
 from eitkit.inverse.alpha import evidence
+from eitkit.inverse.alpha.rules import balance
 from eitkit.inverse.maps import Linear, Log, Map, Resistivity
 from eitkit.inverse.priors.penalties import Absolute, Square, of_norm
 from eitkit.linalg.threads import serial_blas
 
-# For an L1 prior, α times the smooth image's prior is this much per degree of freedom. More gives
-# calmer images with less contrast. `eitkit.cases.defaults` compares it with the best alpha.
-_PRIOR_PER_DEGREE = 1.5
 # A conductivity or resistivity that is itself the unknown stays above this share of the background.
 _LEAST_RATIO = 1e-4
 
@@ -142,6 +141,5 @@ def _with_norm(prior: Prior, norm: int | None) -> Prior:
 def _alpha(problem: Problem, smooth: Array, degrees_of_freedom: float) -> float:
     """Return the most likely alpha, or for an L1 prior the one that balances the smooth image."""
     if isinstance(problem.prior.penalty, Absolute):
-        size = problem.prior.replace(penalty=Absolute())(smooth)
-        return _PRIOR_PER_DEGREE * max(degrees_of_freedom, 1) / max(size, 1e-6)
+        return balance(problem.prior, smooth, degrees_of_freedom)
     return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))

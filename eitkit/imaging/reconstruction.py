@@ -28,6 +28,7 @@ _POSING = (
     "screen",
     "drive_voltages",
     "calibrate",
+    "fit",
     "matrix_free",
 )
 
@@ -45,7 +46,8 @@ def reconstruct(
     Args:
         readings: (n_readings,) in V, or in A with voltage drive; NaN marks a missing one. The
             linear method also takes complex ones, and (n_frames, n_readings).
-        reference: Readings of the same body without the objects, or their `calibrate` result.
+        reference: Readings of the same body before the change, such as without the objects, or
+            their `calibrate` result.
         **options: Those of `imaging.Options`. Any others go to the method's solver.
 
     Returns:

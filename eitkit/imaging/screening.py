@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eitkit.calibration import Calibration
-from eitkit.calibration.instrument import with_real_contacts
+from eitkit.calibration.contacts import with_real_contacts
 from eitkit.calibration.quality import Inspector
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding

@@ -1,6 +1,6 @@
 """Where an image's unknowns sit: on the model's cells or nodes, or on coarser pixels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from eit_meshes import Graph, Mesh
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse import Pixels, Prior
-from eitkit.inverse.maps import Identity, Interpolation, Map
+from eitkit.inverse.maps import Identity, Interpolation, Linear, Map
 
 _LEAST_WEIGHT = 1e-12  # an interpolation weight below this is round-off
 
@@ -23,12 +23,15 @@ class Unknowns:
         mesh, basis: The model's, before any electrode is moved.
         pixels: The map from the image's values to the model's; None if they are the same.
         graph: The places and their neighbours, for priors.
+        structure: One factor per cell or node, if the image is a change on top of a body that is not
+            homogeneous.
     """
 
     mesh: Mesh
     basis: str
     pixels: Pixels | Interpolation | None
     graph: Graph
+    structure: Array | None = None
 
     @classmethod
     def of(cls, model: CEM, pixels: int | Pixels | Interpolation | None) -> "Unknowns":
@@ -50,11 +53,23 @@ class Unknowns:
     @property
     def map(self) -> Map:
         """From one value per unknown to one per cell or node of the model."""
-        return Identity() if self.pixels is None else self.pixels
+        pixels = Identity() if self.pixels is None else self.pixels
+        if self.structure is None:
+            return pixels
+        return Linear(sparse.diags_array(self.structure)) @ pixels
+
+    @property
+    def holds_values(self) -> bool:
+        """Whether the pixels hold some of the conductivity fixed."""
+        return self.pixels is not None and bool(self.pixels.offset.any())
+
+    def on(self, mesh: Mesh) -> "Unknowns":
+        """Return the same unknowns on the mesh with another outline."""
+        return replace(self, mesh=mesh, graph=self.graph if self.pixels else mesh.graph(self.basis))
 
     def uniform(self, conductivity: float) -> Array:
         """Return a homogeneous body's conductivity, with the values that the pixels hold fixed."""
-        if self.pixels is None or not self.pixels.offset.any():
+        if self.pixels is None or not self.holds_values:
             return np.asarray(conductivity)
         return self.pixels(np.full(len(self), conductivity))
 
@@ -68,7 +83,7 @@ class Unknowns:
 
     def means(self, name: str, values: ArrayLike) -> Array:
         """Return one value per unknown: the mean over its cells or nodes, if given for those."""
-        given = np.asarray(values, dtype=float)
+        given = self._relative(name, values)
         if (weights := self._weights_for(name, given)) is None:
             return np.full(len(self), given)
         masses = self.mesh.masses(self.basis)
@@ -89,12 +104,21 @@ class Unknowns:
         return lower, upper
 
     def _extremes(self, extreme: np.ufunc, initial: float, values: ArrayLike) -> Array:
-        given = np.asarray(values, dtype=float)
+        given = self._relative("bounds", values)
         if (weights := self._weights_for("bounds", given)) is None:
             return given
         used, result = weights.data > _LEAST_WEIGHT, np.full(len(self), initial)
         extreme.at(result, weights.col[used], given[weights.row[used]])
         return result
+
+    def _relative(self, name: str, values: ArrayLike) -> Array:
+        """Return conductivities with the structure taken out."""
+        given = np.asarray(values, dtype=float)
+        if self.structure is None:
+            return given
+        if self._weights_for(name, given) is None and given.ndim and self.pixels is not None:
+            given = self.pixels.matrix @ given
+        return given / self.structure
 
     def _weights_for(self, name: str, given: Array) -> sparse.coo_array | None:
         """Return the pixels' matrix if the values are on the model's mesh and need converting."""

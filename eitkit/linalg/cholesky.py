@@ -1,10 +1,12 @@
 """Factorisation of sparse symmetric matrices: CHOLMOD where it loads, else SuperLU."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from eitkit.common.arrays import Array, Matrix
@@ -36,7 +38,7 @@ class Analysis:
 
     def __init__(self, rows: Array, columns: Array, last: int = 0) -> None:
         n = int(rows.max()) + 1
-        self._order = np.arange(n)
+        self._order, self._last = np.arange(n), last
         if cholmod is not None:
             self._order[: n - last] = _fill_reducing_order(rows, columns, n - last)
         place = np.argsort(self._order)
@@ -50,6 +52,7 @@ class Analysis:
         """Leave out the idle CHOLMOD factors, which cannot be pickled."""
         return {
             "_order": self._order,
+            "_last": self._last,
             "_sorting": self._sorting,
             "_entries": self._entries,
             "_idle": [],
@@ -76,6 +79,25 @@ class Analysis:
         self._idle.append((matrix, None))  # copying the factor out spends the handle
         parts = cholmod.getfactor(handle).CCS
         return SparseTriangular(self._order, *(np.asarray(part).ravel() for part in parts))
+
+    def condensed(self, values: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the block of A⁻¹ for the unknowns that stay last, and a solve for loads on those.
+
+        With A = L Lᵀ that block is (T Tᵀ)⁻¹, for the last block T of L. So it needs no substitution.
+        """
+        count = self._last
+        if cholmod is None or np.iscomplexobj(values):
+            columns = self.factor(values).last_columns(count)
+            return columns[-count:], lambda loads: columns @ loads
+        factor = self.triangular(values)
+        root = lapack.dtrtri(factor.last_block(count), lower=True)[0]
+
+        def solve(loads: Array) -> Array:
+            half = np.zeros((len(self._order), loads.shape[1]), loads.dtype)
+            half[-count:] = root @ loads
+            return factor.backward(half)
+
+        return root.T @ root, solve
 
     def _lu(self, values: Array) -> "_LU":
         return _LU(self._order, sparse.csc_array((values[self._sorting], self._entries)))

@@ -75,6 +75,14 @@ class SparseTriangular(Triangular):
         super().__init__(order)
         self._lower = starts, rows, values
 
+    def last_block(self, count: int) -> Array:
+        """The factor's last `count` rows and columns, as a dense matrix."""
+        starts, rows, values = self._lower
+        first, block = len(starts) - 1 - count, np.zeros((count, count))
+        columns = np.repeat(np.arange(count), np.diff(starts[first:]))
+        block[rows[starts[first] :] - first, columns] = values[starts[first] :]
+        return block
+
     def _substitute(self, rhs: Array, rows: Array | slice, transposed: bool) -> Array:
         if np.iscomplexobj(rhs):
             real, imaginary = (self._substitute(x, rows, transposed) for x in (rhs.real, rhs.imag))

@@ -55,9 +55,9 @@ class Segmentation:
         """Per cell: 0 background, 1 resistive, 2 conductive."""
         return _labels(self.levels[:, self.mesh.cells].mean(axis=2))
 
-    def grid(self, n: int, z: float | None = None) -> Array:
-        """(n, n) labels at the positions `mesh.grid(n, z)`; 0 outside the body."""
-        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z), "node")
+    def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
+        """(n, n) labels at the positions of `mesh.grid`; 0 outside the body."""
+        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z, square=square), "node")
         return (_labels((matrix @ self.levels.T).T) * inside).reshape(n, n)
 
     def plot(self, **options: Any) -> "Figure":

@@ -184,17 +184,18 @@ class Mesh:
         shares = np.repeat(sizes / self.dim, self.dim)
         return np.bincount(self.boundary_facets.ravel(), shares, self.n_nodes)
 
-    def grid(self, n: int, z: float | None = None) -> Array:
+    def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
         """(n, n, dim) centres of pixels over the bounding box, row 0 at the top.
 
-        In 3D they lie at height `z`, by default the mean height of the electrodes.
+        In 3D they lie at height `z`, by default the mean height of the electrodes. With `square`,
+        the box's shorter side is widened about its middle, so that the pixels are square.
         """
         checks.require_count("The grid size", n, 1, checks.MAX_GRID)
-        low, high, shares = (
-            self.points.min(axis=0),
-            self.points.max(axis=0),
-            (np.arange(n) + 0.5) / n,
-        )
+        low, high = self.points[:, :2].min(axis=0), self.points[:, :2].max(axis=0)
+        if square:
+            margins = ((high - low).max() - (high - low)) / 2
+            low, high = low - margins, high + margins
+        shares = (np.arange(n) + 0.5) / n
         axes = np.meshgrid(low[0] + shares * (high - low)[0], high[1] - shares * (high - low)[1])
         if self.dim == 3:
             marks = self.electrode_centers if self.electrodes else self.points

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eitkit.calibration.error_fit import READINGS_PER_CHANNEL
+from eitkit.calibration.evidence import READINGS_PER_CHANNEL
 from eitkit.calibration.quality.expectation import Expectation
 from eitkit.calibration.quality.residuals import MODEL_TOLERANCE
 from eitkit.calibration.quality.ridge import Ridge

@@ -8,6 +8,12 @@ from scipy.optimize import brentq, minimize_scalar
 
 from eitkit.common.arrays import Array
 from eitkit.inverse.alpha.spectrum import Spectrum
+from eitkit.inverse.priors import Prior
+from eitkit.inverse.priors.penalties import Absolute
+
+# For an L1 prior, α times the smooth image's prior is this much per degree of freedom. More gives
+# calmer images with less contrast. `eitkit.cases.defaults` compares it with the best alpha.
+_PRIOR_PER_DEGREE = 1.5
 
 
 class NoAlphaError(ValueError):
@@ -38,6 +44,16 @@ def evidence(spectrum: Spectrum) -> float:
     variances = 1 + spectrum.values[~spectrum.free] ** 2 / spectrum.alphas[:, None]
     squares = np.abs(spectrum.coefficients[~spectrum.free]) ** 2
     return float(spectrum.alphas[(np.log(variances) + squares / variances).sum(axis=1).argmin()])
+
+
+def balance(prior: Prior, smooth: Array, degrees_of_freedom: float) -> float:
+    """Return alpha for an L1 prior, from a smooth image of whitened readings.
+
+    Under a Laplace prior, α times the penalty is about the number of values that it governs. The
+    smooth image has about the right penalty, and the readings determine so many values of it.
+    """
+    size = prior.replace(penalty=Absolute())(smooth)
+    return _PRIOR_PER_DEGREE * max(degrees_of_freedom, 1) / max(size, 1e-6)
 
 
 def l_curve(spectrum: Spectrum) -> float:

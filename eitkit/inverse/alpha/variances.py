@@ -63,6 +63,7 @@ class Fit:
         inflation: The factor on each error's variance; above 1 for outliers.
         coefficients: The posterior mean of c.
         determined: From 0 to 1, how far the data rather than the prior fix each coefficient.
+        evidence: The logarithm of the data's likelihood under these variances, up to a constant.
     """
 
     signal: Templates
@@ -70,6 +71,7 @@ class Fit:
     inflation: Array
     coefficients: Array
     determined: Array
+    evidence: float
 
 
 def fit_variances(
@@ -97,7 +99,11 @@ def fit_variances(
         spread = product(scaled, (posterior.root * posterior.prior_deviations).T)
         leverage = np.einsum("rk,rk->r", spread, spread)
         noise, inflation = _updated_noise(noise, inflation, residual, leverage)
-    return Fit(signal, noise, inflation, posterior.mean, posterior.determined)
+    # −2 log p(y) = yᵀ C⁻¹ y + log det C, for C = N + F D² Fᵀ, by Woodbury's identity.
+    residual = whitened - scaled @ posterior.mean
+    squares = residual @ residual + posterior.standardised @ posterior.standardised
+    evidence = np.log(posterior.root.diagonal()).sum() - np.log(deviations).sum() - squares / 2
+    return Fit(signal, noise, inflation, posterior.mean, posterior.determined, float(evidence))
 
 
 class _Posterior(NamedTuple):

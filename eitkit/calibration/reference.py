@@ -1,0 +1,142 @@
+"""What a reference measurement shows: the instrument, the body's shape, and any structure in it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eit_meshes import Graph
+from eitkit.calibration.background import homogeneous, rim_level, weighted_median
+from eitkit.calibration.contacts import with_open_contacts, with_real_contacts
+from eitkit.calibration.error_fit import ErrorFit
+from eitkit.calibration.error_modes import ErrorModes
+from eitkit.calibration.instrument import Calibration, fit_instrument
+from eitkit.calibration.quality import Inspector
+from eitkit.calibration.shape import ShapeSearch, checked_parts
+from eitkit.calibration.shape_checks import shape_findings
+from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding, report
+from eitkit.forward import CEM
+from eitkit.inverse import Problem, pdipm, priors
+from eitkit.inverse.alpha.rules import balance
+from eitkit.inverse.maps import Identity, Linear, Log
+from eitkit.inverse.readings import checked_readings
+from eitkit.linalg.threads import serial_blas
+
+# What a homogeneous body leaves of the readings, and some other body could explain, as a share of
+# them. Above the first the reference is imaged, which may show its depth. Above the second it may have
+# structure. Tanks of water leave up to 0.01, and tanks with objects from 0.045.
+_WORTH_IMAGING, _UNEXPLAINED = 0.005, 0.02
+# Structure must also gain this in log evidence, and its log conductivity vary by this root mean
+# square. Below that it hardly changes the sensitivities, and may be the model's own error.
+_CLEAR_GAIN, _CLEAR_CONTRAST = 30.0, 0.15
+_LARGEST_JACOBIAN = 1e8  # in entries; on larger models the reference is taken as homogeneous
+_TOLERANCE = 1e-2  # of PD-IPM; the offsets take up what the reference's image leaves
+
+
+def calibrate(
+    model: CEM,
+    reference: ArrayLike,
+    *,
+    faults: bool = True,
+    screen: bool = True,
+    fit: Sequence[str] = (),
+) -> Calibration:
+    """Fit background, contact impedances, gains and positions to the readings of a reference.
+
+    Each departs from the model only as far as the readings give evidence for it. The body is taken
+    to be homogeneous unless it clearly is not. It is then imaged too, for `Calibration.conductivity`.
+
+    Args:
+        reference: (n_readings,) real readings.
+        faults: With False only the background is fitted, and the offsets take all the rest.
+        screen: Check the order and the sign, and leave out bad electrodes with a warning.
+        fit: "outline", "depth" or both, to estimate those of a 2D body too.
+    """
+    name, model, parts = "reference readings", with_real_contacts(model), checked_parts(fit)
+    readings = checked_readings(reference, model.n_readings, name)
+    findings: tuple[Finding, ...] = ()
+    if screen:
+        inspector, cleaned = Inspector.of(model).with_reference(readings)
+        readings, findings = cleaned * inspector.signs(readings, cleaned, name), inspector.findings
+        model = with_open_contacts(model, readings, [k for f in findings for k in f.electrodes])
+        homogeneous(model, readings)  # it refuses the wrong sign
+    search = ShapeSearch(model, readings, Identity(), model.mesh.graph(model.basis), faults)
+    found = fit_reference(search, parts)
+    report(findings := (*findings, *found.findings))
+    return replace(found, findings=findings)
+
+
+def fit_reference(search: ShapeSearch, parts: tuple[str, ...] = ()) -> Calibration:
+    """Do what `calibrate` does after screening. Any image of the reference is on the search's pixels."""
+    findings: tuple[Finding, ...] = ()
+    with serial_blas():
+        if parts:
+            shape = search.best(parts)
+            search, findings = replace(search, model=shape.model), shape.findings
+        model, readings = search.model, search.readings
+        background = homogeneous(model, readings, any_sign=True)
+        if search.calibrate:
+            found = _instrument_and_body(search, background, parts)
+        else:
+            found = _calibration(model, readings, np.ones(len(readings)), background)
+    findings = (*findings, *found.findings)
+    named = tuple(replace(f, message=f"In the reference: {f.message}") for f in findings)
+    return replace(found, findings=named, fitted=parts)
+
+
+def _instrument_and_body(
+    search: ShapeSearch, background: float, fitted: tuple[str, ...]
+) -> Calibration:
+    model, readings, graph = search.model, search.readings, search.graph
+    one_value = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
+    uniform = Linear(np.ones((model.n_parameters, 1))) @ Log(background)
+    modes, flat = fit_instrument(model, readings, uniform, one_value, background)
+    corrected, gains = modes.corrected_model(flat.coefficients), modes.gains(flat.coefficients)
+    found = _calibration(corrected, readings, gains, background * float(np.exp(flat.unknowns[0])))
+
+    assert flat.linearised is not None
+    unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(readings**2))
+    least = _WORTH_IMAGING if model.mesh.dim == 2 else _UNEXPLAINED
+    if unexplained < least or len(graph) * len(flat.linearised.jacobian) > _LARGEST_JACOBIAN:
+        return replace(found, findings=tuple(shape_findings(search, corrected.mesh, None, fitted)))
+
+    modes, smooth = fit_instrument(
+        model, readings, search.pixels @ Log(background), graph, background
+    )
+    moved = modes.corrected_model(smooth.coefficients).mesh
+    findings = tuple(shape_findings(search, moved, smooth.unknowns, fitted))
+    deviations = smooth.unknowns - weighted_median(smooth.unknowns, graph.masses)
+    if (
+        unexplained > _UNEXPLAINED
+        and smooth.evidence > flat.evidence + _CLEAR_GAIN
+        and np.average(deviations**2, weights=graph.masses) > _CLEAR_CONTRAST**2
+        and all(finding.kind != "depth" for finding in findings)  # or the structure is a false one
+    ):
+        found = _with_structure(search, modes, smooth)
+    return replace(found, findings=findings)
+
+
+def _with_structure(search: ShapeSearch, modes: ErrorModes, smooth: ErrorFit) -> Calibration:
+    """Return the calibration on the reference's own image, which is made with total variation."""
+    prior = priors.edge_preserving(search.graph)
+    problem = Problem(
+        modes.model,
+        search.readings,
+        prior,
+        balance(prior, smooth.unknowns, smooth.degrees_of_freedom),
+        smooth.whitener,
+        search.pixels @ Log(modes.background),
+    )
+    image = pdipm(problem, smooth.unknowns, tolerance=_TOLERANCE)
+    background = modes.background * float(np.exp(rim_level(search.graph, image.unknowns)))
+    model, gains = modes.corrected_model(smooth.coefficients), modes.gains(smooth.coefficients)
+    return _calibration(model, search.readings, gains, background, image.parameters)
+
+
+def _calibration(
+    model: CEM, readings: Array, gains: Array, background: float, conductivity: Array | None = None
+) -> Calibration:
+    offsets = readings / gains - model.predict(background if conductivity is None else conductivity)
+    return Calibration(model, background, gains, offsets, conductivity=conductivity)

@@ -1,0 +1,126 @@
+"""The linear method's part of stage 3: a background, and weights for the differences."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eitkit.calibration import Calibration, homogeneous
+from eitkit.calibration.background import common_phase
+from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
+from eitkit.forward import CEM
+from eitkit.imaging.options import Options
+from eitkit.imaging.screening import Screened
+from eitkit.imaging.unknowns import Unknowns
+from eitkit.inverse.readings import checked_readings
+
+# Normalising fades out readings below this share of the median one: they are mostly noise.
+_SMALLEST_DIVISOR = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class DifferenceErrors:
+    """The linear method's error model: data_weights · (frame − reference) ≈ model_weights · J δσ.
+
+    The two weights differ by the gains that a calibration or normalising takes out.
+
+    Attributes:
+        model, conductivity: J is the model's Jacobian at that conductivity.
+        readings: (..., n_readings) the frames.
+        reference: (n_readings,) what the instrument reads of the background; NaN if unknown.
+        referenced: Whether that was measured, rather than predicted.
+        unknowns: Where the image's values sit.
+        background: In S/m, one value or one per cell or node. It is `conductivity` with the phase
+            that all readings share.
+        data_weights, model_weights: (n_readings,) each.
+        findings: Those of the screening.
+    """
+
+    model: CEM
+    conductivity: Array
+    readings: Array
+    reference: Array
+    referenced: bool
+    unknowns: Unknowns
+    background: Array
+    data_weights: Array
+    model_weights: Array
+    findings: tuple[Finding, ...] = ()
+
+
+def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) -> DifferenceErrors:
+    """Return the conductivity at which to linearise, and the weights."""
+    model, reference = screened.model, screened.reference
+    gains: Array = np.ones(model.n_readings)
+    phase: complex = 1
+    structure = None
+    if reference is None:
+        first = checked_readings(np.atleast_2d(screened.readings)[0], model.n_readings)
+        reference = model.predict(unknowns.uniform(homogeneous(model, first, any_sign=True)))
+    if isinstance(reference, Calibration):
+        model, gains, level = reference.model, reference.gains, reference.background
+        structure = None if unknowns.holds_values else reference.conductivity
+        unknowns = unknowns.on(model.mesh) if "outline" in reference.fitted else unknowns
+        reference = reference.readings
+    else:
+        phase = common_phase(reference)
+        level = homogeneous(model, (reference / phase).real, any_sign=True)
+    if screened.noise is not None:
+        reference = np.where(np.isnan(screened.noise), np.nan, reference)
+
+    if options.background is None:
+        # The phase that all readings share is the background's. The model is solved for a real
+        # conductivity, which is faster, and the phase acts as a gain.
+        conductivity = unknowns.uniform(level) if structure is None else structure
+        background = conductivity / phase ** (1 if model.protocol.drive == "current" else -1)
+        gains = gains * phase
+    else:
+        conductivity = background = np.asarray(options.background)
+    try:
+        fields = model.evaluate(conductivity)
+    except ValueError as error:
+        raise ValueError(f"background is not possible: {error}") from None
+    noise, floor = screened.noise, screened.inspector.noise_floor if screened.inspector else 0
+    if noise is None and floor and options.normalise:
+        noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
+    data_weights, model_weights = _difference_weights(
+        reference, fields.prediction, gains, noise, options.normalise
+    )
+    return DifferenceErrors(
+        model=model,
+        conductivity=fields.conductivity,
+        readings=screened.readings,
+        reference=reference,
+        referenced=screened.reference is not None,
+        unknowns=unknowns,
+        background=background,
+        data_weights=data_weights,
+        model_weights=model_weights,
+        findings=screened.findings,
+    )
+
+
+def _difference_weights(
+    reference: Array, predicted: Array, gains: Array, noise: Array | None, normalise: bool
+) -> tuple[Array, Array]:
+    """Return the weights of the differences and of the Jacobian's rows.
+
+    They are scaled so that the weighted prediction is about 1, which leaves alpha without a unit.
+    """
+    if normalise:
+        data_weights, model_weights = _reciprocal(reference), _reciprocal(predicted)
+        if noise is None:
+            return data_weights, model_weights
+        # A normalised difference has the noise of the reading over the size of the reference.
+        trust = np.nan_to_num(np.abs(reference) / noise)
+        trust /= np.sqrt(np.mean(trust**2))
+        return trust * data_weights, trust * model_weights
+    trust = np.ones(len(reference)) if noise is None else np.nan_to_num(1 / noise)
+    trust /= np.sqrt(np.mean(np.abs(trust * gains * predicted) ** 2))
+    return trust, trust * gains
+
+
+def _reciprocal(readings: Array) -> Array:
+    """Return 1 / readings, but falling to zero for those that are next to nothing."""
+    floor = _SMALLEST_DIVISOR * np.nanmedian(abs(readings))
+    return readings.conj() / (abs(readings) ** 2 + floor**2)

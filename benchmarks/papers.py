@@ -31,7 +31,8 @@ def interior_point():
 def race(name, case):
     """The default against the paper's configuration at its best relaxation."""
     ripgn(case.problem, case.start, max_iterations=1)
-    ours, theirs = ripgn(case.problem, case.start), relaxation.as_in_paper(case, 0.75)
+    theirs = relaxation.as_in_paper(case, 0.75)
+    ours = ripgn(case.problem, case.start, tolerance=1e-6)  # so that it does not stop short
     level = ours.history["seconds"][ours.history["objective"] <= theirs.objective].min(
         initial=np.inf
     )
@@ -56,9 +57,13 @@ def solved(make, *arguments):
 if __name__ == "__main__":
     header = ["Norms", "Iterations", "Seconds", "Iteration, ms", "Over Gauss–Newton's"]
     report("PD-IPM on 489 pixels", header, interior_point())
-    header = ["Case", "Paper's objective", "Paper's configuration, s", "Default, s", "Ratio"]
-    report("Time to one objective", header, [race(n, relaxation.tank(n)) for n in (3, 8)])
-    runs = {3: isolated(solved, relaxation.tank, 3), 6: isolated(solved, relaxation.cylinder)}
+    header = ["Case", "Our objective", "Paper's configuration, s", "Default, s", "Ratio"]
+    tanks = {3: relaxation.scaled_tank(3), 8: relaxation.scaled_tank(8, conductive=0.04)}
+    report("Time to one objective", header, [race(*item) for item in tanks.items()])
+    runs = {
+        3: isolated(solved, relaxation.scaled_tank, 3),
+        6: isolated(solved, relaxation.scaled_cylinder),
+    }
     header = [
         "Case",
         "Nodes",

@@ -44,6 +44,7 @@ def reconstruct_files(
     segment: bool = False,
     workers: int | None = None,
     cluster: str | None = None,
+    square: bool = False,
     **options: Any,
 ) -> Iterator[Outcome]:
     """What `eitkit reconstruct` does, yielding each file's outcome; a bad file stops no other.
@@ -53,20 +54,24 @@ def reconstruct_files(
     Args:
         workers: How many local processes; by default one per core.
         cluster: The address of a Dask scheduler whose workers see the same files.
+        square: Give the grid square pixels, as in `Mesh.grid`.
         **options: For `reconstruct`, on top of the set-up's.
     """
     if grid is not None:
         require_count("The grid size", grid, 1, MAX_GRID)
+    elif square and not segment:
+        raise ValueError("square is for the pixels of a grid. Give its size too, as --grid N.")
     sources, folder = [Path(path) for path in paths], Path(out).resolve()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{out} is a file. Name a folder for the output.")
     settings = {"progress": len(sources) == 1} | setup.tables["reconstruction"]
     if "alpha" in options:
         settings.pop("noise_figure", None)  # the set-up's way to choose alpha is overruled
-    job = Job.of(setup, reference, grid, segment, settings | options)
+    job = Job.of(setup, reference, grid, segment, settings | options, square)
     shared = [*setup.inputs, *([] if reference is None else [Path(reference)])]
     stems = [folder / stem for stem in output_stems(sources, [*sources, *shared], folder)]
-    journal = Journal(folder, [job.options, grid, segment, list(map(str, sources))], shared)
+    asked = [job.options, setup.tables["data"], grid, segment, square, list(map(str, sources))]
+    journal = Journal(folder, asked, shared)
     return in_order(_outcomes(job, sources, stems, journal, workers, cluster))
 
 

@@ -62,6 +62,7 @@ class Job:
     grid: int | None
     segment: bool
     options: dict[str, Any]
+    square: bool = False
     _models: dict[Any, CEM] = field(default_factory=dict)
     _baselines: dict[Any, Any] = field(default_factory=dict)
 
@@ -73,10 +74,11 @@ class Job:
         grid: int | None,
         segment: bool,
         options: dict[str, Any],
+        square: bool = False,
     ) -> "Job":
         """Return the job, with its reference read."""
         measured = None if reference is None else setup.read(reference, options.get("screen"))
-        return cls(setup, measured, str(reference), grid, segment, options)
+        return cls(setup, measured, str(reference), grid, segment, options, square)
 
     def model(self, measurement: Measurement) -> CEM:
         """Return the set-up's model for a measurement."""

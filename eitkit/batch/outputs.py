@@ -58,7 +58,7 @@ def write_outputs(
         else:
             reconstructor = Reconstructor(model, reference, **options)
             recording = reconstructor.screen(frames, voltages)
-        image = _recording(model, reconstructor, recording, job.grid or _STACK_GRID, path)
+        image = _recording(model, reconstructor, recording, job, path)
     else:
         readings = frames[0]
         if np.iscomplexobj(readings) and not linear:
@@ -69,6 +69,8 @@ def write_outputs(
         image = reconstruct(model, readings, reference=reference, **options)
     image = replace(image, findings=(*measurement.findings, *earlier, *image.findings))
     notes.append(repr(image))
+    if image.fitted:
+        notes.append("fitted: " + ", ".join(f"{k} {v:.3g} m" for k, v in image.fitted.items()))
     image.settings.update(source=source.name, setup=job.setup.tables, notes=list(measurement.notes))
     _write_image(job, image, source.name, path, notes)
     return image
@@ -76,26 +78,34 @@ def write_outputs(
 
 def _write_image(job: Job, image: Image, name: str, path: _Namer, notes: list[str]) -> None:
     found = image.segment(**job.setup.tables["segmentation"]) if job.segment else None
-    image.save(path(".npz"), grid=job.grid or (256 if job.segment else None), segmentation=found)
+    grid = job.grid or (256 if job.segment else None)
+    image.save(path(".npz"), grid=grid, segmentation=found, square=job.square)
     title = name + ("" if image.converged else " (NOT converged)")
-    if found is None:
-        with private_figures():
+    # On top of a reference with structure, the conductivity alone would hide what has changed.
+    structured = np.size(image.reference_conductivity) > 1
+    with private_figures():
+        if found is None and not structured:
             figure = image.plot(title=title)
-    else:
-        figure, axes = private_panels(1, 2, (5.2, 4.6))
-        image.plot(ax=axes[0], title=title)
-        found.plot(ax=axes[1], title="resistive (blue) and conductive (red) objects")
+        else:
+            figure, axes = private_panels(1, 1 + structured + (found is not None), (5.2, 4.6))
+            image.plot(ax=axes[0], title=title)
+            if structured:
+                image.plot(change=True, ax=axes[1], title="change from the reference", note=None)
+    if found is not None:
+        found.plot(ax=axes[-1], title="resistive (blue) and conductive (red) objects")
         notes.append(repr(found))
     _save(figure, path(".png"))
 
 
 def _recording(
-    model: CEM, linear: Reconstructor, recording: Recording, grid: int, path: _Namer
+    model: CEM, linear: Reconstructor, recording: Recording, job: Job, path: _Namer
 ) -> Image:
     """Write the stack, its animation and its curve. Return the image of its extreme frames."""
-    stack = linear.stream(recording, path(".frames.npy"), grid)
+    stack = linear.stream(
+        recording, path(".frames.npy"), job.grid or _STACK_GRID, square=job.square
+    )
     with files.atomic(path(".gif")) as temporary, warnings_ignored():
-        plot.animation(model.mesh, stack, temporary)
+        plot.animation(model.mesh, stack, temporary, square=job.square)
     curve = linear.curve(recording).real
     _save(_curve_figure(curve, recording), path(".curve.png"))
     order = np.argsort(-curve * np.sign(curve[np.abs(curve).argmax()]))

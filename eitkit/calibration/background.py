@@ -83,9 +83,14 @@ def rim_level(graph: Graph, values: Array) -> float:
 
 def weighted_median(values: Array, weights: Array) -> float:
     """Return the value that has half of the weight on either side."""
+    return weighted_quantile(values, weights, 0.5)
+
+
+def weighted_quantile(values: Array, weights: Array, share: float) -> float:
+    """Return the value that has this share of the weight below it."""
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
-    return float(values[order][np.searchsorted(cumulative, cumulative[-1] / 2)])
+    return float(values[order][np.searchsorted(cumulative, cumulative[-1] * share)])
 
 
 def electrode_width(model: CEM) -> float:

@@ -135,6 +135,10 @@ class Linearised:
         by_row = basis.to_orthonormal.T @ (basis.rotation @ scaled)
         return self.prior_factor.backward(basis.whitened_jacobian @ by_row)
 
+    def sensitivities(self) -> Array:
+        """Return the norm of each unknown's column of J, in units of the noise."""
+        return np.linalg.norm(product(self.basis.to_orthonormal, self.jacobian), axis=0)
+
     def whitener(self) -> Whitener:
         """Return the whitener of Γ = N + b B Bᵀ + Σ_f v_f F_f F_fᵀ: all but the image."""
         variances = self.fit.signal.variances[: self.columns.shape[1]].copy()

@@ -1,11 +1,12 @@
 """Calibration: the model, corrected until it agrees with a measurement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
+from eitkit.calibration.background import typical_ratio
 from eitkit.calibration.contacts import with_rough_contacts
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.error_modes import ErrorModes
@@ -15,6 +16,7 @@ from eitkit.forward import CEM
 from eitkit.inverse.maps import Map
 from eitkit.inverse.readings import checked_frames
 
+_MOSTLY_DRIFT = 0.3  # the share of a change that a common factor may leave
 _MOST_CORRECTIONS = 3  # each rebuilds the model and repeats the fit
 
 
@@ -57,6 +59,18 @@ class Calibration:
         """(n_readings,) what the instrument reads of the reference."""
         body = self.background if self.conductivity is None else self.conductivity
         return self.gains * (self.model.predict(body) + self.offsets)
+
+    def drifted(self, readings: Array) -> "Calibration":
+        """Return the calibration for a frame that differs from the reference mostly by one factor.
+
+        That happens as the water cools or the current sags. What the model misses then changes by
+        the same factor. Where objects make most of the difference, the factor cannot be told so simply.
+        """
+        before = self.readings
+        factor = typical_ratio(readings, np.nan_to_num(before))
+        left, whole = (np.nansum((readings - k * before) ** 2) for k in (factor, 1))
+        mostly = factor > 0 and left < _MOSTLY_DRIFT**2 * whole
+        return replace(self, offsets=factor * self.offsets) if mostly else self
 
     def correct(self, readings: ArrayLike) -> Array:
         """Return the readings that an instrument just like `model` would have given.

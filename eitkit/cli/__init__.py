@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
 
     setup: dict[str, Any] = {
         "metavar": "NAME_OR_FILE",
-        "help": "kit4, ktc2023, disk, or a set-up file (.toml)",
+        "help": "disk, kit4, ktc2023, pail, pail-zigzag, or a set-up file (.toml)",
     }
     demo = command("demo", "simulate a phantom, reconstruct it, and draw both")
     demo.add_argument("--out", default="out", metavar="DIR", help="default: out")
@@ -50,10 +50,19 @@ def _parser() -> argparse.ArgumentParser:
     images = command("reconstruct", "write an image and an archive for each measurement file")
     images.add_argument("data", nargs="+", metavar="DATA", help="files, or Sciospec folders")
     images.add_argument("--setup", required=True, **setup)
-    images.add_argument("--reference", metavar="FILE", help="the same body without the objects")
+    images.add_argument("--reference", metavar="FILE", help="the same body before the change")
     images.add_argument("--grid", type=int, metavar="N", help="add an N×N image to the archive")
+    images.add_argument(
+        "--square", action="store_true", default=None, help="give that image square pixels"
+    )
     images.add_argument("--segment", action="store_true", help="add labelled objects")
     images.add_argument("--method", choices=["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear"])
+    images.add_argument(
+        "--fit",
+        action="append",
+        choices=["outline", "depth"],
+        help="estimate that of a 2D body with the image; may be given twice",
+    )
     images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
     images.add_argument(
         "--no-screen",
@@ -68,6 +77,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     inspect.add_argument("file", metavar="FILE")
     inspect.add_argument("--setup", default="disk", **setup)
+
+    for reader in (images, inspect):
+        reader.add_argument("--variable", metavar="NAME", help="the array or sheet to read")
 
     simulate = command("simulate", "write a data set of random phantoms, or resume one")
     simulate.add_argument("--setup", required=True, **setup)

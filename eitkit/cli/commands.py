@@ -36,11 +36,11 @@ def demo(out: str) -> int:
     return 0 if image.converged else 1
 
 
-def reconstruct(data: list[str], setup: str, out: str, **flags: Any) -> int:
+def reconstruct(data: list[str], setup: str, variable: str | None, out: str, **flags: Any) -> int:
     """Report each file as it is finished."""
     given = {name: value for name, value in flags.items() if value is not None}
     failed = 0
-    for outcome in ek.batch.reconstruct_files(data, ek.io.read_setup(setup), out, **given):
+    for outcome in ek.batch.reconstruct_files(data, _setup(setup, variable), out, **given):
         if outcome.written:
             print(outcome.source, "→", ", ".join(str(Path(out) / p.name) for p in outcome.written))
             print("\n".join(f"  {line}" for note in outcome.notes for line in note.split("\n")))
@@ -52,9 +52,9 @@ def reconstruct(data: list[str], setup: str, out: str, **flags: Any) -> int:
     return int(failed > 0)
 
 
-def inspect(file: str, setup: str) -> int:
+def inspect(file: str, setup: str, variable: str | None) -> int:
     """Describe a file, and give its findings."""
-    for line in inspection.report(file, ek.io.read_setup(setup)):
+    for line in inspection.report(file, _setup(setup, variable)):
         print(line)
     return 0
 
@@ -71,3 +71,8 @@ def simulate(setup: str, like: str | None, out: str, count: int, **flags: Any) -
     given = {"model": model, "folder": out, "count": count} | flags
     print(call(ek.batch.write_dataset, options, "simulation", given))
     return 0
+
+
+def _setup(name: str, variable: str | None) -> "ek.io.Setup":
+    setup = ek.io.read_setup(name)
+    return setup if variable is None else setup.reading(variable)

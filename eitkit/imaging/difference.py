@@ -82,14 +82,14 @@ class DifferenceProblem:
         self._whole = self._inverse(self._missing, basis, spectrum)
         self._by_mask, self._by_grid = Recent(_KEPT_MASKS), Recent(_KEPT_GRIDS)
 
-    def solve(self, frames: Array, grid: int | None = None) -> Array:
+    def solve(self, frames: Array, grid: int | None = None, square: bool = False) -> Array:
         """Return δσ/σ per cell or node for (..., n_readings) screened frames.
 
         With `grid`, return (..., N, N) images instead. A frame with missing readings gets an
         inverse of its own.
         """
         changes, missing = self._changes(frames)
-        sampler, whole = self._by_grid.get(grid, lambda: self._on_grid(grid))
+        sampler, whole = self._by_grid.get((grid, square), lambda: self._on_grid(grid, square))
         images = whole(changes)
         for frame in np.flatnonzero((missing != self._missing).any(axis=1)):
             images[frame] = _sampled(sampler, self._without(missing[frame])(changes[frame]))
@@ -188,10 +188,12 @@ class DifferenceProblem:
 
         return self._by_mask.get(missing.tobytes(), compute)
 
-    def _on_grid(self, grid: int | None) -> tuple[_Sampler, _Inverse]:
+    def _on_grid(self, grid: int | None, square: bool) -> tuple[_Sampler, _Inverse]:
         """Return the grid's sampler, and the inverse for whole frames followed by it."""
-        model = self.errors.model
-        sampler = None if grid is None else model.mesh.sampler(model.mesh.grid(grid), model.basis)
+        mesh, basis = self.errors.model.mesh, self.errors.model.basis
+        if square and grid is None:
+            raise ValueError("square is for the pixels of a grid. Give its size too.")
+        sampler = None if grid is None else mesh.sampler(mesh.grid(grid, square=square), basis)
         left, right, offset = self._whole
         return sampler, _Inverse(left, _sampled(sampler, right), _sampled(sampler, offset))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from eitkit.calibration import Calibration, homogeneous
 from eitkit.calibration.background import rim_level
+from eitkit.calibration.blobs import BlobFit, fit_blobs
 from eitkit.calibration.contacts import with_open_contacts
 from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.error_modes import ErrorModes
@@ -47,6 +48,9 @@ class ErrorModel:
         findings: Those of the screening, and those on the body's shape.
         reference_conductivity: In S/m, one value or one per cell or node; None without a reference.
         fitted: As `Image.fitted`.
+        blobs: The same estimate for an image of a few compact objects, if the prior may be sparse.
+        sensitivities: How strongly the whitened readings respond to each unknown, per volume. Only
+            in 3D, and with a Jacobian.
     """
 
     model: CEM
@@ -62,6 +66,8 @@ class ErrorModel:
     findings: tuple[Finding, ...] = ()
     reference_conductivity: Array | float | None = None
     fitted: dict[str, float] = field(default_factory=dict)
+    blobs: BlobFit | None = None
+    sensitivities: Array | None = None
 
     @property
     def noise(self) -> Array:
@@ -78,6 +84,7 @@ def estimate_errors(
     largely cancel in a difference: it gets a background and weights.
 
     It uses the options `pixels`, `calibrate`, `fit`, `matrix_free`, `normalise` and `background`.
+    `prior` and `prior_norm` tell it whether to look for blobs.
 
     Returns:
         An `ErrorModel`, or `DifferenceErrors` for the linear method.
@@ -157,6 +164,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
 
     surroundings = background * float(np.exp(rim_level(graph, fit.unknowns)))
     offsets = np.zeros(len(readings)) if earlier is None else earlier.offsets
+    linear = fit.linearised
     structure = None if unknowns.structure is None else surroundings * unknowns.structure
     return ErrorModel(
         model=modes.model,
@@ -172,6 +180,8 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         findings=findings,
         reference_conductivity=_reference_conductivity(earlier, model, surroundings),
         fitted=describe(screened.model, model, body.fitted),
+        blobs=fit_blobs(linear, graph) if linear and options.may_be_sparse(graph.dim) else None,
+        sensitivities=linear.sensitivities() / graph.masses if linear and graph.dim == 3 else None,
     )
 
 
@@ -190,7 +200,7 @@ class _Body(NamedTuple):
         model, readings, noise = screened.model, screened.readings, screened.noise
         findings = screened.findings
         if earlier is not None:
-            readings = checked_readings(earlier.correct(readings), len(readings))
+            readings = checked_readings(earlier.drifted(readings).correct(readings), len(readings))
             model = earlier.model
             noise = None if noise is None else noise / earlier.gains
             # The screening repeats a calibration's findings, which a fitted shape may have settled.

@@ -36,6 +36,7 @@ A tighter tolerance costs iterations, and changes the image by less than the noi
 """
 
 LINEAR_PRIORS = ("smoothness", "noser", "identity", "greit")
+NONLINEAR_PRIORS = ("total variation", "sparse")
 QUANTITIES = ("log", "conductivity", "resistivity")
 
 _LINEAR_ONLY = ("noise_figure", "normalise", "rescale", "background")
@@ -63,8 +64,10 @@ class Options:
         data_norm: 1 or 2.
         prior_norm: 1 for total variation, 2 for smoothness. By default 2 for "gauss-newton" and
             "linear", and 1 otherwise. Beside `prior` it is the norm of that prior's rows.
-        prior: An `inverse.Prior` on the unknowns, which are 0 at the background. The linear method
-            needs a quadratic one, and also takes "smoothness", "noser", "identity" and "greit".
+        prior: An `inverse.Prior` on the unknowns, which are 0 at the background. Or "total variation";
+            or "sparse", which confines that to a few compact objects. By default the evidence
+            chooses between those two in 3D. The linear method needs a quadratic prior, and takes
+            the names "smoothness", "noser", "identity" and "greit".
         pixels: Fewer unknowns: a number of coarse pixels, `inverse.Pixels`, or
             `inverse.maps.Interpolation`.
         quantity: What the prior acts on: "log", "conductivity" or "resistivity".
@@ -148,7 +151,8 @@ class Options:
         limit = memory.available() if self.memory is None else self.memory
         if method is None:
             large = self.matrix_free or not memory.suits_jacobian(model, len(unknowns), limit)
-            method = "mlsqr" if large and not self._given(_REFUSED["mlsqr"]) else "pdipm"
+            possible = not self._given(_REFUSED["mlsqr"]) and self.prior != "sparse"
+            method = "mlsqr" if large and possible else "pdipm"
         chosen = replace(self, method=method, pixels=unknowns.pixels)
         memory.require(model, len(unknowns), chosen.method_name, chosen.matrix_free, limit)
         return chosen
@@ -161,7 +165,14 @@ class Options:
     @property
     def default_prior_norm(self) -> int:
         """The norm of the prior on slopes that is used when no `prior` is given."""
+        if _among(self.prior, NONLINEAR_PRIORS):
+            return 1
         return self.prior_norm or (2 if self.method in ("gauss-newton", "linear") else 1)
+
+    def may_be_sparse(self, dim: int) -> bool:
+        """Return whether the sparse prior is asked for, or is left to the evidence."""
+        by_default = self.prior is None and self.default_prior_norm == 1 and dim == 3
+        return self.prior == "sparse" or by_default
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -213,11 +224,21 @@ class Options:
     def _check_prior(self) -> None:
         prior, linear = self.prior, self.method == "linear"
         if prior is not None and not isinstance(prior, Prior):
-            if not _among(prior, LINEAR_PRIORS):
-                raise ValueError(f"prior must be a Prior or one of {LINEAR_PRIORS}, not {prior!r}.")
-            if not linear:
+            if not _among(prior, names := NONLINEAR_PRIORS + LINEAR_PRIORS):
+                raise ValueError(f"prior must be a Prior or one of {names}, not {prior!r}.")
+            if not linear and prior in LINEAR_PRIORS:
                 raise ValueError(
                     f'prior={prior!r} is for method="linear". Give an inverse.Prior instead.'
+                )
+            if prior in NONLINEAR_PRIORS and (linear or self.prior_norm == 2):
+                raise ValueError(
+                    f"prior={prior!r} has the norm 1, so it is neither for the linear method nor "
+                    "for prior_norm=2. Drop either."
+                )
+            if prior == "sparse" and (self.matrix_free or self.method == "mlsqr"):
+                raise ValueError(
+                    'prior="sparse" needs a Jacobian, which mlsqr and matrix_free do not form. Use '
+                    "pdipm with pixels."
                 )
         if linear and self.prior_norm == 1:
             raise ValueError("The linear method cannot use prior_norm=1. Use pdipm or ripgn.")

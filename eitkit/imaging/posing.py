@@ -1,13 +1,14 @@
 """Stage 4: choose the unknowns, the prior, alpha and the bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from eit_meshes import Graph, Mesh
 from eitkit.calibration import Calibration
-from eitkit.calibration.background import rim_level
+from eitkit.calibration.background import rim_level, weighted_quantile
+from eitkit.calibration.blobs import BlobFit
 from eitkit.common.arrays import Array
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
@@ -20,6 +21,10 @@ from eitkit.inverse.maps import Linear, Log, Map, Resistivity
 from eitkit.inverse.priors.penalties import Absolute, Square, of_norm
 from eitkit.linalg.threads import serial_blas
 
+# The sparse prior is the default where it gains this much in log evidence.
+_CLEAR_GAIN = 10.0
+# In 3D, total variation costs more where the sensitivity exceeds that of this share of the body.
+_ORDINARY_SHARE = 0.9
 # A conductivity or resistivity that is itself the unknown stays above this share of the background.
 _LEAST_RATIO = 1e-4
 
@@ -66,20 +71,25 @@ def pose_problem(
             return DifferenceProblem(
                 errors, prior or "smoothness", options.alpha, options.noise_figure, options.rescale
             )
-        assert not isinstance(prior, str)  # `Options` allows names only for the linear method
         return _posed(errors, prior, options)
 
 
-def _posed(errors: ErrorModel, prior: Prior | None, options: Options) -> Posed:
+def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> Posed:
+    if blobs := _chosen_blobs(errors, options):
+        errors = replace(
+            errors,
+            smooth_image=blobs.unknowns,
+            whitener=blobs.whitener,
+            degrees_of_freedom=blobs.degrees_of_freedom,
+        )
     unknowns, quantity = errors.unknowns, _Quantity(options.quantity, errors.background)
     smooth = quantity.unknowns(np.exp(errors.smooth_image))
     lower, upper = unknowns.tightest(options.bounds or (0.0, np.inf))
-    if prior is None:
+    if not isinstance(prior, Prior):
         # With a reference the surroundings are known, so a jump from them to the rim counts too.
         known_rim = errors.referenced and not options.matrix_free
         outside = rim_level(unknowns.graph, smooth) if known_rim else None
-        prior = priors.unitless(priors.smoothness(unknowns.graph, outside=outside), unknowns.graph)
-        prior = prior.replace(penalty=of_norm(options.default_prior_norm))
+        prior = _default_prior(errors, options.default_prior_norm, outside, blobs)
     problem = Problem(
         errors.model,
         errors.readings,
@@ -97,6 +107,35 @@ def _posed(errors: ErrorModel, prior: Prior | None, options: Options) -> Posed:
         start = quantity.unknowns(unknowns.means("start", options.start) / errors.background)
     problem = problem.replace(alpha=alpha)
     return Posed(problem, start, unknowns.graph, unknowns.mesh, errors.calibration, errors)
+
+
+def _chosen_blobs(errors: ErrorModel, options: Options) -> BlobFit | None:
+    """Return the error model's blobs, if the prior is to be sparse."""
+    if options.prior == "sparse":
+        if errors.blobs is None:
+            raise ValueError('prior="sparse" needs blobs. Give estimate_errors that option too.')
+        return errors.blobs
+    if errors.blobs is None or not options.may_be_sparse(errors.unknowns.graph.dim):
+        return None
+    return errors.blobs if errors.blobs.gain > _CLEAR_GAIN else None
+
+
+def _default_prior(
+    errors: ErrorModel, norm: int, outside: float | None, blobs: BlobFit | None
+) -> Prior:
+    graph = errors.unknowns.graph
+    if norm == 2:
+        return priors.unitless(priors.smoothness(graph, outside=outside), graph)
+    prior, scales = priors.edge_preserving(graph, outside=outside), np.ones(len(graph))
+    if errors.sensitivities is not None:
+        # At the distance r from a small electrode, a speck of that size gives a signal that goes with
+        # r, and has a variation that goes with r². So specks there would be cheaper than any object.
+        # The sensitivity goes with 1 / r², and its root evens that out.
+        ordinary = weighted_quantile(errors.sensitivities, graph.masses, _ORDINARY_SHARE)
+        scales = np.sqrt(ordinary / np.maximum(errors.sensitivities, ordinary))
+    if blobs is not None:
+        scales = scales * blobs.scales
+    return priors.reweighted(prior, scales) if np.any(scales != 1) else prior
 
 
 @dataclass(frozen=True)

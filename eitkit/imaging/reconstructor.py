@@ -70,9 +70,14 @@ class Reconstructor:
     def __repr__(self) -> str:
         return f"Reconstructor({self.model.n_readings} readings, alpha={self.alpha:.4g})"
 
-    def __call__(self, frames: ArrayLike, grid: int | None = None) -> Array:
-        """Return δσ/σ per cell or node for (..., n_readings) frames; with `grid`, (..., N, N)."""
-        return self._problem.solve(self._screened(frames, quick=True)[0], grid)
+    def __call__(
+        self, frames: ArrayLike, grid: int | None = None, *, square: bool = False
+    ) -> Array:
+        """Return δσ/σ per cell or node for (..., n_readings) frames; with `grid`, (..., N, N).
+
+        `square` is as in `Mesh.grid`.
+        """
+        return self._problem.solve(self._screened(frames, quick=True)[0], grid, square)
 
     def image(self, frames: ArrayLike) -> Image:
         """Return the `Image` of one frame or of several, with its findings, to plot or save."""
@@ -105,14 +110,16 @@ class Reconstructor:
         pieces = self._pieces(self.screen(frames), len(shares), None)
         return np.concatenate([piece @ shares / shares.sum() for piece in pieces])
 
-    def stream(self, frames: Any, path: PathLike, grid: int | None = None) -> Array:
+    def stream(
+        self, frames: Any, path: PathLike, grid: int | None = None, *, square: bool = False
+    ) -> Array:
         """Write the images of a recording to a .npy file, piece by piece, and map that file.
 
         `frames` may be any sequence that can be sliced, such as a memory map, so neither it nor
         the images need fit into memory. They are stored in single precision.
         """
         recording = self.screen(frames)
-        first = self._problem.solve(self._signed(recording[:1]), grid)
+        first = self._problem.solve(self._signed(recording[:1]), grid, square)
         kind = np.dtype(np.complex64 if np.iscomplexobj(first) else np.float32)
         header = {
             "descr": kind.str,
@@ -121,15 +128,17 @@ class Reconstructor:
         }
         with atomic(path) as temporary, open(temporary, "wb") as file:
             np.lib.format.write_array_header_1_0(file, header)
-            for piece in self._pieces(recording, first.size, grid):
+            for piece in self._pieces(recording, first.size, grid, square):
                 piece.astype(kind).tofile(file)
         return np.load(path, mmap_mode="r")
 
-    def _pieces(self, recording: Recording, size: int, grid: int | None) -> Iterator[Array]:
+    def _pieces(
+        self, recording: Recording, size: int, grid: int | None, square: bool = False
+    ) -> Iterator[Array]:
         """Yield the images, which have `size` values each, as many at a time as memory allows."""
         step = 1 + _VALUES_AT_ONCE // size
         for start in range(0, len(recording), step):
-            yield self._problem.solve(self._signed(recording[start : start + step]), grid)
+            yield self._problem.solve(self._signed(recording[start : start + step]), grid, square)
 
     def _screened(
         self, frames: ArrayLike | Recording, quick: bool

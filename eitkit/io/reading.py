@@ -36,6 +36,7 @@ def read(
     skip: int = 0,
     drive_voltages: str | None = None,
     screen: bool = True,
+    reference: str | None = None,
 ) -> Measurement:
     """Read a table (text or .xlsx), .npy, .npz, .mat, Sciospec .eit or Goe-MF II .get file.
 
@@ -53,6 +54,7 @@ def read(
         skip: How many leading rows of numbers are not readings.
         drive_voltages: The array that holds the voltage across each drive pair.
         screen: With False, an electrode number that looks mistyped is not refused.
+        reference: The array or the sheet that holds a reference, if the same file has one.
 
     Raises:
         ValueError: With the file, the line and the cause.
@@ -67,6 +69,7 @@ def read(
         skip,
         drive_voltages,
         screen,
+        reference,
     )
     return read_with(path, options, Judge)
 
@@ -79,6 +82,8 @@ def read_with(path: files.PathLike, options: Options, judge: Callable[[], Judge]
         or options.skip < 0
     ):
         raise ValueError('decimal must be "." or ",", first_electrode 0 or 1, and skip at least 0.')
+    if options.reference is not None:
+        return _with_reference(path, options, judge)
     if Path(path).is_dir():
         return sciospec.read_folder(Path(path), options.frequency)
     with files.reading(path, _LIMITS.get(Path(path).suffix.lower(), files.MAX_TEXT)) as file:
@@ -90,6 +95,24 @@ def read_with(path: files.PathLike, options: Options, judge: Callable[[], Judge]
     made = judge()  # an error in a set-up is none of this file
     with files.about(path):
         return _arranged(found, made)
+
+
+def _with_reference(
+    path: files.PathLike, options: Options, judge: Callable[[], Judge]
+) -> Measurement:
+    """Read the readings and their reference from two arrays or sheets of one file."""
+    found = read_with(path, replace(options, reference=None), judge)
+    with files.about(path):
+        if Path(path).is_dir() or format_of(Path(path)) not in ("npz", "mat", "octave", "xlsx"):
+            raise ValueError("It has no named arrays, so reference can name none. Drop it.")
+    other = replace(options, variable=options.reference, reference=None, drive_voltages=None)
+    before = read_with(path, other, judge).readings
+    if before.shape != found.readings.shape[-1:]:
+        raise ValueError(
+            f"{path}: The reference {options.reference!r} has the shape {before.shape}. It must be "
+            f"one frame of {found.readings.shape[-1]} readings."
+        )
+    return replace(found, reference=before)
 
 
 def _read(file: Path, options: Options) -> Measurement:

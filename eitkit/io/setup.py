@@ -72,6 +72,12 @@ class Setup:
         name = self.tables["mesh"].get("file")
         return [self.path, *([] if name is None else [self.path.parent / str(name)])]
 
+    def reading(self, variable: str) -> "Setup":
+        """The set-up that takes the readings from another array or sheet of a file."""
+        return replace(
+            self, tables=self.tables | {"data": self.tables["data"] | {"variable": variable}}
+        )
+
     def read(self, path: files.PathLike, screen: bool | None = None) -> Measurement:
         """`io.read` with the options under [data].
 
@@ -202,7 +208,7 @@ class Setup:
 
 
 def read_setup(name_or_path: files.PathLike) -> Setup:
-    """A set-up file, or one that is shipped: "kit4", "ktc2023" or "disk"."""
+    """A set-up file, or one that is shipped: "disk", "kit4", "ktc2023", "pail" or "pail-zigzag"."""
     shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
     path = shipped.get(str(name_or_path).lower(), Path(name_or_path))
     if not path.is_file():
@@ -235,7 +241,7 @@ def _electrodes_of(measurement: Measurement | None) -> int | None:
 
 def _check_data(data: dict[str, Any]) -> None:
     kinds: dict[str, Any] = {"columns": list, "variable": str, "decimal": str, "unit": str}
-    kinds["drive_voltages"] = str
+    kinds |= dict.fromkeys(["drive_voltages", "reference"], str)
     kinds |= dict.fromkeys(["first_electrode", "n_electrodes", "skip", "sign"], int)
     kinds |= dict.fromkeys(["frequency", "gain", "current"], int | float)
     kinds |= dict.fromkeys(["magnitudes", "floating"], bool)

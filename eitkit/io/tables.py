@@ -31,6 +31,7 @@ class Options:
     skip: int = 0
     drive_voltages: str | None = None
     screen: bool = True
+    reference: str | None = None
 
 
 def from_rows(rows: list[Row], options: Options) -> Measurement:

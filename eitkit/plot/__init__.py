@@ -2,7 +2,8 @@
 
 from eitkit.plot.canvas import panels
 from eitkit.plot.curves import history, l_curve, picard
-from eitkit.plot.images import animation, compare, image, labels, network, slices
+from eitkit.plot.images import animation, compare, image, labels, network
+from eitkit.plot.solids import slices, solid
 
 __all__ = [
     "animation",
@@ -15,4 +16,5 @@ __all__ = [
     "panels",
     "picard",
     "slices",
+    "solid",
 ]

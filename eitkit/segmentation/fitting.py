@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
-from scipy.sparse.csgraph import connected_components
 
-from eit_meshes import Graph, Mesh
+from eit_meshes import Mesh
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.inverse import Point, Prior, Problem, gauss_newton, priors
@@ -107,7 +106,7 @@ class _Fit:
 
     def peaks(self, conductivity: Array) -> list[_Shape]:
         """Return each separate peak of the image, cut at a share of its own height."""
-        graph, logs = self.graph, _on_nodes(self.mesh, np.log(conductivity / self.background))
+        graph, logs = self.graph, self.mesh.on_nodes(np.log(conductivity / self.background))
         shapes, strengths = [], np.tanh(logs / 2)
         faintest = _FAINTEST * np.abs(strengths).max()
         for sign in (-1, 1):
@@ -117,7 +116,7 @@ class _Fit:
             peaks = np.flatnonzero((heights == highest) & (heights > faintest))
             for peak in peaks[np.argsort(-heights[peaks])]:
                 above = heights - _EDGE * heights[peak]
-                pieces = _pieces(graph, above > 0)
+                pieces = graph.pieces(above > 0)
                 own = pieces == pieces[peak]
                 if not taken[own].any() and graph.masses[own].sum() > self.least / 4:
                     taken |= own
@@ -150,7 +149,7 @@ class _Fit:
         for k, shape in enumerate(shapes):
             others = np.max([s.distance for s in shapes if s is not shape], axis=0, initial=-np.inf)
             level = np.minimum(found[:n], shape.distance - others)
-            pieces = _pieces(self.graph, level > 0)
+            pieces = self.graph.pieces(level > 0)
             for own in pieces == np.unique(pieces[level > 0])[:, None]:
                 if self.graph.masses[own].sum() > self.least / 2:
                     moved.append(_Shape(self._distance(level, own), found[n + k], shape.expected))
@@ -235,17 +234,3 @@ class _Fit:
 
 def _ball(radius: float, dim: int) -> float:
     return np.pi * radius**dim * (dim + 1) / 3
-
-
-def _on_nodes(mesh: Mesh, values: Array) -> Array:
-    if mesh.basis_of(values) == "node":
-        return values
-    amounts = np.repeat(mesh.volumes * values, mesh.dim + 1) / (mesh.dim + 1)
-    return np.bincount(mesh.cells.ravel(), amounts) / mesh.masses("node")
-
-
-def _pieces(graph: Graph, inside: Array) -> Array:
-    """Return a label for each connected part of a set of nodes."""
-    pairs = graph.pairs[inside[graph.pairs].all(axis=1)]
-    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(graph),) * 2)
-    return connected_components(links, directed=False)[1]

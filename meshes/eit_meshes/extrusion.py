@@ -7,11 +7,17 @@ from numpy.typing import ArrayLike
 
 from eit_meshes.checks import MAX_CELLS, require_count, require_positive
 from eit_meshes.mesh import Mesh
+from eit_meshes.placement import ring_bands
 from eit_meshes.simplices import Array
 
 
 def extrude(
-    mesh: Mesh, height: float, layers: int | None = None, *, rings: ArrayLike | None = None
+    mesh: Mesh,
+    height: float,
+    layers: int | None = None,
+    *,
+    rings: ArrayLike | None = None,
+    electrode_height: float | None = None,
 ) -> Mesh:
     """Stack layers of tetrahedra on a 2D mesh, from z = 0 to z = `height`.
 
@@ -20,17 +26,23 @@ def extrude(
         height: In metres.
         layers: About how many; ring edges always lie between layers. By default a layer is as
             thick as the larger cells of the cross-section are wide.
-        rings: (bottom, top) of each ring of electrodes. Every ring repeats the electrodes of the
-            cross-section, and they count ring by ring. By default they span the full height.
+        rings: The (bottom, top) of each ring of electrodes, or the height of each one's centre.
+            Every ring repeats the electrodes of the cross-section, and they count ring by ring. By
+            default they span the full height.
+        electrode_height: For rings given by their centres; by default the electrodes' width. By
+            itself it makes one ring halfway up.
     """
     if mesh.dim != 2:
         raise ValueError("Only a 2D mesh can be extruded, and this one is 3D.")
-    require_positive(height=height)
+    require_positive(height=height, electrode_height=electrode_height)
     if layers is None:
         typical = np.sqrt(2.3 * np.average(mesh.volumes, weights=mesh.volumes))
         layers = max(1, round(height / typical))
     require_count("layers", layers, 1, MAX_CELLS // (3 * mesh.n_cells))
-    bands = _checked_rings([(0, height)] if rings is None else rings, height)
+    if rings is None:
+        rings = [(0, height)] if electrode_height is None else height / 2
+    width = float(np.median(mesh.electrode_sizes)) if mesh.electrodes else height
+    bands = _checked_rings(ring_bands(rings, electrode_height, width), height)
 
     stops = np.unique(np.concatenate([[0, height], bands.ravel()]))
     stops = stops[np.append(True, np.diff(stops) > 1e-9 * height)]
@@ -61,10 +73,7 @@ def _stacked(simplices: Array, n_nodes: int, layers: Array) -> Array:
     return (layer + n_nodes * layers[:, None, None]).reshape(-1, corners + 1)
 
 
-def _checked_rings(rings: ArrayLike, height: float) -> Array:
-    bands = np.asarray(rings, dtype=float)
-    if bands.ndim != 2 or bands.shape[1] != 2:
-        raise ValueError("rings must be (bottom, top) pairs, such as [(0.02, 0.04), (0.08, 0.1)].")
+def _checked_rings(bands: Array, height: float) -> Array:
     for k, (bottom, top) in enumerate(bands):
         if not -1e-9 * height <= bottom < top <= (1 + 1e-9) * height:
             raise ValueError(

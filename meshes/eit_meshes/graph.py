@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from eit_meshes.simplices import Array
 
@@ -21,6 +22,7 @@ class Graph:
         exposures: (n,) the size of the body's surface that each value holds.
         gradient: For values that are linear in each cell: the sparse matrix from them to the
             gradients, with `dim` rows per cell, and the cells' volumes.
+        cells: The mesh's, if the values are its cells or its nodes.
     """
 
     positions: Array
@@ -29,6 +31,7 @@ class Graph:
     borders: Array
     exposures: Array | float = 0.0
     gradient: tuple[sparse.csr_array, Array] | None = None
+    cells: Array | None = None
 
     def __len__(self) -> int:
         return len(self.masses)
@@ -65,6 +68,12 @@ class Graph:
         k = len(self.pairs)
         entries = (np.tile([-1.0, 1.0], k), self.pairs.ravel(), 2 * np.arange(k + 1))
         return sparse.csr_array(entries, shape=(k, len(self)))
+
+    def pieces(self, inside: Array) -> Array:
+        """A label for each connected part of a set of values; each other value gets its own."""
+        pairs = self.pairs[inside[self.pairs].all(axis=1)]
+        links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(self),) * 2)
+        return connected_components(links, directed=False)[1]
 
     def merged(self, labels: Array) -> "Graph":
         """The graph of the groups with labels 0, 1, …; values labelled −1 are left out."""

@@ -176,6 +176,13 @@ class Mesh:
         corners = self.dim + 1
         return np.bincount(self.cells.ravel(), np.repeat(self.volumes / corners, corners))
 
+    def on_nodes(self, values: ArrayLike) -> Array:
+        """Values per node, from those or from values per cell, which are averaged by volume."""
+        if self.basis_of(values) == "node":
+            return np.asarray(values)
+        amounts = np.repeat(self.volumes * values, self.dim + 1) / (self.dim + 1)
+        return np.bincount(self.cells.ravel(), amounts) / self.masses("node")
+
     def exposures(self, basis: str) -> Array:
         """The share of the body's surface that belongs to each value of a basis."""
         sizes = self.facet_sizes(self.boundary_facets)
@@ -211,7 +218,7 @@ class Mesh:
         )
         if self._is_cell(basis):
             borders = self.facet_sizes(self.interior_facets)
-            return Graph(positions, masses, self.neighbours, borders, exposures)
+            return Graph(positions, masses, self.neighbours, borders, exposures, cells=self.cells)
         ends = [self.edge_numbers(*pair) for pair in combinations(self.cells.T, 2)]
         shares = np.bincount(np.ravel(ends), np.tile(self.volumes, len(ends))) / len(ends)
         lengths = np.linalg.norm(np.subtract(*self.points[self.edges.T]), axis=1)
@@ -221,7 +228,9 @@ class Mesh:
             (self.gradients.swapaxes(1, 2).flatten(), columns.ravel(), starts)
         )
         borders = self.dim * shares / lengths
-        return Graph(positions, masses, self.edges, borders, exposures, (slopes, self.volumes))
+        return Graph(
+            positions, masses, self.edges, borders, exposures, (slopes, self.volumes), self.cells
+        )
 
     def interpolation(self, positions: ArrayLike, basis: str) -> sparse.csr_array:
         """The matrix from cell or node values to values at (k, dim) positions.

@@ -40,6 +40,29 @@ def with_electrodes(mesh: Mesh, positions: ArrayLike, electrode_width: float) ->
     return Mesh(mesh.points, mesh.cells, electrodes)
 
 
+def ring_bands(rings: ArrayLike, electrode_height: float | None, width: float) -> Array:
+    """(n_rings, 2) bottoms and tops, from such pairs or from the heights of the rings' centres.
+
+    Electrodes about a centre are `electrode_height` high, or else as high as they are wide.
+    """
+    try:
+        given = np.asarray(rings, dtype=float)
+    except (TypeError, ValueError):
+        given = np.empty(0)
+    if not given.size or given.ndim > 2 or not np.isfinite(given).all():
+        raise ValueError(
+            "rings must be the heights of their centres, such as [0.03, 0.09], or (bottom, top) "
+            "pairs, such as [(0.02, 0.04), (0.08, 0.1)]."
+        )
+    if given.shape[1:] != (2,):
+        return given.reshape(-1, 1) + np.array([-0.5, 0.5]) * (electrode_height or width)
+    if np.any(given[:, 0] >= given[:, 1]):
+        raise ValueError("In each of the rings' (bottom, top) pairs, put the lower end first.")
+    if electrode_height is not None and not np.allclose(np.diff(given), electrode_height, atol=0):
+        raise ValueError("The rings' (bottom, top) pairs contradict electrode_height. Drop that.")
+    return given
+
+
 def facets_of_nodes(mesh: Mesh, electrodes: Sequence[ArrayLike]) -> list[Array]:
     """For each list of nodes, the surface facets that it covers.
 

@@ -118,16 +118,25 @@ def polygon(
     *,
     positions: ArrayLike | None = None,
     edge_size: float | None = None,
+    first_angle: float | None = None,
+    clockwise: bool | None = None,
 ) -> Mesh:
     """Any simple polygon with (n, 2) `vertices`.
 
     `positions` gives the electrodes' centres, either as (k,) arc lengths from the first vertex
     toward the second, or as (k, 2) coordinates within half an electrode's width of the outline.
-    Without it `n_electrodes` are equally spaced, the first centred on the first vertex.
+    Without it `n_electrodes` are equally spaced. The first lies at `first_angle` as seen from the
+    polygon's centroid, or else on the first vertex. They count `clockwise` or not, or else as the
+    vertices do.
     """
-    outline = Outline.through(_simple_polygon(vertices))
+    corners = _simple_polygon(vertices)
+    outline = Outline.through(corners)
     if positions is None:
-        centers = outline.evenly(n_electrodes, 0)
+        first = 0.0 if first_angle is None else _arc_length_toward(corners, first_angle)
+        as_listed = clockwise is None or clockwise == (_wedges(corners).sum() < 0)
+        centers = outline.evenly(n_electrodes, first, 1 if as_listed else -1)
+    elif first_angle is not None or clockwise is not None:
+        raise ValueError("positions place the electrodes. Drop them, or first_angle and clockwise.")
     else:
         centers = _arc_lengths(outline, positions, electrode_width)
     return _mesh(outline, centers, electrode_width, size, edge_size)
@@ -142,6 +151,27 @@ def _default_width(outline: Outline, centers: Array) -> float:
 
 def _cross(first: Array, second: Array) -> Array:
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+
+def _wedges(corners: Array) -> Array:
+    """Twice the signed area between the origin and each side."""
+    return _cross(corners, np.roll(corners, -1, axis=0))
+
+
+def _arc_length_toward(corners: Array, angle: float) -> float:
+    """Where the ray from the centroid at this angle, in degrees, leaves the polygon for good."""
+    sides, wedges = np.roll(corners, -1, axis=0) - corners, _wedges(corners)
+    offsets = corners - wedges @ (2 * corners + sides) / (3 * wedges.sum())
+    ray = np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
+    with np.errstate(divide="ignore", invalid="ignore"):  # a side may be parallel to the ray
+        along, reach = np.array([_cross(offsets, ray), _cross(offsets, sides)]) / _cross(ray, sides)
+    reach = np.where((np.abs(along - 0.5) <= 0.5 + 1e-9) & (reach > 0), reach, 0)
+    if not reach.any():
+        raise ValueError(
+            f"No side lies at first_angle={angle} from the polygon's centroid. Give positions."
+        )
+    lengths, side = np.linalg.norm(sides, axis=1), reach.argmax()
+    return float(lengths[:side].sum() + along[side] * lengths[side])
 
 
 def _simple_polygon(vertices: ArrayLike) -> Array:

@@ -11,6 +11,7 @@ from eit_meshes.checks import require_affordable, require_count, require_positiv
 from eit_meshes.gmsh_bridge import from_geometry
 from eit_meshes.mesh import Mesh
 from eit_meshes.outline import Grading
+from eit_meshes.placement import ring_bands
 from eit_meshes.simplices import Array, facet_sizes
 
 # Scales (k, 3) points of an electrode, given by its number, about its centre within the surface.
@@ -30,15 +31,17 @@ def cylinder(
     edge_size: float | None = None,
     first_angle: float = 90.0,
     clockwise: bool = True,
+    stagger: float = 0.0,
 ) -> Mesh:
     """A cylinder about the z axis, from z = 0 to `height`, with rings of electrodes on its wall.
 
     Args:
         n_electrodes: How many in each ring. They count ring by ring.
         electrode_width: The side or diameter, measured along the wall.
-        rings: The height of each ring's centre; by default one ring halfway up.
+        rings: The height of each ring's centre, or its (bottom, top); by default one ring halfway up.
         electrode_height: Makes square electrodes oblong.
         electrode_shape: "square" or "round".
+        stagger: Raises the second, fourth, … electrode of each ring by this much, for a zigzag.
 
     The other arguments are those of `disk`.
     """
@@ -47,14 +50,14 @@ def cylinder(
     grading = _grading(radius / 5 if size is None else size, edge_size, electrode_width)
     require_affordable(np.pi * radius**2 * height, grading.size, 3)
     is_round = _is_round(electrode_shape)
-    if is_round and electrode_height is not None:
+    bands = ring_bands(height / 2 if rings is None else rings, electrode_height, electrode_width)
+    levels, heights = bands.mean(axis=1), np.repeat(np.diff(bands), n_electrodes)
+    if is_round and not np.allclose(heights, electrode_width, atol=0):
         raise ValueError("Round electrodes have no electrode_height; give only electrode_width.")
-    extent = np.array([electrode_width, electrode_height or electrode_width])
-    levels = np.ravel(np.asarray(height / 2 if rings is None else rings, dtype=float))
     turn = (-2 if clockwise else 2) * np.pi * np.arange(n_electrodes) / n_electrodes
     angles = np.tile(np.radians(first_angle) + turn, len(levels))
-    z = np.repeat(levels, n_electrodes)
-    if (off := np.flatnonzero(~(np.abs(z - height / 2) < (height - extent[1]) / 2))).size:
+    z = (levels[:, None] + stagger * (np.arange(n_electrodes) % 2)).ravel()
+    if (off := np.flatnonzero(~(np.abs(z - height / 2) < (height - heights) / 2))).size:
         raise ValueError(
             f"Electrode {off[0]}, centred at z = {z[off[0]]:g}, reaches the end of the wall. "
             "Move its ring inward, or use `extrude` for electrodes that reach an end."
@@ -66,8 +69,9 @@ def cylinder(
     def wrapped(angle: Array) -> Array:
         return (angle + np.pi) % (2 * np.pi) - np.pi
 
-    apart = np.stack([radius * wrapped(angles - angles[:, None]), z - z[:, None]], axis=-1)
-    _require_apart(apart / extent, is_round)
+    across = radius * wrapped(angles - angles[:, None]) / electrode_width
+    upward = 2 * (z - z[:, None]) / (heights + heights[:, None])
+    _require_apart(np.stack([across, upward], axis=-1), is_round)
 
     def describe(geometry: Any) -> None:
         occ = geometry.env
@@ -76,14 +80,14 @@ def cylinder(
         occ.rotate([body.dim_tag], 0, 0, 0, 0, 0, 1, angles[0] + np.pi / n_electrodes)
         occ.synchronize()
         wall = max(occ.getEntities(2), key=lambda face: np.ptp(occ.getBoundingBox(*face)[2::3]))
-        chord = 2 * radius * np.sin(extent[0] / (2 * radius))
+        chord = 2 * radius * np.sin(electrode_width / (2 * radius))
         patches = []
-        for angle, level in zip(angles, z, strict=True):
+        for angle, level, high in zip(angles, z, heights, strict=True):
             if is_round:
                 tool = occ.addCylinder(0, 0, level, 2 * radius, 0, 0, chord / 2)
             else:
-                corner = (0, -chord / 2, level - extent[1] / 2)
-                tool = occ.addBox(*corner, 2 * radius, chord, extent[1])
+                corner = (0, -chord / 2, level - high / 2)
+                tool = occ.addBox(*corner, 2 * radius, chord, high)
             occ.rotate([(3, tool)], 0, 0, 0, 0, 0, 1, angle)
             patches.append(occ.intersect(occ.copy([wall]), [(3, tool)])[0][0])
         _imprint(geometry, body, patches)
@@ -93,7 +97,7 @@ def cylinder(
         level = z[k] + (points[:, 2] - z[k]) * (factor if is_round else 1)
         return on_wall(angles[k] + factor * angle, level)
 
-    return _mesh(describe, len(z), grading, stretch, _area(extent, is_round))
+    return _mesh(describe, grading, stretch, _areas(electrode_width, heights, is_round))
 
 
 def box(
@@ -158,8 +162,8 @@ def box(
     def stretch(k: int, points: Array, factor: float) -> Array:
         return centers[k] + factor * (points - centers[k])
 
-    area = _area(np.full(2, electrode_width), is_round)
-    return _mesh(describe, len(centers), grading, stretch, area)
+    areas = _areas(electrode_width, np.full(len(centers), electrode_width), is_round)
+    return _mesh(describe, grading, stretch, areas)
 
 
 def _grading(size: float, edge_size: float | None, width: float) -> Grading:
@@ -174,8 +178,8 @@ def _is_round(shape: str) -> bool:
     return shape == "round"
 
 
-def _area(extent: Array, is_round: bool) -> float:
-    return extent.prod() * (np.pi / 4 if is_round else 1)
+def _areas(width: float, heights: Array, is_round: bool) -> Array:
+    return width * heights * (np.pi / 4 if is_round else 1)
 
 
 def _require_apart(offsets: Array, is_round: bool) -> None:
@@ -200,16 +204,16 @@ def _imprint(geometry: Any, body: Any, patches: list[tuple[int, int]]) -> None:
 
 
 def _mesh(
-    describe: Callable[[Any], None], count: int, grading: Grading, stretch: Stretch, area: float
+    describe: Callable[[Any], None], grading: Grading, stretch: Stretch, areas: Array
 ) -> Mesh:
     """Mesh the body, then give each electrode back the area that flat facets cut from it."""
-    names = [str(k) for k in range(count)]
+    names = [str(k) for k in range(len(areas))]
     mesh = from_geometry(describe, names, grading.size, edge_size=grading.edge_size)
     points = mesh.points.copy()
     for k, facets in enumerate(mesh.electrodes):
         nodes = np.unique(facets)
         for _ in range(60):
-            factor = np.sqrt(area / facet_sizes(points, facets).sum())
+            factor = np.sqrt(areas[k] / facet_sizes(points, facets).sum())
             if abs(factor - 1) < 1e-14:
                 break
             points[nodes] = stretch(k, points[nodes], factor)

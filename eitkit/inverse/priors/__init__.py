@@ -3,12 +3,12 @@
 Those that take a `Graph` work alike on cells, nodes, coarse pixels, resistors and 1D signals.
 """
 
+from eitkit.inverse.priors.isotropic import edge_preserving, reweighted
 from eitkit.inverse.priors.operators import (
     anisotropic,
     barrier,
     blur,
     differences,
-    edge_preserving,
     gaussian_high_pass,
     gaussian_kernel,
     identity,
@@ -38,6 +38,7 @@ __all__ = [
     "matern",
     "noser",
     "principal_basis",
+    "reweighted",
     "second_differences",
     "smoothness",
     "subspace",

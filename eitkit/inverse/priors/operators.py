@@ -63,10 +63,6 @@ def unitless(prior: Prior, graph: Graph) -> Prior:
     )
 
 
-def edge_preserving(graph: Graph, *, outside: float | None = None) -> Prior:
-    return unitless(total_variation(graph, outside=outside), graph)
-
-
 def anisotropic(graph: Graph, normals: ArrayLike, factor: float = 0.01) -> Prior:
     """`smoothness` with the slope across expected edges weighted by `factor`.
 

@@ -1,0 +1,174 @@
+"""Explain the readings by a few compact objects, where the error model assumed a smooth image.
+
+A smooth image is a poor prior for a small ball in a large tank. It expects its strongest signals from
+the wall, where there are none, and so may take the ball's weak signal for model error. Here the image
+also has Gaussian blobs, each with a variance of its own. They are picked from a dictionary one by one,
+as in Tipping and Faul, "Fast marginal likelihood maximisation for sparse Bayesian models".
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.spatial import KDTree
+
+from eit_meshes import Graph
+from eitkit.calibration.evidence import Linearised
+from eitkit.common.arrays import Array, Matrix
+from eitkit.inverse.alpha.variances import Templates, fit_variances
+from eitkit.inverse.compression import gram_root
+from eitkit.inverse.whitening import Whitener
+
+_WIDTHS = (0.06, 0.12, 0.24)  # the blobs' standard deviations, as shares of the body's extent
+_REACH = 3.0  # a blob is cut off at so many of those
+# A blob's height in log conductivity has at most this variance. Without the limit, an impossibly strong
+# one far from the electrodes' plane would explain the readings as well as a real one in it.
+_LARGEST_VARIANCE = 1.0
+# Of blobs that fit alike, the one that stands for less material is taken: its log probability falls by
+# this many times the logarithm of that amount, as under a power law for the objects' sizes.
+_SMALLER_IS_LIKELIER = 3.0
+_MOST_BLOBS = 12
+_PASSES, _ROUNDS = 2, 6  # of picking blobs; rounds of `fit_variances` after each
+_SMOOTH_REST = 1e-2  # the share of its variance with which the smooth image starts again
+
+# Total variation gets cheaper about each blob, out to this many times its width, so that the solver can
+# still move and shape it. Elsewhere slopes are expected at no less than this share of the steepest.
+_WIDENING, _LEAST_SCALE = 1.5, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class BlobFit:
+    """An image of a few blobs on a smooth rest, and the covariance of all that it does not explain.
+
+    Attributes:
+        unknowns: The image, as log(σ / background).
+        scales: From 0 to 1, how steep the image is expected to be at each unknown.
+        gain: In log evidence over the smooth image alone, less the cost of choosing the blobs.
+        whitener, degrees_of_freedom: As in `ErrorFit`.
+    """
+
+    unknowns: Array
+    scales: Array
+    whitener: Whitener
+    degrees_of_freedom: float
+    gain: float
+
+
+def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
+    """Add blobs to a linearised error model, and fit all variances anew."""
+    shapes, centres, widths = _dictionary(graph)
+    signals, volumes = smooth.jacobian @ shapes, graph.masses @ shapes
+    level = smooth.span @ smooth.jacobian.sum(axis=1, keepdims=True)  # a constant image's signal
+    cost = np.log(len(widths))  # of naming one blob
+
+    current, n_columns = smooth, smooth.columns.shape[1]
+    weights = smooth.fit.signal.weights * np.append(
+        _SMOOTH_REST, np.ones(len(smooth.fit.signal.weights) - 1)
+    )
+    for _ in range(_PASSES):
+        root, data = _whitened(current, weights[0], level)
+        picked, variances = _picked(root @ signals, data, volumes, cost)
+        columns = np.hstack([smooth.columns, level, smooth.span @ signals[:, picked]])
+        signal = Templates(
+            block_diag(smooth.fit.signal.shapes, np.eye(1 + len(picked))),
+            np.concatenate([weights, [1.0], variances]),
+        )
+        fit = fit_variances(
+            smooth.data, columns, signal, current.fit.noise, current.fit.inflation, _ROUNDS
+        )
+        current, weights = replace(smooth, fit=fit), fit.signal.weights[: len(weights)]
+
+    constant, heights = fit.coefficients[n_columns], fit.coefficients[n_columns + 1 :]
+    rest = current.image()
+    distances = np.linalg.norm(graph.positions[:, None] - centres[picked], axis=2)
+    slopes = (
+        np.exp(-((distances / (_WIDENING * widths[picked])) ** 2) / 2)
+        @ (np.abs(heights) / widths[picked])
+        + np.abs(graph.differences @ rest / graph.distances).mean()
+    )
+    # The same number of rounds makes the two evidences comparable.
+    own = smooth.fit
+    alone = fit_variances(
+        smooth.data, smooth.columns, own.signal, own.noise, own.inflation, _ROUNDS
+    )
+    return BlobFit(
+        unknowns=constant + rest + shapes[:, picked] @ heights,
+        scales=np.maximum(slopes / (slopes.max() or 1), _LEAST_SCALE),
+        whitener=current.whitener(),
+        # Each blob has a place, a width and a height.
+        degrees_of_freedom=current.degrees_of_freedom + (graph.dim + 2) * len(picked),
+        gain=fit.evidence - cost * len(picked) - alone.evidence if picked else 0.0,
+    )
+
+
+def _dictionary(graph: Graph) -> tuple[Matrix, Array, Array]:
+    """Return blobs as the columns of a sparse matrix, with their centres and widths."""
+    tree, columns, centres, widths = KDTree(graph.positions), [], [], []
+    for width in np.multiply(_WIDTHS, graph.extent):
+        # One centre in each box of half a blob's width.
+        boxes = np.floor(2 * graph.positions / width)
+        places = graph.positions[np.unique(boxes, axis=0, return_index=True)[1]]
+        near = tree.sparse_distance_matrix(KDTree(places), _REACH * width, output_type="ndarray")
+        values = np.exp(-((near["v"] / width) ** 2) / 2)
+        columns.append(
+            sparse.csc_array((values, (near["i"], near["j"])), (len(graph), len(places)))
+        )
+        centres.append(places)
+        widths.append(np.full(len(places), width))
+    return sparse.hstack(columns, "csc"), np.vstack(centres), np.concatenate(widths)
+
+
+def _whitened(model: Linearised, amplitude: float, level: Array) -> tuple[Array, Array]:
+    """Return R and d such that |R C x − d| is the misfit of blobs x, with all else as errors.
+
+    Args:
+        amplitude: The smooth image's a.
+    """
+    errors, basis = model.whitener(), model.basis
+    image = basis.vectors * np.sqrt(amplitude * basis.variances)
+    whitener = Whitener(
+        errors.deviations[model.valid], np.hstack([errors.modes[model.valid], image, level])
+    )
+    mix = whitener @ model.span
+    root = gram_root(mix)
+    return root, np.linalg.lstsq(root.T, mix.T @ (whitener @ model.data), rcond=None)[0]
+
+
+def _picked(signals: Array, data: Array, volumes: Array, cost: float) -> tuple[list[int], Array]:
+    """Return the blobs that each gain more than `cost` in log evidence, and their variances.
+
+    Args:
+        signals, data: Whitened, with a column for each blob.
+    """
+    powers, matches = np.einsum("rb,rb->b", signals, signals), data @ signals
+
+    def best(others: dict[int, float]) -> tuple[int, float, float]:
+        # Tipping and Faul's sparsity s and quality q of each blob, with the others as errors.
+        known = signals[:, list(others)]
+        overlaps = known.T @ signals
+        precision = overlaps[:, list(others)] + np.diag(1 / np.array([*others.values()]))
+        explained = np.linalg.solve(precision, overlaps)
+        s = np.maximum(powers - np.einsum("kb,kb->b", overlaps, explained), 1e-12)
+        q = matches - (data @ known) @ explained
+        variances = np.clip((q**2 - s) / s**2, 1e-12, _LARGEST_VARIANCE)
+        heights = q / (s + 1 / variances)
+        gains = (q * heights - np.log1p(variances * s)) / 2
+        sizes = np.log1p(np.abs(heights) * volumes / np.median(volumes))
+        gains[list(others)] = -np.inf
+        blob = int(np.where(gains > cost, gains - _SMALLER_IS_LIKELIER * sizes, -np.inf).argmax())
+        return blob, float(variances[blob]), float(gains[blob])
+
+    picked: dict[int, float] = {}
+    for _ in range(_MOST_BLOBS):
+        blob, variance, gain = best(picked)
+        if gain <= cost:
+            break
+        picked[blob] = variance
+        # The first blobs were placed to explain the later ones too, so each is chosen again.
+        for old in list(picked):
+            del picked[old]
+            blob, variance, gain = best(picked)
+            if gain > cost:
+                picked[blob] = variance
+    return list(picked), np.array([*picked.values()])

@@ -1,0 +1,50 @@
+"""What is drawn round a picture: the outline, the electrodes' names and notes."""
+
+from collections.abc import Sequence
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from eit_meshes import Mesh
+from eitkit.common.arrays import Array
+
+CONDUCTIVITY = "conductivity (S/m)"
+NOTE: dict[str, Any] = {"color": "#b2182b", "fontsize": 7.5, "parse_math": False}
+_NOTE_WIDTH = 72  # characters under one panel
+
+
+def wrapped(note: str, n_panels: int) -> str:
+    """Return a note in lines that fit under so many panels."""
+    return "\n".join(fill(line, _NOTE_WIDTH * n_panels) for line in note.split("\n"))
+
+
+def outline(ax: Any, mesh: Mesh, numbers: bool) -> None:
+    """Draw the body's outline and its electrodes, as seen from above."""
+    flat = mesh.points[:, :2]
+    if mesh.dim == 2:
+        ax.add_collection(LineCollection(list(flat[mesh.boundary_facets]), colors="0.5", lw=0.6))
+    for facets in mesh.electrodes:
+        ax.add_collection(LineCollection(list(flat[facets]), colors="black", lw=2.5))
+    low, high = flat.min(axis=0), flat.max(axis=0)
+    if numbers:
+        number(ax, mesh.names, mesh.electrode_centers[:, :2], low, high)
+    frame(ax, low, high, 0.1 if numbers else 0.02)
+
+
+def number(ax: Any, names: Sequence[str], places: Array, low: Array, high: Array) -> None:
+    """Write names just outside their places, for a body between the corners `low` and `high`."""
+    outward = places - (low + high) / 2
+    outward /= np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
+    size = 8 if len(names) <= 32 else 5
+    for name, place in zip(names, places + 0.055 * (high - low).max() * outward, strict=True):
+        ax.text(*place, name, ha="center", va="center", fontsize=size, parse_math=False)
+
+
+def frame(ax: Any, low: Array, high: Array, share: float) -> None:
+    """Show the box between two corners, with this share of its size as a margin."""
+    margin = share * (high - low).max()
+    x, y = np.column_stack([low - margin, high + margin])
+    ax.set(xlim=x, ylim=y, aspect="equal")
+    ax.axis("off")

@@ -1,0 +1,159 @@
+"""Pictures of a 3D body: cuts through it, and the surfaces of its strongest features."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+from numpy.typing import ArrayLike
+
+from eit_meshes import Mesh
+from eitkit.common.arrays import Array
+from eitkit.plot import marks
+from eitkit.plot.canvas import colour_bar, colours, panels
+from eitkit.plot.features import Features
+
+Plane = tuple[ArrayLike, ArrayLike]
+"""A point and a normal."""
+
+_BLUE, _RED = "#2166ac", "#b2182b"
+_CREASE = 0.8  # an edge of the surface is drawn where the cosine between its facets is below this
+
+
+def solid(
+    mesh: Mesh,
+    values: ArrayLike,
+    *,
+    background: float | None = None,
+    limits: tuple[float, float] | None = None,
+    label: str | None = marks.CONDUCTIVITY,
+    title: str | None = None,
+    note: str | None = None,
+) -> Figure:
+    """A horizontal and a vertical cut through the strongest features, and their surfaces.
+
+    The vertical cut goes through the two strongest. The surfaces lie at half of the strongest's
+    departure from the background, which is the median unless it is given. The other arguments are
+    those of `image`.
+    """
+    given = np.asarray(values)
+    features = Features.of(mesh, given, background)
+    figure, axes = panels(1, 3)
+    style = colours(given, background, limits)
+    for ax, plane in zip(axes, features.planes, strict=False):
+        drawn = cut(ax, mesh, given, plane, True, style)
+    if label is not None:
+        colour_bar(drawn, axes[:2], label, given)
+    place = axes[2].get_subplotspec()
+    axes[2].remove()
+    _surfaces(figure.add_subplot(place, projection="3d"), mesh, features)
+    _caption(figure, title, note, 3)
+    return figure
+
+
+def slices(
+    mesh: Mesh,
+    values: ArrayLike,
+    planes: Sequence[Plane] | None = None,
+    *,
+    background: float | None = None,
+    limits: tuple[float, float] | None = None,
+    label: str | None = marks.CONDUCTIVITY,
+    title: str | None = None,
+    note: str | None = None,
+) -> Figure:
+    """Cuts through a 3D body, each plane a point and a normal; by default one across each axis."""
+    if mesh.dim != 3:
+        raise ValueError("Slices are for a 3D mesh. Use plot.image in 2D.")
+    given, planes = (
+        np.asarray(values),
+        planes or [(mesh.grid(1)[0, 0], normal) for normal in np.eye(3)[::-1]],
+    )
+    figure, axes = panels(1, len(planes))
+    style = colours(given, background, limits)
+    for ax, plane in zip(axes, planes, strict=True):
+        drawn = cut(ax, mesh, given, plane, True, style)
+    if label is not None:
+        colour_bar(drawn, axes, label, given)
+    _caption(figure, title, note, len(planes))
+    return figure
+
+
+def cut(
+    ax: Any, mesh: Mesh, values: Array, plane: Plane, numbers: bool, style: dict[str, Any]
+) -> Any:
+    """Draw the values on a plane, and return the picture."""
+    point, normal = (np.asarray(part, dtype=float) for part in plane)
+    if point.shape != (3,) or normal.shape != (3,) or not normal.any():
+        raise ValueError("A plane is a point (x, y, z) and a normal (x, y, z) that is not zero.")
+    normal = normal / np.linalg.norm(normal)
+    up = np.eye(3)[1 if abs(normal[2]) > 0.999 else 2]
+    up = (up - normal * (up @ normal)) / np.sqrt(1 - (up @ normal) ** 2)
+    right = np.cross(up, normal)
+    axes = np.array([right * np.sign(right[np.abs(right).argmax()]), up])
+    level, heights = point @ normal, mesh.points @ normal
+    if not heights.min() <= level <= heights.max():
+        raise ValueError(f"The plane through {point.tolist()} misses the body. Move it inside.")
+    low, high = (mesh.points @ axes.T).min(axis=0), (mesh.points @ axes.T).max(axis=0)
+    flat = np.stack(np.meshgrid(*np.linspace(low, high, 401)[1::2].T), axis=-1)
+    picture = mesh.sample(values, flat @ axes + level * normal)
+    extent = (low[0], high[0], low[1], high[1])
+    drawn = ax.imshow(picture, origin="lower", extent=extent, **style)
+    inside = np.pad(~np.isnan(picture), 1) * 1.0
+    ax.contour(inside, [0.5], colors="0.5", linewidths=0.6, extent=extent)
+    cut = [
+        k for k, e in enumerate(mesh.electrodes) if heights[e].min() <= level <= heights[e].max()
+    ]
+    places = mesh.electrode_centers[cut] @ axes.T
+    ax.plot(*places.T, "s", color="black", markersize=3)
+    if numbers:
+        marks.number(ax, [mesh.names[k] for k in cut], places, low, high)
+    marks.frame(ax, low, high, 0.1 if numbers else 0.02)
+    axis = int(np.abs(normal).argmax())
+    aligned = abs(normal[axis]) > 0.999
+    where = f"{'xyz'[axis]} = {round(point[axis], 9) + 0:.3g}"
+    ax.set_title(where if aligned else f"normal {(normal.round(2) + 0).tolist()}", fontsize=10)
+    return drawn
+
+
+def _caption(figure: Figure, title: str | None, note: str | None, n_panels: int) -> None:
+    if title is not None:
+        figure.suptitle(title, parse_math=False)
+    if note:
+        figure.supxlabel(marks.wrapped(note, n_panels), **marks.NOTE)
+
+
+def _surfaces(ax: Any, mesh: Mesh, features: Features) -> None:
+    """Draw the features inside the body's wall, its creases and its electrodes."""
+    corners = mesh.points[mesh.boundary_facets]
+    ax.add_collection3d(Poly3DCollection(corners, color="0.5", alpha=0.05, lw=0, rasterized=True))
+    if len(creases := _creases(mesh)):
+        ax.add_collection3d(Line3DCollection(mesh.points[creases], colors="0.5", linewidths=0.6))
+    ax.plot(*mesh.electrode_centers.T, ".", color="black", markersize=3)
+    for sign, colour in ((-1, _BLUE), (1, _RED)):
+        if len(triangles := features.surface(sign)):
+            ax.add_collection3d(Poly3DCollection(triangles, facecolors=colour, shade=True, lw=0))
+    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    x, y, z = np.column_stack([low, high])
+    ax.set(xlim=x, ylim=y, zlim=z, xlabel="x (m)", ylabel="y (m)", zlabel="z (m)")
+    ax.set_box_aspect(high - low, zoom=0.9)
+    ax.view_init(elev=25, azim=-70)
+    ax.locator_params(nbins=3)
+    ax.tick_params(labelsize=7, pad=0)
+    ax.grid(False)
+
+
+def _creases(mesh: Mesh) -> Array:
+    """Return the (k, 2) edges at which the surface turns sharply."""
+    facets = mesh.boundary_facets
+    sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
+    normals = np.cross(sides[:, 0], sides[:, 1])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    edges = np.concatenate([mesh.edge_numbers(*ends) for ends in combinations(facets.T, 2)])
+    # On a closed surface each edge has two facets, which sorting brings together.
+    order = np.argsort(edges)
+    first, second = (order % len(facets)).reshape(-1, 2).T
+    sharp = np.abs(np.einsum("ea,ea->e", normals[first], normals[second])) < _CREASE
+    return mesh.edges[edges[order[::2]][sharp]]

@@ -27,14 +27,17 @@ _REACH = 3.0  # a blob is cut off at so many of those
 _LARGEST_VARIANCE = 1.0
 # Of blobs that fit alike, the one that stands for less material is taken: its log probability falls by
 # this many times the logarithm of that amount, as under a power law for the objects' sizes.
-_SMALLER_IS_LIKELIER = 3.0
+_SMALLER_IS_LIKELIER = 10.0
+# No blob explains the readings to better than this share of their signal. Without it, the errors of
+# the model's geometry would decide between blobs that the readings can hardly tell apart.
+_MODEL_ERROR = 0.04
 _MOST_BLOBS = 12
 _PASSES, _ROUNDS = 2, 6  # of picking blobs; rounds of `fit_variances` after each
 _SMOOTH_REST = 1e-2  # the share of its variance with which the smooth image starts again
 
 # Total variation gets cheaper about each blob, out to this many times its width, so that the solver can
 # still move and shape it. Elsewhere slopes are expected at no less than this share of the steepest.
-_WIDENING, _LEAST_SCALE = 1.5, 0.05
+_WIDENING, _LEAST_SCALE = 1.2, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +71,13 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
     )
     for _ in range(_PASSES):
         root, data = _whitened(current, weights[0], level)
-        picked, variances = _picked(root @ signals, data, volumes, cost)
+        deviation = max(1, _MODEL_ERROR * np.linalg.norm(data))
+        picked, variances = _picked(root @ signals / deviation, data / deviation, volumes, cost)
         columns = np.hstack([smooth.columns, level, smooth.span @ signals[:, picked]])
         signal = Templates(
             block_diag(smooth.fit.signal.shapes, np.eye(1 + len(picked))),
             np.concatenate([weights, [1.0], variances]),
+            ceiling=np.append(smooth.fit.signal.ceiling, np.full(1 + len(picked), np.inf)),
         )
         fit = fit_variances(
             smooth.data, columns, signal, current.fit.noise, current.fit.inflation, _ROUNDS
@@ -80,20 +85,19 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
         current, weights = replace(smooth, fit=fit), fit.signal.weights[: len(weights)]
 
     constant, heights = fit.coefficients[n_columns], fit.coefficients[n_columns + 1 :]
-    rest = current.image()
+    rest, blobs = current.image(), shapes[:, picked] @ heights
+    # A conductor's signal hardly grows with its contrast, so a high blob stands for a wider and lower object.
+    reaches = _WIDENING * widths[picked] * np.maximum(1, 1 + heights)
     distances = np.linalg.norm(graph.positions[:, None] - centres[picked], axis=2)
-    slopes = (
-        np.exp(-((distances / (_WIDENING * widths[picked])) ** 2) / 2)
-        @ (np.abs(heights) / widths[picked])
-        + np.abs(graph.differences @ rest / graph.distances).mean()
-    )
+    slopes = np.exp(-((distances / reaches) ** 2) / 2) @ (np.abs(heights) / reaches)
+    slopes += np.abs(graph.differences @ rest / graph.distances).mean()
     # The same number of rounds makes the two evidences comparable.
     own = smooth.fit
     alone = fit_variances(
         smooth.data, smooth.columns, own.signal, own.noise, own.inflation, _ROUNDS
     )
     return BlobFit(
-        unknowns=constant + rest + shapes[:, picked] @ heights,
+        unknowns=constant + rest + np.minimum(blobs, 0) + np.log1p(np.maximum(blobs, 0)),
         scales=np.maximum(slopes / (slopes.max() or 1), _LEAST_SCALE),
         whitener=current.whitener(),
         # Each blob has a place, a width and a height.

@@ -23,6 +23,16 @@ _ELECTRONICS = 10  # offsets, amplifier mismatch and leakage are this much small
 # impedance at which it starts to matter.
 _CONTACT_FLOOR = 0.1
 
+LARGEST_DEVIATIONS = {
+    "contact": 1.0,
+    "common contact": 0.2,
+    "position": 0.2,
+    "size": 0.15,
+    "common size": 0.05,
+}
+"""The most that a family's standard deviation may be. Without such limits, impossible sizes of these
+errors would stand in for whatever else is wrong with the model, such as its depth."""
+
 _SMALLEST_MOVE = 0.01  # of an electrode's room; less is not worth building a new mesh for
 _LINEAR_MOVE, _LINEAR_CONTACT = 0.1, 0.4  # up to these, the readings are nearly linear in errors
 _READINGS_PER_GAIN = 5  # with fewer, a channel's or a pattern's gain cannot be told from noise

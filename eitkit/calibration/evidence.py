@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, eigh
 
 from eit_meshes import Graph
-from eitkit.calibration.error_modes import Coefficients, ErrorModes
+from eitkit.calibration.error_modes import LARGEST_DEVIATIONS, Coefficients, ErrorModes
 from eitkit.common.arrays import Array
 from eitkit.forward import Fields
 from eitkit.inverse import priors
@@ -247,7 +247,9 @@ def _signal_templates(basis: _Basis, modes: dict[str, Array], previous: Fit | No
         *(np.ones((mode.shape[1], 1)) for mode in modes.values()),
     )
     first = np.array([_FIRST_IMAGE, _FIRST_MODEL_ERROR, *[_FIRST_MODE] * len(modes)])
-    return Templates(shapes, first if previous is None else previous.signal.weights)
+    largest = np.square([np.inf, np.inf, *(LARGEST_DEVIATIONS.get(name, np.inf) for name in modes)])
+    weights = first if previous is None else previous.signal.weights
+    return Templates(shapes, weights, ceiling=largest)
 
 
 def _has_settled(fit: Fit, previous: Fit | None, gain: float, degrees: float) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
-from eitkit.calibration.background import homogeneous, rim_level, weighted_median
+from eitkit.calibration.background import homogeneous, rim_level, typical_ratio, weighted_median
 from eitkit.calibration.contacts import with_open_contacts, with_real_contacts
 from eitkit.calibration.error_fit import ErrorFit
 from eitkit.calibration.error_modes import ErrorModes
@@ -31,7 +31,10 @@ _WORTH_IMAGING, _UNEXPLAINED = 0.005, 0.02
 # Structure must also gain this in log evidence, and its log conductivity vary by this root mean
 # square. Below that it hardly changes the sensitivities, and may be the model's own error.
 _CLEAR_GAIN, _CLEAR_CONTRAST = 30.0, 0.15
-_LARGEST_JACOBIAN = 1e8  # in entries; on larger models the reference is taken as homogeneous
+_BLUR = 0.04  # in extents; the contrast is that of the blurred image, without specks at the wall
+_BEYOND_MESH = 2.0  # the readings' misfit must be this many times what linear potentials cause
+# On models whose Jacobian has more entries, or that take more bytes, the reference is taken as homogeneous.
+_LARGEST_JACOBIAN, _LARGEST_MODEL = 1e8, 2e9
 _TOLERANCE = 1e-2  # of PD-IPM; the offsets take up what the reference's image leaves
 
 
@@ -99,7 +102,8 @@ def _instrument_and_body(
     assert flat.linearised is not None
     unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(readings**2))
     least = _WORTH_IMAGING if model.mesh.dim == 2 else _UNEXPLAINED
-    if unexplained < least or len(graph) * len(flat.linearised.jacobian) > _LARGEST_JACOBIAN:
+    large = len(graph) * len(flat.linearised.jacobian) > _LARGEST_JACOBIAN
+    if unexplained < least or large or _mesh_may_explain(model, readings, background):
         return replace(found, findings=tuple(shape_findings(search, corrected.mesh, None, fitted)))
 
     modes, smooth = fit_instrument(
@@ -107,7 +111,8 @@ def _instrument_and_body(
     )
     moved = modes.corrected_model(smooth.coefficients).mesh
     findings = tuple(shape_findings(search, moved, smooth.unknowns, fitted))
-    deviations = smooth.unknowns - weighted_median(smooth.unknowns, graph.masses)
+    blurred = priors.blur(graph, _BLUR * graph.extent)(smooth.unknowns)
+    deviations = blurred - weighted_median(blurred, graph.masses)
     if (
         unexplained > _UNEXPLAINED
         and smooth.evidence > flat.evidence + _CLEAR_GAIN
@@ -116,6 +121,20 @@ def _instrument_and_body(
     ):
         found = _with_structure(search, modes, smooth)
     return replace(found, findings=findings)
+
+
+def _mesh_may_explain(model: CEM, readings: Array, background: float) -> bool:
+    """Return whether linear potentials are so coarse that their error could pass for structure."""
+    if model.order == 2:
+        return False
+    if (better := model.replace(order=2)).memory > _LARGEST_MODEL:
+        return True
+    predicted = model.predict(background)
+
+    def distance(values: Array) -> float:
+        return float(np.nansum((values / typical_ratio(values, predicted) - predicted) ** 2) ** 0.5)
+
+    return distance(readings) < _BEYOND_MESH * distance(better.predict(background) + 0 * readings)
 
 
 def _with_structure(search: ShapeSearch, modes: ErrorModes, smooth: ErrorFit) -> Calibration:

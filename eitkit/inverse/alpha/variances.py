@@ -6,7 +6,7 @@ fixed-point rule of MacKay, "Bayesian interpolation": a weight is right when the
 governs add up to the number of them that the data determine.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +30,15 @@ _UPDATES_PER_ROUND = 2
 
 @dataclass(frozen=True, eq=False)
 class Templates:
-    """Variances `shapes @ weights + floor`, for shapes (n, k) and weights (k,)."""
+    """Variances `shapes @ weights + floor`, for shapes (n, k) and weights (k,).
+
+    No update raises a weight above its `ceiling`.
+    """
 
     shapes: Array
     weights: Array
     floor: Array | float = 1e-300
+    ceiling: Array | float = np.inf
 
     @property
     def variances(self) -> Array:
@@ -51,7 +55,7 @@ class Templates:
         shares = self.shapes * self.weights / self.variances[:, None]
         ratios = (squares @ shares + _PSEUDO_COUNT) / (counts @ shares + _PSEUDO_COUNT)
         ratios = np.clip(ratios, 1 / _LARGEST_UPDATE, _LARGEST_UPDATE)
-        return Templates(self.shapes, self.weights * ratios, self.floor)
+        return replace(self, weights=np.minimum(self.weights * ratios, self.ceiling))
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,7 +110,7 @@ def _instrument_and_body(
         model, readings, search.pixels @ Log(background), graph, background
     )
     moved = modes.corrected_model(smooth.coefficients).mesh
-    findings = tuple(shape_findings(search, moved, smooth.unknowns, fitted))
+    findings = tuple(shape_findings(search, moved, smooth, fitted))
     blurred = priors.blur(graph, _BLUR * graph.extent)(smooth.unknowns)
     deviations = blurred - weighted_median(blurred, graph.masses)
     if (

@@ -76,6 +76,12 @@ class ShapeFit:
     evidence: float
     converged: bool
 
+    def is_deep(self, flat: float) -> bool:
+        """Return whether this shape has a depth that clearly beats a flat body's evidence."""
+        model = self.model
+        short = model.ring is not None and np.ptp(model.ring) < _NEARLY_FLAT * model.thickness
+        return bool(short and self.evidence > flat + _CLEAR_GAIN)
+
     @property
     def findings(self) -> tuple[Finding, ...]:
         """One if the shape had not settled."""
@@ -111,18 +117,16 @@ class ShapeSearch:
             return self.fit(parts)
         flat = self.fit([part for part in parts if part != "depth"])
         deep = self.fit(parts)
-        assert deep.model.ring is not None
-        short = np.ptp(deep.model.ring) < _NEARLY_FLAT * deep.model.thickness
-        return deep if short and deep.evidence > flat.evidence + _CLEAR_GAIN else flat
+        return deep if deep.is_deep(flat.evidence) else flat
 
-    def fit(self, parts: Collection[str]) -> ShapeFit:
+    def fit(self, parts: Collection[str], most_steps: int = _MOST_STEPS) -> ShapeFit:
         """Fit these parts of the shape, by Gauss–Newton steps in them and in the image."""
         shapes = _Shapes(self.model, "outline" in parts, "depth" in parts)
         prior, amounts, variances = smooth_prior(self.graph), shapes.start, None
         unknowns, settled, before = np.zeros(len(self.graph)), False, None
         model = shapes.model(amounts)
         background = homogeneous(model, self.readings, self.pixels, len(unknowns), any_sign=True)
-        for _ in range(_MOST_STEPS):
+        for _ in range(most_steps):
             model = shapes.model(amounts)
             if self.calibrate:
                 model = with_rough_contacts(model, self.readings, background)

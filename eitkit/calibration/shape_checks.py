@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eit_meshes import Graph, Mesh
+from eitkit.calibration.error_fit import ErrorFit
 from eitkit.calibration.shape import ShapeSearch
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
@@ -20,18 +21,21 @@ _SUSPECT_MOVE = 0.012
 # centre. Depths of one radius give 0.3 to 0.55, and 30 flat bodies with objects at most 0.2.
 _SUSPECT_RISE, _INWARD = 0.25, 0.4
 
+# A true depth settles in three to six steps. A resistive lining of the wall looks alike, but does not.
+_MOST_STEPS = 8
+
 _BENT = 0.02  # a finding needs an electrode to lie this share of the extent from its place
 _OTHER_DEPTH = 1.25  # or the depth to differ by this factor from that of a model with a ring
 
 
 def shape_findings(
-    search: ShapeSearch, moved: Mesh, smooth: Array | None, fitted: Collection[str] = ()
+    search: ShapeSearch, moved: Mesh, smooth: ErrorFit | None, fitted: Collection[str] = ()
 ) -> Iterator[Finding]:
     """Yield a finding if another outline or depth explains the readings of a 2D body.
 
     Args:
         moved: The model's mesh, with the electrodes where the error model found them.
-        smooth: The error model's image, if it has one.
+        smooth: The error model's fit, if it has an image.
         fitted: The parts of the shape that have been estimated, and so are not in doubt.
     """
     given, extent = search.model, search.graph.extent
@@ -39,11 +43,16 @@ def shape_findings(
         return
     symptoms = {
         "outline": np.sqrt(np.mean(_moves(given.mesh, moved) ** 2)) > _SUSPECT_MOVE * extent,
-        "depth": smooth is not None and _rise(given.mesh, search.graph, smooth) > _SUSPECT_RISE,
+        "depth": smooth is not None
+        and _rise(given.mesh, search.graph, smooth.unknowns) > _SUSPECT_RISE,
     }
     if not (parts := [part for part, seen in symptoms.items() if seen and part not in fitted]):
         return
-    found = search.best(parts).model
+    shape = search.fit(parts, _MOST_STEPS)
+    deep = smooth is not None and shape.converged and shape.is_deep(smooth.evidence)
+    if len(parts) == 2 and not deep:
+        shape = search.fit(["outline"], _MOST_STEPS)
+    found = shape.model
     if (move := _moves(given.mesh, found.mesh).max()) > _BENT * extent:
         width, height = np.ptp(found.mesh.points, axis=0)
         yield Finding(
@@ -53,9 +62,10 @@ def shape_findings(
             'image is distorted as much. Mesh the true outline, or use fit=["outline"] or --fit '
             "outline.",
         )
-    if found.ring is not None and (
-        given.ring is None or abs(np.log(found.thickness / given.thickness)) > np.log(_OTHER_DEPTH)
-    ):
+    other = given.ring is None or abs(np.log(found.thickness / given.thickness)) > np.log(
+        _OTHER_DEPTH
+    )
+    if deep and other and found.ring is not None:
         yield Finding(
             "depth",
             f"The body seems deeper than the model, so that current spreads above and below the "

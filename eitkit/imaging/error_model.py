@@ -160,7 +160,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
     findings = body.findings
     if not options.matrix_free:
         settled = [*options.fit, *(finding.kind for finding in findings)]
-        findings += tuple(shape_findings(search, reported.mesh, fit.unknowns, settled))
+        findings += tuple(shape_findings(search, reported.mesh, fit, settled))
 
     surroundings = background * float(np.exp(rim_level(graph, fit.unknowns)))
     offsets = np.zeros(len(readings)) if earlier is None else earlier.offsets

@@ -25,10 +25,6 @@ from eitkit.linalg.threads import serial_blas
 _CLEAR_GAIN = 10.0
 # In 3D, total variation costs more where the sensitivity exceeds that of this share of the body.
 _ORDINARY_SHARE = 0.75
-# Total variation alone shrinks an object that the readings cannot resolve, and overshoots its contrast.
-# So a little smoothness is added: this share of the weight that suits it alone, by dimension. On random
-# phantoms it lowers the mean error by 2 % in 2D and 6 % in 3D, and the worst by a quarter.
-_SMOOTH_SHARE = {2: 0.05, 3: 0.2}
 # A conductivity or resistivity that is itself the unknown stays above this share of the background.
 _LEAST_RATIO = 1e-4
 
@@ -89,14 +85,11 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
     unknowns, quantity = errors.unknowns, _Quantity(options.quantity, errors.background)
     smooth = quantity.unknowns(np.exp(errors.smooth_image))
     lower, upper = unknowns.tightest(options.bounds or (0.0, np.inf))
-    others = []
     if not isinstance(prior, Prior):
         # With a reference the surroundings are known, so a jump from them to the rim counts too.
         known_rim = errors.referenced and not options.matrix_free
         outside = rim_level(unknowns.graph, smooth) if known_rim else None
         prior = _default_prior(errors, options.default_prior_norm, outside, blobs)
-        if options.default_prior_norm == 1 and not options.matrix_free:
-            others = [_slight_smoothness(unknowns.graph, smooth, errors.degrees_of_freedom)]
     problem = Problem(
         errors.model,
         errors.readings,
@@ -104,7 +97,6 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
         weights=errors.whitener,
         map=unknowns.map @ quantity.map(len(unknowns)),
         misfit=of_norm(options.data_norm),
-        others=others,
         bounds=quantity.bounds(lower / errors.background, upper / errors.background),
     )
     alpha = options.alpha
@@ -144,16 +136,6 @@ def _default_prior(
     if blobs is not None:
         scales = scales * blobs.scales
     return priors.reweighted(prior, scales) if np.any(scales != 1) else prior
-
-
-def _slight_smoothness(graph: Graph, smooth: Array, degrees_of_freedom: float) -> Prior:
-    """Return the quadratic prior that goes with total variation, whatever alpha is.
-
-    At its most likely weight, a Gaussian prior is worth half of the degrees of freedom.
-    """
-    prior = priors.unitless(priors.smoothness(graph), graph)
-    alone = max(degrees_of_freedom, 1) / 2 / max(prior(smooth), 1e-12)
-    return prior.replace(weights=prior.weights * _SMOOTH_SHARE[graph.dim] * alone)
 
 
 @dataclass(frozen=True)

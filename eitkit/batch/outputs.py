@@ -17,6 +17,7 @@ from eitkit.imaging import Image, Options, Reconstructor, Recording, reconstruct
 from eitkit.imaging.screening import mean_frame
 from eitkit.io import files
 from eitkit.plot.canvas import private_figures, private_panels
+from eitkit.segmentation import Segmentation
 
 _STACK_GRID = 64
 _MOST_AVERAGED = 4096  # frames, for a recording's picture
@@ -72,12 +73,16 @@ def write_outputs(
     if image.fitted:
         notes.append("fitted: " + ", ".join(f"{k} {v:.3g} m" for k, v in image.fitted.items()))
     image.settings.update(source=source.name, setup=job.setup.tables, notes=list(measurement.notes))
-    _write_image(job, image, source.name, path, notes)
+    found = image.segment(**job.setup.tables["segmentation"]) if job.segment else None
+    if found is not None:
+        image = replace(image, findings=(*image.findings, *found.findings))
+    _write_image(job, image, found, source.name, path, notes)
     return image
 
 
-def _write_image(job: Job, image: Image, name: str, path: _Namer, notes: list[str]) -> None:
-    found = image.segment(**job.setup.tables["segmentation"]) if job.segment else None
+def _write_image(
+    job: Job, image: Image, found: Segmentation | None, name: str, path: _Namer, notes: list[str]
+) -> None:
     grid = job.grid or (256 if job.segment else None)
     image.save(path(".npz"), grid=grid, segmentation=found, square=job.square)
     title = name + ("" if image.converged else " (NOT converged)")

@@ -172,20 +172,20 @@ class Image(Result):
         """Draw the conductivity, or a recording's largest change, with a note of each finding.
 
         Args:
-            change: Draw the `change` instead.
+            change: Draw the `change` instead; as a ratio if the conductivity more than doubles.
             **options: Those of `eitkit.plot.image`.
         """
         from eitkit import plot
 
-        defaults: dict[str, Any] = {
-            "background": 0.0 if change else self.background,
-            "title": None if self.converged else "NOT converged",
-            "note": self._note,
-        }
-        if change:
-            defaults["label"] = "relative change of conductivity"
-        frames = np.atleast_2d(self.change if change else self.conductivity)
-        values = frames[np.abs(frames - defaults["background"]).sum(axis=1).argmax()]
+        shown, centre, label = self.conductivity, self.background, "conductivity (S/m)"
+        if change and self.change.real.max() > 1:  # a fall could not be seen beside such a rise
+            shown, centre, label = 1 + self.change, 1.0, "conductivity over the reference's"
+        elif change:
+            shown, centre, label = self.change, 0.0, "relative change of conductivity"
+        frames = np.atleast_2d(shown)
+        values = frames[np.abs(frames - centre).sum(axis=1).argmax()]
+        title = None if self.converged else "NOT converged"
+        defaults = {"background": centre, "label": label, "title": title, "note": self._note}
         return plot.image(self.mesh, values.real, **(defaults | options))
 
     def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
@@ -235,7 +235,8 @@ class Image(Result):
         if self.reference_conductivity is not None:
             arrays["reference_conductivity"] = self.reference_conductivity
         arrays |= {f"history_{name}": values for name, values in self.history.items()}
-        arrays["findings"] = json.dumps([asdict(finding) for finding in self.findings])
+        findings = dict.fromkeys([*self.findings, *(segmentation.findings if segmentation else ())])
+        arrays["findings"] = json.dumps([asdict(finding) for finding in findings])
         if grid is not None:
             arrays["image"] = self.grid(grid, square=square)
         if grid is not None and self.reference_conductivity is not None:

@@ -1,6 +1,6 @@
 """Images of a few objects of constant conductivity on a constant background."""
 
-from eitkit.segmentation.fitting import segment
+from eitkit.segmentation.choice import segment
 from eitkit.segmentation.objects import Inclusion, Segmentation
 
 __all__ = ["Inclusion", "Segmentation", "segment"]

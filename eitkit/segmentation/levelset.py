@@ -1,8 +1,9 @@
 """Objects as the places where a function on the nodes is positive."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +15,45 @@ from eitkit.inverse.maps import Map
 
 
 @dataclass(frozen=True, eq=False)
+class Layers(Map):
+    """(each layer's unknowns, log drift of the background) → conductivity per cell.
+
+    The layers' factors multiply, so that objects of a later one lie within those of an earlier one.
+
+    Attributes:
+        background: In S/m, one value or one per cell.
+    """
+
+    layers: Sequence["LevelSet"]
+    background: Array | float
+
+    def __call__(self, unknowns: Array) -> Array:
+        factors = [layer(own) for layer, own in self._split(unknowns)]
+        return self.background * np.exp(unknowns[-1]) * np.prod(factors, axis=0)
+
+    def derivative(self, unknowns: Array) -> Matrix:
+        values = self(unknowns)
+        blocks = [
+            sparse.diags_array(values / layer(own)) @ layer.derivative(own)
+            for layer, own in self._split(unknowns)
+        ]
+        matrix = sparse.hstack([*blocks, sparse.csr_array(values[:, None])], "csc")
+        matrix.eliminate_zeros()
+        return matrix
+
+    @property
+    def slices(self) -> list[slice]:
+        """Where each layer's unknowns are."""
+        stops = np.cumsum([0, *(layer.mesh.n_nodes + layer.n_objects for layer in self.layers)])
+        return [slice(*ends) for ends in pairwise(stops)]
+
+    def _split(self, unknowns: Array) -> Iterator[tuple["LevelSet", Array]]:
+        return zip(self.layers, (unknowns[own] for own in self.slices), strict=True)
+
+
+@dataclass(frozen=True, eq=False)
 class LevelSet(Map):
-    """(φ per node, log contrast per object, log drift of the background) → conductivity per cell.
+    """(φ per node, log contrast per object) → the factor on each cell's conductivity.
 
     φ is about the signed distance from the objects' edges. A cell that an edge crosses is filled
     to a share H(φ), and mixes by Maxwell Garnett's rule, under which what the electrodes see of
@@ -27,22 +65,20 @@ class LevelSet(Map):
 
     mesh: Mesh
     owners: Array
-    background: float
+    n_objects: int
 
     def __call__(self, unknowns: Array) -> Array:
         pull = self.shares(unknowns) * self._polarisation(unknowns)
-        return self.background * np.exp(unknowns[-1]) * (1 + pull) / (1 - pull)
+        return (1 + pull) / (1 - pull)
 
     def derivative(self, unknowns: Array) -> Matrix:
         values, shares, full = self(unknowns), self.shares(unknowns), self._polarisation(unknowns)
         slope = 2 * values / (1 - (shares * full) ** 2)
         edge = 0.75 * (1 - self._depths(unknowns) ** 2) / self._widths
         entries = (slope * shares * (1 - full**2) / 2, (np.arange(len(values)), self.owners))
-        by_object = sparse.csr_array(entries, (len(values), len(unknowns) - self.mesh.n_nodes - 1))
+        by_object = sparse.csr_array(entries, (len(values), self.n_objects))
         by_node = sparse.diags_array(slope * full * edge) @ self._mean
-        matrix = sparse.hstack([by_node, by_object, sparse.csr_array(values[:, None])], "csc")
-        matrix.eliminate_zeros()
-        return matrix
+        return sparse.hstack([by_node, by_object], "csc")
 
     def shares(self, unknowns: Array) -> Array:
         """How far each cell is filled."""
@@ -53,7 +89,7 @@ class LevelSet(Map):
         return np.clip(self._mean @ unknowns[: self.mesh.n_nodes] / self._widths, -1, 1)
 
     def _polarisation(self, unknowns: Array) -> Array:
-        return np.tanh(np.clip(unknowns[self.mesh.n_nodes : -1], -12, 12) / 2)[self.owners]
+        return np.tanh(np.clip(unknowns[self.mesh.n_nodes :], -12, 12) / 2)[self.owners]
 
     @cached_property
     def _widths(self) -> Array:

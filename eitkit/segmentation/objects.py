@@ -7,6 +7,7 @@ import numpy as np
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,9 +30,10 @@ class Segmentation:
         mesh: The model's.
         levels: (2, n_nodes) functions that are positive inside the resistive objects, and inside
             the conductive ones.
-        objects: The largest first.
+        objects: The largest first. A region's size includes the objects that are nested in it.
         background: In S/m.
         conductivity: Per cell, in S/m.
+        findings: One if the shapes explain the readings much worse than the image does.
     """
 
     mesh: Mesh
@@ -39,6 +41,7 @@ class Segmentation:
     objects: list[Inclusion]
     background: float
     conductivity: Array
+    findings: tuple[Finding, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"Segmentation of {len(self.objects)} objects in {self.background:.3g} S/m"]

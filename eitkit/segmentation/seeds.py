@@ -1,0 +1,113 @@
+"""The first objects of a segmentation, from the peaks and the plateaus of an image."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from eit_meshes import Graph, Mesh
+from eitkit.calibration.background import weighted_median
+from eitkit.common.arrays import Array
+from eitkit.segmentation.levelset import signed_distance
+
+# Chosen on simulated tanks (`eitkit.cases.kuopio`), the challenge's training targets and KIT4.
+# Lengths are shares of the body's extent.
+SMALLEST = 0.03
+"""The radius of the smallest object."""
+
+FAINTEST = 0.2
+"""The share of the highest peak below which there is no object."""
+
+_EDGE = 0.55  # of an object's own peak
+# An object is split if, at this share of its peak, it falls into parts of at least this share of it.
+_WAIST, _LARGE_PART = 0.7, 0.15
+_PLATEAU = 0.3  # a median over this radius keeps regions, and removes the objects within them
+_MOST_SAMPLES = 3000  # nodes that those medians are taken of
+
+
+class Shape(NamedTuple):
+    """An object or a region.
+
+    Attributes:
+        distance: At the nodes, the signed distance from its edge.
+        contrast, expected: Its log conductivity over that of what it lies on, and the prior mean.
+        layer: 0 lies on the background, and 1 on whatever layer 0 gives.
+    """
+
+    distance: Array
+    contrast: float
+    expected: float
+    layer: int = 0
+
+
+def peaks(mesh: Mesh, graph: Graph, logs: Array, layer: int = 0) -> list[Shape]:
+    """Return each separate peak of nodal log contrasts, cut at a share of its own height."""
+    shapes, strengths = [], np.tanh(logs / 2)
+    faintest, least = FAINTEST * np.abs(strengths).max(), ball(SMALLEST * graph.extent, graph.dim)
+    for sign in (-1, 1):
+        heights, taken = sign * strengths, np.zeros(len(graph), bool)
+        highest = heights.copy()
+        np.maximum.at(highest, graph.pairs, heights[graph.pairs[:, ::-1]])
+        summits = np.flatnonzero((heights == highest) & (heights > faintest))
+        for peak in summits[np.argsort(-heights[summits])]:
+            above = heights - _EDGE * heights[peak]
+            pieces = graph.pieces(above > 0)
+            own = pieces == pieces[peak]
+            if not taken[own].any() and graph.masses[own].sum() > least / 4:
+                taken |= own
+                for part in _parts(graph, own, heights > _WAIST * heights[peak]):
+                    shapes.append(Shape(edge_of(mesh, above, part), logs[peak], logs[peak], layer))
+    return shapes
+
+
+def nested(mesh: Mesh, graph: Graph, logs: Array) -> list[Shape]:
+    """Return the image's large regions, and as a second layer the peaks that stand out of them."""
+    samples = np.arange(0, len(graph), 1 + len(graph) // _MOST_SAMPLES)
+    places = KDTree(graph.positions[samples])
+    medians = np.array(
+        [
+            weighted_median(logs[samples[near]], graph.masses[samples[near]])
+            for near in places.query_ball_point(places.data, _PLATEAU * graph.extent)
+        ]
+    )[places.query(graph.positions)[1]]
+    # The medians round the regions' edges off, so there they give way to the image itself.
+    regions, rest = [], logs.copy()
+    for region in peaks(mesh, graph, medians):
+        inside = region.distance > 0
+        level = weighted_median(logs[inside], graph.masses[inside])
+        shares = np.maximum(logs / level, (region.distance > _PLATEAU * graph.extent / 3) * 1.0)
+        pieces = graph.pieces(shares > 0.5)
+        own = (shares > 0.5) & np.isin(pieces, pieces[inside])
+        own |= _enclosed(graph, own)
+        regions.append(Shape(edge_of(mesh, np.abs(shares - 0.5), own), level, level))
+        rest[own] = logs[own] - level
+    return regions + peaks(mesh, graph, rest, layer=1) if regions else peaks(mesh, graph, logs)
+
+
+def edge_of(mesh: Mesh, level: Array, own: Array) -> Array:
+    """Return the signed distance from the zero set of `level` round the nodes `own`."""
+    return signed_distance(mesh, np.where(own, level, -np.abs(level)))
+
+
+def ball(radius: float, dim: int) -> float:
+    """Return the area of a disk, or the volume of a ball."""
+    return np.pi * radius**dim * (dim + 1) / 3
+
+
+def _parts(graph: Graph, own: Array, high: Array) -> Iterator[Array]:
+    """Yield the object's nodes, divided among its large high parts if it has several."""
+    cores = np.flatnonzero(own & high)
+    labels = graph.pieces(own & high)[cores]
+    large = np.bincount(labels, graph.masses[cores])[labels] > _LARGE_PART * graph.masses[own].sum()
+    if len(np.unique(labels[large])) < 2:
+        yield own
+        return
+    nearest = labels[large][KDTree(graph.positions[cores[large]]).query(graph.positions)[1]]
+    yield from (own & (nearest == label) for label in np.unique(labels[large]))
+
+
+def _enclosed(graph: Graph, own: Array) -> Array:
+    """Return the nodes that a region cuts off from the body's surface."""
+    pieces = graph.pieces(~own)
+    return ~own & ~np.isin(pieces, pieces[~own & (np.asarray(graph.exposures) > 0)])

@@ -320,3 +320,14 @@ def test_a_file_that_is_in_use_is_kept(tmp_path, monkeypatch, image):
     with pytest.raises(PermissionError, match="memory map"):
         image.save(path)
     assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_reference_in_the_same_file(tmp_path, readings, reference):
+    np.savez(tmp_path / "both.npz", full=readings, empty=reference, short=readings[:104])
+    found = ek.io.read(tmp_path / "both.npz", variable="full", reference="empty")
+    np.testing.assert_array_equal([found.readings, found.reference], [readings, reference])
+    with pytest.raises(ValueError, match="one frame of 208"):
+        ek.io.read(tmp_path / "both.npz", variable="full", reference="short")
+    np.savetxt(tmp_path / "one.csv", readings)
+    with pytest.raises(ValueError, match="no named arrays"):
+        ek.io.read(tmp_path / "one.csv", reference="empty")

@@ -88,6 +88,11 @@ def names_the_loose_electrode(image, without):
     assert [f.electrodes for f in image.findings if f.kind == "electrode"] == [(7,)]
 
 
+def has_its_own_outline(image, without):
+    assert image.fitted["width"] == pytest.approx(np.ptp(image.mesh.points[:, 0]))
+    assert not np.array_equal(image.mesh.points, without.mesh.points)
+
+
 def forms_no_jacobian(image, without):
     assert image.settings["method"] in ("mlsqr", "own_solver")
     assert not image.posed.errors.smooth_image.any()
@@ -130,6 +135,7 @@ OPTIONS = {
     "screen": (False, leaves_nothing_out),
     "drive_voltages": (np.where(np.isin(range(10), [6, 7]), 2, 1), names_the_loose_electrode),
     "calibrate": (False, leaves_the_instrument_alone),
+    "fit": (["outline"], has_its_own_outline),
     "matrix_free": (True, forms_no_jacobian),
     "reference": (None, has_a_reference),
     "max_iterations": (1, takes_one_step),
@@ -139,8 +145,8 @@ OPTIONS = {
     "background": (2.0, has_that_background),
 }
 LINEAR_ONLY = {"noise_figure", "normalise", "rescale", "background"}
-NOT_LINEAR = {"data_norm", "quantity", "bounds", "start", "matrix_free", "max_iterations"}
-NOT_MLSQR = {"data_norm", "quantity", "bounds"}
+NOT_LINEAR = {"data_norm", "quantity", "bounds", "start", "matrix_free", "fit", "max_iterations"}
+NOT_MLSQR = {"data_norm", "quantity", "bounds", "fit"}
 
 
 @cache

@@ -132,3 +132,17 @@ def test_sparse_plus_low_rank_with_free_constants():
     core, rhs = rng.normal(size=(9, MESH.n_cells)), rng.normal(size=MESH.n_cells)
     found = NormalSolver().inverse(matrix, np.eye(9), core)(rhs)
     assert_allclose(found, np.linalg.solve(matrix + core.T @ core, rhs), atol=1e-5)
+
+
+@pytest.mark.parametrize("basis", ["cell", "node"])
+def test_the_default_prior_charges_an_edge_alike_in_all_directions(basis):
+    mesh = ek.meshes.disk(size=0.04, edge_size=0.04)
+    graph, costs = mesh.graph(basis), []
+    plain = priors.unitless(priors.total_variation(graph), graph)
+    for angle in np.radians([0, 15, 30]):
+        heights = graph.positions @ [np.cos(angle), np.sin(angle)] - 0.011
+        edge = np.clip(heights / 0.04, -0.5, 0.5)  # as sharp as the mesh allows
+        costs.append([prior(edge) for prior in (priors.edge_preserving(graph), plain)])
+    own, other = np.ptp(costs, axis=0) / np.mean(costs, axis=0)
+    assert own < min(0.04, 0.6 * other)
+    assert np.mean(costs, axis=0)[0] == pytest.approx(2 / graph.extent, rel=0.07)

@@ -21,13 +21,13 @@ KIT4 = {  # x, y, and −1 for plastic or 1 for metal
 }
 
 
-def assert_shows(image, objects, quiet=0.15):
+def assert_shows(image, objects, quiet=0.15, findings=()):
     mesh, logs = image.mesh, np.log(image.conductivity / image.background)
     radius, far = mesh.points.max(), np.ones(mesh.n_nodes, bool)
     for *place, sign in objects:
         assert sign * near(mesh, logs, np.multiply(place, radius), 0.15 * radius) > 0.5
         far &= np.linalg.norm(mesh.points / radius - place, axis=1) > 0.5
-    assert image.findings == ()
+    assert tuple(finding.kind for finding in image.findings) == findings
     assert np.sqrt(np.average(logs**2, weights=far * mesh.masses("node"))) < quiet
 
 
@@ -87,7 +87,10 @@ def test_heart_and_lungs_without_a_reference(data):
     assert between > 1.3 * max(lungs)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::eitkit.FindingWarning")
 def test_small_and_manchester_tanks(data):
+    """Both have electrodes that are far shorter than their water is deep."""
     for name, target, reference, objects in [
         ("small-tank", "metal-at-1-plastic-at-5.csv", None, [(0, 0.7, 1), (0.7, 0, -1)]),
         ("manchester-tank", "plastic_2_90.txt", "water_1.txt", [(0, 0.7, -1), (-0.7, 0, -1)]),
@@ -105,6 +108,7 @@ def test_small_and_manchester_tanks(data):
             ek.reconstruct(model, convert(measured.readings).real, reference=convert(empty).real),
             objects,
             0.25,
+            ("depth",),
         )
 
 

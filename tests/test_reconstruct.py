@@ -176,3 +176,10 @@ def test_default_alpha_is_near_the_best():
     trials = [defaults.trial(seed) for seed in range(20)]
     assert sum(trial.default <= 1.2 * trial.best for trial in trials) >= 18
     assert all(trial.default < trial.flat for trial in trials)
+
+
+def test_the_background_beside_a_large_object(model):
+    """A smooth image rings, and would put it 10 % off."""
+    phantom = ek.synthetic.Phantom(1.0, [(ek.synthetic.Disk((0.1, 0), 0.6), 8.0)])
+    image = ek.reconstruct(model, ek.simulate(model, phantom, noise=0.01))
+    assert image.background == image.calibration.background == pytest.approx(1, abs=0.03)

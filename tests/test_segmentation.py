@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 import eitkit as ek
 from checks import near
 from eitkit.segmentation import segment
-from eitkit.synthetic import Ball, Phantom
+from eitkit.synthetic import Ball, Disk, Ellipse, Phantom, RandomField
 
 
 @pytest.mark.parametrize("basis", ["cell", "node"])
@@ -57,3 +58,51 @@ def test_deviation_shows_where_electrodes_are_missing(model, readings, image):
 def test_an_image_without_a_problem_cannot_be_segmented(model, readings):
     with pytest.raises(ValueError, match="Reconstruct with pdipm"):
         ek.reconstruct(model, readings, method="linear").segment()
+
+
+@pytest.fixture(scope="module")
+def fine():
+    model = ek.CEM(ek.meshes.disk(size=0.07), ek.protocols.adjacent(16), 0.01, basis="node")
+    reference = ek.calibrate(model, ek.simulate(model, 1.0, noise=5e-4, seed=1))
+    return lambda body: ek.reconstruct(
+        model, ek.simulate(model, body, noise=5e-4), reference=reference
+    ).segment()
+
+
+@pytest.mark.parametrize("inner", [3.0, 0.1])
+def test_an_object_within_a_region(fine, inner):
+    found = fine(Phantom(1.0, [(Disk((0.1, 0), 0.6), 0.5), (Disk((0.25, 0.1), 0.23), inner)]))
+    region, item = found.objects
+    assert (region.conductivity, region.size) == pytest.approx((0.5, np.pi * 0.36), rel=0.1)
+    assert item.conductivity == pytest.approx(inner, rel=0.4)
+    assert_allclose(item.position, (0.25, 0.1), atol=0.04)
+    assert found.grid(40)[18, [25, 14, 2]].tolist() == [1 + (inner > 1), 1, 0]
+    assert found.findings == ()
+
+
+def test_close_neighbours_stay_apart(fine):
+    lungs = [(Ellipse((x, 0), (0.3, 0.55)), 0.4) for x in (-0.38, 0.38)]
+    assert ndimage.label(fine(Phantom(1.0, lungs)).grid(128) == 1)[1] == 2
+
+
+def test_a_body_without_objects_gets_a_finding(fine):
+    with pytest.warns(ek.FindingWarning, match="worse than the image"):
+        found = fine(RandomField(1.0, 0.2, 0.3))
+    assert [finding.kind for finding in found.findings] == ["segmentation"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "labels"),  # model-labelled from the photographs, at places in radii
+    [
+        ("6_3", {(0.15, 0.5): 2, (-0.15, -0.2): 1, (-0.93, 0): 1, (0.5, -0.2): 0}),
+        ("7_1", {(-0.2, 0.05): 2, (0.45, -0.1): 1, (0.9, 0): 0}),
+    ],
+)
+def test_foam_and_pumpkin(data, name, labels):
+    paths = [data / "kit4" / f"datamat_{case}.mat" for case in (name, "1_0")]
+    model, readings, reference = ek.io.read_setup("kit4").load(*paths)
+    image = ek.reconstruct(model, readings, reference=reference)
+    assert image.findings == ()
+    found = model.mesh.sample(image.segment().labels, 0.14 * np.array([*labels]))
+    assert found.tolist() == [*labels.values()]

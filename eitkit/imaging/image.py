@@ -1,7 +1,7 @@
 """Stage 7: the image, which is a result on a mesh that can be sampled, drawn and saved."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -152,7 +152,12 @@ class Image(Result):
     @property
     def calibration(self) -> Calibration | None:
         """The contact impedances, gains and positions that were estimated with the image."""
-        return self.posed.calibration if self.posed else None
+        if self.posed is None:
+            return None
+        found = self.posed.calibration
+        factor = self.background / found.background
+        structure = None if found.conductivity is None else factor * found.conductivity
+        return replace(found, background=self.background, conductivity=structure)
 
     def grid(
         self, n: int, z: float | None = None, *, square: bool = False, change: bool = False

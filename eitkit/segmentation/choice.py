@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from eit_meshes import Graph
-from eitkit.calibration.background import rim_level, weighted_median
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
 from eitkit.linalg.threads import serial_blas
@@ -22,7 +20,6 @@ if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
 # large share of the signal and what chance gives. On the Kuopio tanks it stays under 0.1 of the signal.
 _SMALL_SHARE, _LARGE_SHARE, _BY_CHANCE = 0.02, 0.15, 10.0
 _CLEARLY_LESS = 0.4  # nested regions are taken if they leave no more than this share of the excess
-_LINING = 0.35  # what holds the rim but less of the body than this lines the wall, and is an object
 
 
 def segment(
@@ -37,7 +34,7 @@ def segment(
     problem, mesh, graph = posed.problem, posed.mesh, posed.mesh.graph("node")
     structure = None if posed.errors is None else posed.errors.unknowns.structure
     logs = mesh.on_nodes(np.log(conductivity if structure is None else conductivity / structure))
-    level = _surroundings(graph, logs)
+    level, logs = seeds.against_background(graph, logs)
     with serial_blas():
         predicted = problem.model.evaluate(conductivity).prediction
         residual = float(np.linalg.norm(problem.weigh(predicted - problem.readings)))
@@ -50,10 +47,10 @@ def segment(
             max(residual, _SMALL_SHARE * signal), max(_LARGE_SHARE * signal, _BY_CHANCE)
         )
         fit = ShapeFit(problem, float(np.exp(level)), structure, materials)
-        shapes = fit.settled(seeds.peaks(fit.mesh, fit.graph, logs - level))
+        shapes = fit.settled(seeds.peaks(fit.mesh, fit.graph, logs))
         if (left := excess(fit.at(shapes).residual)) > tolerated:
             other = ShapeFit(problem, float(np.exp(level)), structure, materials)
-            regions = other.settled(seeds.nested(fit.mesh, fit.graph, logs - level))
+            regions = other.settled(seeds.nested(fit.mesh, fit.graph, logs))
             if (less := excess(other.at(regions).residual)) < max(_CLEARLY_LESS * left, tolerated):
                 fit, shapes, left = other, regions, less
         found = fit.outcome(shapes, mesh)
@@ -66,11 +63,3 @@ def segment(
         found = replace(found, findings=(Finding("segmentation", message),))
     report(found.findings)
     return found
-
-
-def _surroundings(graph: Graph, logs: Array) -> float:
-    """Return the background's log conductivity: that at the rim, or within a lining of the wall."""
-    rim, bulk = rim_level(graph, logs), weighted_median(logs, graph.masses)
-    like_the_rim = np.abs(logs - rim) <= np.abs(logs - bulk)
-    distinct = abs(bulk - rim) > seeds.FAINTEST * np.quantile(np.abs(logs - rim), 0.9)
-    return bulk if distinct and np.average(like_the_rim, weights=graph.masses) < _LINING else rim

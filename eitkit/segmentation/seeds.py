@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eit_meshes import Graph, Mesh
-from eitkit.calibration.background import weighted_median
+from eitkit.calibration.background import rim_level, weighted_median
 from eitkit.common.arrays import Array
 from eitkit.segmentation.levelset import signed_distance
 
@@ -16,9 +16,8 @@ from eitkit.segmentation.levelset import signed_distance
 SMALLEST = 0.03
 """The radius of the smallest object."""
 
-FAINTEST = 0.2
-"""The share of the highest peak below which there is no object."""
-
+_FAINTEST = 0.2  # of the highest peak
+_LINING = 0.43  # what holds the rim but less of the body than this lines the wall, and is an object
 _EDGE = 0.55  # of an object's own peak
 # An object is split if, at this share of its peak, it falls into parts of at least this share of it.
 _WAIST, _LARGE_PART = 0.7, 0.15
@@ -41,10 +40,25 @@ class Shape(NamedTuple):
     layer: int = 0
 
 
+def against_background(graph: Graph, logs: Array) -> tuple[float, Array]:
+    """Return the background of nodal log conductivities, and their contrasts to it.
+
+    The background is that at the rim, or else that within a lining of the wall. A lining is thinner
+    than the image resolves, so its contrast is evened out.
+    """
+    rim, bulk = rim_level(graph, logs), weighted_median(logs, graph.masses)
+    like_the_rim = np.abs(logs - rim) <= np.abs(logs - bulk)
+    distinct = abs(bulk - rim) > _FAINTEST * np.quantile(np.abs(logs - rim), 0.9)
+    if not distinct or np.average(like_the_rim, weights=graph.masses) > _LINING:
+        return rim, logs - rim
+    beyond = (logs - rim) * (rim - bulk) > 0
+    return bulk, np.where(beyond & ~_enclosed(graph, ~like_the_rim), rim, logs) - bulk
+
+
 def peaks(mesh: Mesh, graph: Graph, logs: Array, layer: int = 0) -> list[Shape]:
     """Return each separate peak of nodal log contrasts, cut at a share of its own height."""
     shapes, strengths = [], np.tanh(logs / 2)
-    faintest, least = FAINTEST * np.abs(strengths).max(), ball(SMALLEST * graph.extent, graph.dim)
+    faintest, least = _FAINTEST * np.abs(strengths).max(), ball(SMALLEST * graph.extent, graph.dim)
     for sign in (-1, 1):
         heights, taken = sign * strengths, np.zeros(len(graph), bool)
         highest = heights.copy()

@@ -44,7 +44,7 @@ def test_a_lung_that_fills(chest, tmp_path):
 @pytest.mark.parametrize("pixels", [None, 200])
 def test_bounds_hold_for_the_conductivity_and_not_for_the_change(chest, pixels):
     model, readings, calibration = chest
-    options = {"bounds": (0.2, 1.5), "start": 0.5, "pixels": pixels, "max_iterations": 4}
+    options = {"bounds": (0.2, 1.5), "start": 0.5, "pixels": pixels}
     image = ek.reconstruct(model, readings, reference=calibration, **options)
     assert 0.2 <= image.conductivity.min() < 0.4 < 1.3 < image.conductivity.max() <= 1.5 + 1e-9
 

@@ -118,7 +118,7 @@ def test_electrodes_by_coordinates():
 
 
 def test_square_pixels():
-    mesh = ek.meshes.Mesh([(1, 0), (5, 0), (1, 2)], [(0, 1, 2)])
+    mesh = Mesh([(1, 0), (5, 0), (1, 2)], [(0, 1, 2)])
     assert mesh.grid(2).tolist() == [[[2, 1.5], [4, 1.5]], [[2, 0.5], [4, 0.5]]]
     assert mesh.grid(2, square=True).tolist() == [[[2, 2], [4, 2]], [[2, 0], [4, 0]]]
 
@@ -127,10 +127,10 @@ def test_square_pixels():
 @pytest.mark.parametrize(("clockwise", "second"), [(True, (5, 3)), (False, (3, 5))])
 def test_a_polygon_counts_from_an_angle(gmsh, order, clockwise, second):
     corners = np.array([(3, 3), (5, 3), (5, 5), (3, 5)])[::order]
-    mesh = ek.meshes.polygon(corners, 4, 0.1, 0.5, first_angle=45, clockwise=clockwise)
-    np.testing.assert_allclose(mesh.electrode_centers[:2], [(5, 5), second], atol=0.02)
+    mesh = meshes.polygon(corners, 4, 0.1, 0.5, first_angle=45, clockwise=clockwise)
+    assert_allclose(mesh.electrode_centers[:2], [(5, 5), second], atol=0.02)
     with pytest.raises(ValueError, match="positions place"):
-        ek.meshes.polygon(corners, positions=[1, 3], clockwise=clockwise)
+        meshes.polygon(corners, positions=[1, 3], clockwise=clockwise)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_a_polygon_counts_from_an_angle(gmsh, order, clockwise, second):
     ],
 )
 def test_rings_mean_the_same_for_both_generators(gmsh, rings, heights):
-    extruded = ek.meshes.extrude(ek.meshes.disk(0.5, 4, 0.2, 0.2), 1.0, **rings)
-    for mesh in (extruded, ek.meshes.cylinder(0.5, 1.0, 4, 0.2, 0.2, **rings)):
+    extruded = meshes.extrude(meshes.disk(0.5, 4, 0.2, 0.2), 1.0, **rings)
+    for mesh in (extruded, meshes.cylinder(0.5, 1.0, 4, 0.2, 0.2, **rings)):
         assert mesh.electrode_centers[::4, 2] == pytest.approx([0.3, 0.7], abs=1e-3)
         assert mesh.electrode_sizes[::4] == pytest.approx(0.2 * np.array(heights))

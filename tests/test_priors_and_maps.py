@@ -9,7 +9,7 @@ from checks import taylor_order
 from eitkit import inverse
 from eitkit.inverse import Pixels, maps, penalties, priors
 from eitkit.linalg import NormalSolver
-from eitkit.segmentation.levelset import LevelSet
+from eitkit.segmentation.levelset import Layers, LevelSet
 
 MESH = ek.meshes.disk(1, 8, size=0.15)
 SOLID = ek.meshes.extrude(MESH, 1.0, 4)
@@ -86,8 +86,10 @@ def test_derivatives_of_penalties(penalty):
 
 def test_derivatives_of_maps():
     rng = np.random.default_rng(0)
-    level = np.append(0.5 - np.linalg.norm(MESH.points, axis=1), [1.0, -2.0, 0.1])
-    shapes = LevelSet(MESH, 1 * (MESH.centroids[:, 0] > 0), 2.0)
+    radii = np.linalg.norm(MESH.points, axis=1)
+    level = np.concatenate([0.5 - radii, [1.0, -2.0], 0.3 - radii, [0.7, 0.1]])
+    sides = 1 * (MESH.centroids[:, 0] > 0)
+    shapes = Layers([LevelSet(MESH, sides, 2), LevelSet(MESH, 0 * sides, 1)], 2.0)
     chain = maps.Interpolation(MESH, SOLID) @ maps.Resistivity() @ maps.Log(2.0)
     for image, point in [(shapes, level), (chain, rng.normal(size=MESH.n_nodes))]:
         v = 0.1 * rng.normal(size=len(point))

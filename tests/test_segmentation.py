@@ -34,6 +34,7 @@ def test_an_object_that_the_image_lacks_is_added(model, readings, image):
     assert sorted(o.label for o in segment(image.posed, lacking).objects) == [1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:The shapes explain")  # the mesh is too coarse for the ball
 def test_a_ball_in_3d():
     section = ek.meshes.disk(1, 8, 0.4, 0.25, edge_size=0.2)
     mesh = ek.meshes.extrude(section, 1.2, 6, rings=[(0.2, 0.4), (0.8, 1.0)])
@@ -87,7 +88,7 @@ def test_close_neighbours_stay_apart(fine):
 
 def test_a_body_without_objects_gets_a_finding(fine):
     with pytest.warns(ek.FindingWarning, match="worse than the image"):
-        found = fine(RandomField(1.0, 0.2, 0.3))
+        found = fine(RandomField(1.0, 0.25, 0.2))
     assert [finding.kind for finding in found.findings] == ["segmentation"]
 
 

@@ -21,7 +21,7 @@ _SUSPECT_MOVE = 0.012
 # centre. Depths of one radius give 0.3 to 0.55, and 30 flat bodies with objects at most 0.2.
 _SUSPECT_RISE, _INWARD = 0.25, 0.4
 
-# A true depth settles in three to six steps. A resistive lining of the wall looks alike, but does not.
+# A true depth settles in three to six steps. A resistive lining of the wall looks alike, but seldom settles.
 _MOST_STEPS = 8
 
 _BENT = 0.02  # a finding needs an electrode to lie this share of the extent from its place
@@ -71,7 +71,8 @@ def shape_findings(
             f"The body seems deeper than the model, so that current spreads above and below the "
             f"electrodes. The readings suggest a depth of {found.thickness:.2g} m with electrodes "
             f"{found.ring[1] - found.ring[0]:.2g} m high. That looks like a conductor in the "
-            "middle, and distorts all else. Give the model its thickness and ring, or use "
+            "middle, and distorts all else. Unless a resistive layer lines the wall, give the "
+            "model its thickness and ring, or use "
             'fit=["depth"] or --fit depth.',
         )
 

@@ -147,7 +147,8 @@ class CEM:
             if same_kind and np.array_equal(known.conductivity, values):
                 return known
         with serial_blas():
-            fields = Fields(self._system, self._layout, values, self._solve(values), self.thickness)
+            settings = (self.contact_impedance, self.thickness, self._solver)
+            fields = Fields(self._system, self._layout, values, *settings, self._in_prism(values))
         self._latest[:] = [fields]
         return fields
 
@@ -166,10 +167,11 @@ class CEM:
             object.__setattr__(other, "_layout", self._layout)
         return other
 
-    def _solve(self, conductivity: Array) -> Solution:
+    def _in_prism(self, conductivity: Array) -> Solution | None:
+        """Return the 2.5D solution; None if the electrodes span the body."""
         covered = 1.0 if self.ring is None else (self.ring[1] - self.ring[0]) / self.thickness
         if self.ring is None or np.isclose(covered, 1):
-            return self._system.solve(conductivity, self.contact_impedance, self._solver)
+            return None
         modes = condensed_modes(self.thickness, self.ring)
         return self._prism.solve(conductivity, self.contact_impedance, modes, covered)
 

@@ -49,9 +49,12 @@ class Fields:
         system: System,
         layout: Layout,
         conductivity: Array,
-        solution: Solution,
+        contact_impedance: Array,
         thickness: float,
+        solver: str,
+        solution: Solution | None = None,  # that of a prism, which the system cannot give
     ) -> None:
+        solution = solution or system.solve(conductivity, contact_impedance, solver)
         self._system, self._layout, self._solution = system, layout, solution
         self.conductivity = conductivity
         resistance, n = solution.resistance, system.n_free + 1

@@ -4,7 +4,8 @@ K_k = ∂K/∂σ_k touches only the unknowns of one cell, or of the cells round 
 as a small dense block with the list of those unknowns, as in Appendix E of Jauhiainen, Kuusela,
 Seppänen and Valkonen, "Relaxed Gauss–Newton methods with applications to electrical impedance
 tomography". K_k annihilates constants, so the fields are taken relative to their value at the
-block's first unknown, and that row and column are left out: less work, and less cancellation.
+block's first unknown, and that row and column are left out: less work, and less cancellation. A
+matrix with a mass term does not, so its blocks start with a further unknown at which fields are zero.
 """
 
 import numpy as np
@@ -16,13 +17,16 @@ from eitkit.linalg.tiles import HEIGHT, multiply
 
 @kernel
 def dense_blocks(
-    starts: Array, entries: Array, values: Array, rows: Array, columns: Array, size: int
+    starts: Array, entries: Array, values: Array, rows: Array, columns: Array, size: int, extra: int
 ) -> tuple[Array, Array, Array, Array]:
-    """From the scatter's columns: each block's unknowns, and its lower triangle row by row."""
+    """From the scatter's columns: each block's unknowns, and its lower triangle row by row.
+
+    With `extra` = 1 rather than 0, each block starts with the unknown number `size`.
+    """
     count = len(starts) - 1
     dof_starts, block_starts = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
     for k in range(count):
-        n = 0
+        n = extra
         for entry in range(starts[k], starts[k + 1]):
             n += rows[entries[entry]] == columns[entries[entry]]
         dof_starts[k + 1] = dof_starts[k] + n
@@ -31,7 +35,7 @@ def dense_blocks(
     dofs, blocks = np.zeros(dof_starts[-1], np.int64), np.zeros(block_starts[-1])
     place = np.zeros(size, np.int64)
     for k in range(count):
-        n = 0
+        n, dofs[dof_starts[k]] = extra, size
         for entry in range(starts[k], starts[k + 1]):
             if rows[entries[entry]] == columns[entries[entry]]:
                 dofs[dof_starts[k] + n], place[rows[entries[entry]]] = rows[entries[entry]], n - 1

@@ -26,7 +26,7 @@ class Stiffness:
         self._pairs = first, second = np.tril_indices(dofs.shape[1])
         i, j = dofs[:, first], dofs[:, second]
         keys, slots = np.unique(np.maximum(i, j) * space.size + np.minimum(i, j), False, True)
-        self.size = space.size
+        self.size, self._has_mass = space.size, False
         self.rows, self.columns = np.divmod(keys, space.size)
         self.scatter = self._scattered(space.stiffness(basis, first, second), slots)
 
@@ -34,6 +34,7 @@ class Stiffness:
         """Return K(σ) + factor · M(σ), with M_k = ∫ ψ_k φ_i φ_j."""
         values, own = self.scatter.data + factor * self._mass, self.scatter
         other = copy(self)
+        other._has_mass = True
         other.__dict__.pop("_blocks", None)  # it is computed anew when a Jacobian needs it
         other.scatter = sparse.csc_array((values, own.indices, own.indptr), own.shape)
         return other
@@ -72,6 +73,8 @@ class Stiffness:
             return real - imaginary + 1j * (both - real - imaginary)
         chain = sparse.csc_array(chain, dtype=float)
         sums = (chain.indptr.astype(np.int64), chain.indices.astype(np.int64), chain.data)
+        if self._has_mass:
+            left, right = (np.pad(fields, [(0, 1), (0, 0)]) for fields in (left, right))
         left, right = padded(left), padded(right)
         places = (pairs[:, 0] * right.shape[1] + pairs[:, 1]).astype(np.uint32)
         out = np.empty((chain.shape[1], len(pairs)))
@@ -107,5 +110,5 @@ class Stiffness:
 
     @cached_property
     def _blocks(self) -> tuple[Array, Array, Array, Array]:
-        s = self.scatter
-        return kernels.dense_blocks(s.indptr, s.indices, s.data, self.rows, self.columns, self.size)
+        s, pattern = self.scatter, (self.rows, self.columns, self.size)
+        return kernels.dense_blocks(s.indptr, s.indices, s.data, *pattern, int(self._has_mass))

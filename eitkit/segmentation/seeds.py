@@ -48,7 +48,7 @@ def against_background(graph: Graph, logs: Array) -> tuple[float, Array]:
     """
     rim, bulk = rim_level(graph, logs), weighted_median(logs, graph.masses)
     like_the_rim = np.abs(logs - rim) <= np.abs(logs - bulk)
-    distinct = abs(bulk - rim) > _FAINTEST * np.quantile(np.abs(logs - rim), 0.9)
+    distinct = np.tanh(abs(bulk - rim) / 2) > _FAINTEST * np.tanh(np.abs(logs - rim).max() / 2)
     if not distinct or np.average(like_the_rim, weights=graph.masses) > _LINING:
         return rim, logs - rim
     beyond = (logs - rim) * (rim - bulk) > 0

@@ -26,33 +26,20 @@ def compared(samples):
         yield [name, *100 * np.reshape(errors, (-1, 5)).mean(axis=0)[::2]]
 
 
+def against_the_best(dim, seeds, **options):
+    """The mean and the worst ratio of the default alpha's error to the best one's, by noise."""
+    trials = [defaults.trial(seed, dim, **options) for seed in seeds]
+    ratios = np.reshape([t.default / t.best for t in trials], (-1, len(defaults.NOISES)))
+    return [f"{column.mean():.2f} ({column.max():.2f})" for column in ratios.T]
+
+
 if __name__ == "__main__":
-    header = ["Method", "Error % at 0.1 % noise", "At 0.55 %", "At 3 %"]
+    noises = [f"{100 * noise:.2g} %" for noise in defaults.NOISES]
+    header = ["Method", f"Error % at {noises[0]} noise", *(f"At {n}" for n in noises[2::2])]
     report("Methods", header, compared([defaults.sample(seed) for seed in SEEDS]))
-    rows = []
-    for seed in SEEDS:
-        edges, smooth = defaults.trial(seed), defaults.trial(seed, method="gauss-newton")
-        percent = 100 * np.array(
-            [edges.noise, edges.flat, edges.default, edges.best, smooth.default, smooth.best]
-        )
-        rows.append(
-            [
-                seed,
-                *percent[:4],
-                edges.default / edges.best,
-                *percent[4:],
-                smooth.default / smooth.best,
-            ]
-        )
-    header = [
-        "Seed",
-        "Noise %",
-        "Flat image",
-        "TV",
-        "Its best",
-        "Ratio",
-        "Smoothness",
-        "Its best",
-        "Ratio",
+    rows = [
+        ["2D, total variation", *against_the_best(2, SEEDS)],
+        ["2D, smoothness", *against_the_best(2, SEEDS, method="gauss-newton")],
+        ["3D, the default prior", *against_the_best(3, SEEDS[:10])],
     ]
-    report("The default alpha against the best", header, rows)
+    report("The default alpha against the best", ["Noise", *noises], rows)

@@ -87,7 +87,7 @@ def _write_image(
     image.save(path(".npz"), grid=grid, segmentation=found, square=job.square)
     title = name + ("" if image.converged else " (NOT converged)")
     # On top of a reference with structure, the conductivity alone would hide what has changed.
-    structured = np.size(image.reference_conductivity) > 1
+    structured = np.asarray(image.reference_conductivity).size > 1
     with private_figures():
         if found is None and not structured:
             figure = image.plot(title=title)

@@ -1,9 +1,10 @@
 """Explain the readings by a few compact objects, where the error model assumed a smooth image.
 
-A smooth image is a poor prior for a small ball in a large tank. It expects its strongest signals from
-the wall, where there are none, and so may take the ball's weak signal for model error. Here the image
-also has Gaussian blobs, each with a variance of its own. They are picked from a dictionary one by one,
-as in Tipping and Faul, "Fast marginal likelihood maximisation for sparse Bayesian models".
+A smooth image is a poor prior for a small ball in a large tank. It expects its strongest signals
+from the wall, where there are none, and so may take the ball's weak signal for model error. Here
+the image also has Gaussian blobs, each with a variance of its own. They are picked from a
+dictionary one by one, as in Tipping and Faul, "Fast marginal likelihood maximisation for sparse
+Bayesian models".
 """
 
 from dataclasses import dataclass, replace
@@ -22,11 +23,11 @@ from eitkit.inverse.whitening import Whitener
 
 _WIDTHS = (0.06, 0.12, 0.24)  # the blobs' standard deviations, as shares of the body's extent
 _REACH = 3.0  # a blob is cut off at so many of those
-# A blob's height in log conductivity has at most this variance. Without the limit, an impossibly strong
-# one far from the electrodes' plane would explain the readings as well as a real one in it.
+# A blob's height in log conductivity has at most this variance. Without the limit, an impossibly
+# strong one far from the electrodes' plane would explain the readings as well as a real one in it.
 _LARGEST_VARIANCE = 1.0
-# Of blobs that fit alike, the one that stands for less material is taken: its log probability falls by
-# this many times the logarithm of that amount, as under a power law for the objects' sizes.
+# Of blobs that fit alike, the one that stands for less material is taken: its log probability falls
+# by this many times the logarithm of that amount, as under a power law for the objects' sizes.
 _SMALLER_IS_LIKELIER = 10.0
 # No blob explains the readings to better than this share of their signal. Without it, the errors of
 # the model's geometry would decide between blobs that the readings can hardly tell apart.
@@ -35,8 +36,9 @@ _MOST_BLOBS = 12
 _PASSES, _ROUNDS = 2, 6  # of picking blobs; rounds of `fit_variances` after each
 _SMOOTH_REST = 1e-2  # the share of its variance with which the smooth image starts again
 
-# Total variation gets cheaper about each blob, out to this many times its width, so that the solver can
-# still move and shape it. Elsewhere slopes are expected at no less than this share of the steepest.
+# Total variation gets cheaper about each blob, out to this many times its width, so that the solver
+# can still move and shape it. Elsewhere slopes are expected at no less than this share of the
+# steepest.
 _WIDENING, _LEAST_SCALE = 1.2, 0.05
 
 
@@ -86,7 +88,8 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
 
     constant, heights = fit.coefficients[n_columns], fit.coefficients[n_columns + 1 :]
     rest, blobs = current.image(), shapes[:, picked] @ heights
-    # A conductor's signal hardly grows with its contrast, so a high blob stands for a wider and lower object.
+    # A conductor's signal hardly grows with its contrast, so a high blob stands for a wider and
+    # lower object.
     reaches = _WIDENING * widths[picked] * np.maximum(1, 1 + heights)
     distances = np.linalg.norm(graph.positions[:, None] - centres[picked], axis=2)
     slopes = np.exp(-((distances / reaches) ** 2) / 2) @ (np.abs(heights) / reaches)

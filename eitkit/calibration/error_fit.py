@@ -39,7 +39,7 @@ class ErrorFit:
 
     @property
     def evidence(self) -> float:
-        """The logarithm of the readings' likelihood, with the image and all errors integrated out."""
+        """The readings' log likelihood, with the image and all errors integrated out."""
         assert self.linearised is not None
         return self.linearised.fit.evidence
 

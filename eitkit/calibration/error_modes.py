@@ -30,8 +30,8 @@ LARGEST_DEVIATIONS = {
     "size": 0.15,
     "common size": 0.05,
 }
-"""The most that a family's standard deviation may be. Without such limits, impossible sizes of these
-errors would stand in for whatever else is wrong with the model, such as its depth."""
+"""The most that a family's standard deviation may be. Without such limits, impossible sizes of
+these errors would stand in for whatever else is wrong with the model, such as its depth."""
 
 _SMALLEST_MOVE = 0.01  # of an electrode's room; less is not worth building a new mesh for
 _LINEAR_MOVE, _LINEAR_CONTACT = 0.1, 0.4  # up to these, the readings are nearly linear in errors

@@ -64,7 +64,8 @@ class Calibration:
         """Return the calibration for a frame that differs from the reference mostly by one factor.
 
         That happens as the water cools or the current sags. What the model misses then changes by
-        the same factor. Where objects make most of the difference, the factor cannot be told so simply.
+        the same factor. Where objects make most of the difference, the factor cannot be told so
+        simply.
         """
         before = self.readings
         factor = typical_ratio(readings, np.nan_to_num(before))

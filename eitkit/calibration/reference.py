@@ -25,15 +25,16 @@ from eitkit.inverse.readings import checked_readings
 from eitkit.linalg.threads import serial_blas
 
 # What a homogeneous body leaves of the readings, and some other body could explain, as a share of
-# them. Above the first the reference is imaged, which may show its depth. Above the second it may have
-# structure. Tanks of water leave up to 0.01, and tanks with objects from 0.045.
+# them. Above the first the reference is imaged, which may show its depth. Above the second it may
+# have structure. Tanks of water leave up to 0.01, and tanks with objects from 0.045.
 _WORTH_IMAGING, _UNEXPLAINED = 0.005, 0.02
 # Structure must also gain this in log evidence, and its log conductivity vary by this root mean
 # square. Below that it hardly changes the sensitivities, and may be the model's own error.
 _CLEAR_GAIN, _CLEAR_CONTRAST = 30.0, 0.15
 _BLUR = 0.04  # in extents; the contrast is that of the blurred image, without specks at the wall
 _BEYOND_MESH = 2.0  # the readings' misfit must be this many times what linear potentials cause
-# On models whose Jacobian has more entries, or that take more bytes, the reference is taken as homogeneous.
+# On models whose Jacobian has more entries, or that take more bytes, the reference is taken as
+# homogeneous.
 _LARGEST_JACOBIAN, _LARGEST_MODEL = 1e8, 2e9
 _TOLERANCE = 1e-2  # of PD-IPM; the offsets take up what the reference's image leaves
 
@@ -49,7 +50,8 @@ def calibrate(
     """Fit background, contact impedances, gains and positions to the readings of a reference.
 
     Each departs from the model only as far as the readings give evidence for it. The body is taken
-    to be homogeneous unless it clearly is not. It is then imaged too, for `Calibration.conductivity`.
+    to be homogeneous unless it clearly is not. It is then imaged too, for
+    `Calibration.conductivity`.
 
     Args:
         reference: (n_readings,) real readings.
@@ -72,7 +74,7 @@ def calibrate(
 
 
 def fit_reference(search: ShapeSearch, parts: tuple[str, ...] = ()) -> Calibration:
-    """Do what `calibrate` does after screening. Any image of the reference is on the search's pixels."""
+    """Do what `calibrate` does after screening. Any image is on the search's pixels."""
     findings: tuple[Finding, ...] = ()
     with serial_blas():
         if parts:

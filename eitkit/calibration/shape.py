@@ -24,20 +24,21 @@ from eitkit.calibration.evidence import Evidence, smooth_prior
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM, Fields
+from eitkit.inverse.alpha.variances import Fit
 from eitkit.inverse.maps import Log, Map
 from eitkit.inverse.problem import Problem
 from eitkit.inverse.solvers import steps
 
 PARTS = ("outline", "depth")
 
-# The outline has Fourier modes up to this order, and at most one per so many electrodes. Finer bends
-# look like objects at the wall.
+# The outline has Fourier modes up to this order, and at most one per so many electrodes. Finer
+# bends look like objects at the wall.
 _HIGHEST_ORDER, _ELECTRODES_PER_ORDER = 6, 2.5
 _TYPICAL_BEND = 0.2  # in radians, over the order: the search for each order's variance starts there
 _TYPICAL_STRETCH = 0.5  # likewise for the logarithms of the depth and of the electrodes' height
 _FIRST_DEPTH = 0.5  # in units of the body's extent, which makes it about one radius
-# Current hardly reaches farther than this many extents, so a greater depth cannot be told. The least
-# electrode height is a share of their width, below which they act as lines.
+# Current hardly reaches farther than this many extents, so a greater depth cannot be told. The
+# least electrode height is a share of their width, below which they act as lines.
 _DEEPEST, _LOWEST = 2.5, 0.1
 _LEAST_MARGIN = 1.02  # depth over electrode height; it keeps the derivatives by both apart
 _DIFFERENCE = 0.02  # of those logarithms, for derivatives
@@ -49,9 +50,8 @@ _STALLED = 0.3  # a step that changes the log evidence by less moves only what c
 _MOST_STEPS = 14
 # On flat bodies a depth gains up to 3 in log evidence by chance.
 _CLEAR_GAIN = 6.0
-_NEARLY_FLAT = (
-    0.75  # electrodes that span more of the depth than this cannot be told from all of it
-)
+# Electrodes that span more of the depth than this cannot be told from ones that span it all.
+_NEARLY_FLAT = 0.75
 
 
 def checked_parts(fit: object) -> tuple[str, ...]:
@@ -110,7 +110,7 @@ class ShapeSearch:
     noise: Array | None = None
 
     def best(self, parts: Collection[str]) -> ShapeFit:
-        """Fit the outline, the depth or both. A flat body stays flat unless depth is more likely."""
+        """Fit the outline, the depth or both. A flat body stays so unless depth is more likely."""
         if self.model.mesh.dim != 2:
             raise ValueError("fit is for 2D meshes. A 3D mesh states its own outline and depth.")
         if "depth" not in parts or self.model.ring is not None:
@@ -122,7 +122,8 @@ class ShapeSearch:
     def fit(self, parts: Collection[str], most_steps: int = _MOST_STEPS) -> ShapeFit:
         """Fit these parts of the shape, by Gauss–Newton steps in them and in the image."""
         shapes = _Shapes(self.model, "outline" in parts, "depth" in parts)
-        prior, amounts, variances = smooth_prior(self.graph), shapes.start, None
+        prior, amounts = smooth_prior(self.graph), shapes.start
+        variances: Fit | None = None
         unknowns, settled, before = np.zeros(len(self.graph)), False, None
         model = shapes.model(amounts)
         background = homogeneous(model, self.readings, self.pixels, len(unknowns), any_sign=True)
@@ -172,7 +173,7 @@ class _Shapes:
 
     @property
     def start(self) -> Coefficients:
-        orders = np.unique(self._bending.orders) if self.outline else []
+        orders = np.unique(self._bending.orders) if self.outline else np.empty(0, int)
         stretched = ["depth", "electrode height"] if self.given.ring is None else ["depth"]
         amounts = {f"outline {order}": np.zeros(2) for order in orders}
         return amounts | {name: np.zeros(1) for name in stretched if self.depth}
@@ -205,7 +206,7 @@ class _Shapes:
         if self.outline:
             old = self._angles(amounts)
             step = self._angles({name: wanted[name] for name in amounts}) - old
-            step *= _LONGEST_BEND / max(np.linalg.norm(step), _LONGEST_BEND)
+            step *= _LONGEST_BEND / max(float(np.linalg.norm(step)), _LONGEST_BEND)
             small = bool(np.linalg.norm(step) < _SETTLED_BEND)
             while not self._bending.admits(old + step):
                 step /= 2

@@ -12,16 +12,17 @@ from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 
-# Fitting a shape takes seconds, so it is tried only on a symptom. A bent outline is conformal to the
-# model's with displaced electrodes: the symptom is their root mean square move, as a share of the
-# body's extent. Real round tanks stay under 0.006.
+# Fitting a shape takes seconds, so it is tried only on a symptom. A bent outline is conformal to
+# the model's with displaced electrodes: the symptom is their root mean square move, as a share of
+# the body's extent. Real round tanks stay under 0.006.
 _SUSPECT_MOVE = 0.012
 # Current that spreads in height looks like a better conductor inside. The symptom is a rise of log
 # conductivity by this much before three quarters of the electrodes, this share of the way to the
 # centre. Depths of one radius give 0.3 to 0.55, and 30 flat bodies with objects at most 0.2.
 _SUSPECT_RISE, _INWARD = 0.25, 0.4
 
-# A true depth settles in three to six steps. A resistive lining of the wall looks alike, but seldom settles.
+# A true depth settles in three to six steps. A resistive lining of the wall looks alike, but seldom
+# settles.
 _MOST_STEPS = 8
 
 _BENT = 0.02  # a finding needs an electrode to lie this share of the extent from its place

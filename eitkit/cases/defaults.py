@@ -1,19 +1,20 @@
 """How near the default alpha comes to the best one, on random phantoms."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eit_meshes import disk
-from eit_protocols import adjacent
+from eit_meshes import disk, extrude
+from eit_protocols import adjacent, rings
 from eitkit.common.arrays import Array
-from eitkit.common.reporting import collected_warnings
 from eitkit.forward import CEM
-from eitkit.imaging import reconstruct
+from eitkit.imaging import Options, estimate_errors, pose_problem, screen, solve
 from eitkit.metrics import relative_error
 from eitkit.synthetic import Phantom, random_phantom, simulate
 
 FACTORS = 2.0 ** np.arange(-6, 5)
+NOISES = np.geomspace(1e-4, 0.03, 5)
 
 
 class Trial(NamedTuple):
@@ -26,24 +27,34 @@ class Trial(NamedTuple):
     factor: float  # the best alpha over the default
 
 
-def sample(seed: int) -> tuple[CEM, Phantom, float, Array]:
-    """A 16-electrode disk, a phantom, its noise from 0.1 % to 3 % of each reading, and readings."""
-    model = CEM(disk(size=0.08), adjacent(16), 0.01, basis="node")
-    truth, noise = random_phantom(model.mesh, seed), 0.001 * 30 ** (seed % 5 / 4)
+def sample(seed: int, dim: int = 2) -> tuple[CEM, Phantom, float, Array]:
+    """Return a model, a phantom, its noise from 0.01 % to 3 % of each reading, and readings.
+
+    The body is a disk with 16 electrodes, or a cylinder with two rings of 12.
+    """
+    if dim == 2:
+        model = CEM(disk(size=0.08), adjacent(16), 0.01, basis="node")
+    else:
+        mesh = extrude(disk(1, 12, 0.25, 0.25, edge_size=0.125), 1.5, 7, rings=[0.5, 1.0])
+        model = CEM(mesh, rings(2, 12), 0.05, basis="node")
+    truth, noise = random_phantom(model.mesh, seed), float(NOISES[seed % len(NOISES)])
     return model, truth, noise, simulate(model, truth, noise=noise, seed=seed)
 
 
-def trial(seed: int, **options: Any) -> Trial:
+def trial(seed: int, dim: int = 2, **options: Any) -> Trial:
     """Reconstruct a `sample` with the default alpha, and with each of its multiples `FACTORS`."""
-    model, truth, noise, readings = sample(seed)
+    model, truth, noise, readings = sample(seed, dim)
     mesh = model.mesh
-    image = reconstruct(model, readings, progress=False, **options)
-    with collected_warnings():  # an extreme alpha is expected to give a doubtful image
-        others = [
-            reconstruct(model, readings, alpha=image.alpha * factor, progress=False, **options)
-            for factor in FACTORS
-        ]
-    errors = [relative_error(mesh, other.conductivity, truth) for other in others]
+    chosen = Options.from_keywords(progress=False, **options).for_model(model)
+    error_model = estimate_errors(screen(model, readings, None, chosen), chosen)
+
+    def reconstructed(alpha: float | None) -> tuple[float, float]:
+        own = chosen if alpha is None else replace(chosen, alpha=alpha)
+        result = solve(pose_problem(error_model, own), own)
+        return result.alpha, relative_error(mesh, result.parameters, truth)
+
+    alpha, default = reconstructed(None)
+    errors = [reconstructed(alpha * factor)[1] for factor in FACTORS]
     mean = np.full(mesh.n_cells, np.average(truth.on(mesh), weights=mesh.volumes))
-    default, flat = (relative_error(mesh, values, truth) for values in (image.conductivity, mean))
+    flat = relative_error(mesh, mean, truth)
     return Trial(noise, default, min(errors), flat, float(FACTORS[np.argmin(errors)]))

@@ -5,7 +5,8 @@ as a small dense block with the list of those unknowns, as in Appendix E of Jauh
 Seppänen and Valkonen, "Relaxed Gauss–Newton methods with applications to electrical impedance
 tomography". K_k annihilates constants, so the fields are taken relative to their value at the
 block's first unknown, and that row and column are left out: less work, and less cancellation. A
-matrix with a mass term does not, so its blocks start with a further unknown at which fields are zero.
+matrix with a mass term does not, so its blocks start with a further unknown at which fields are
+zero.
 """
 
 import numpy as np

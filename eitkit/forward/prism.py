@@ -7,7 +7,8 @@ minimise the dissipated power qᵀ Z q, with
     Z = Σ_j (g_j g_jᵀ) ⊗ N_j + (H / h) I ⊗ z M⁻¹,
 
 for the loads g_j, the block N_j of mode j's inverse matrix under the electrodes, and their mass
-matrix M. Unlike a Galerkin method in z, this stays accurate as the contact impedance z falls to zero.
+matrix M. Unlike a Galerkin method in z, this stays accurate as the contact impedance z falls to
+zero.
 """
 
 from functools import cached_property

@@ -87,7 +87,7 @@ class Stiffness:
         return out.T
 
     def _scattered(self, local: Array, slots: Array) -> sparse.csc_array:
-        """Return the sum of (cell, v, pair) integrals, given each pair's place among the entries."""
+        """Return the sum of (cell, v, pair) integrals, given each pair's place in the entries."""
         mesh, n_pairs = self._space.mesh, local.shape[-1]
         owners = mesh.cells if self._basis == "node" else np.arange(mesh.n_cells)[:, None]
         by_owner = np.argsort(owners, axis=None, kind="stable")

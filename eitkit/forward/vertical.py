@@ -1,9 +1,9 @@
 """How the potential in a prism varies with height: cosine modes, condensed to a few.
 
-No current crosses the floor or the top, so u = Σ_k u_k(x, y) cos(k π z / H). The cosines couple only
-through the current under the electrodes, whose vertical profile is a sum of a few known shapes.
-Short electrodes excite hundreds of cosines, but always in the same few combinations. Those are found
-by the Rayleigh–Ritz method, as optimised wavenumbers are in geoelectrics.
+No current crosses the floor or the top, so u = Σ_k u_k(x, y) cos(k π z / H). The cosines couple
+only through the current under the electrodes, whose vertical profile is a sum of a few known
+shapes. Short electrodes excite hundreds of cosines, but always in the same few combinations. Those
+are found by the Rayleigh–Ritz method, as optimised wavenumbers are in geoelectrics.
 """
 
 from typing import NamedTuple
@@ -15,16 +15,16 @@ from eitkit.common.arrays import Array
 _COSINES = 200  # per electrode height in the body's; the last resolves a 200th of an electrode
 _EDGE_LAYER = 0.1  # the share of an electrode's height over which the current crowds at its edges
 # The modes reproduce the cosine series exactly for potentials that vary across the body at these
-# rates: so many from the body's lowest wavenumber up to the next one over the electrodes' height, and
-# the last for the edges. With them, readings are within 0.3 % of those from the whole series.
+# rates: so many from the body's lowest wavenumber up to the next one over the electrodes' height,
+# and the last for the edges. With them, readings are within 0.3 % of those from the whole series.
 _RATES, _FASTEST_RATE, _EDGE_RATE = 5, 20.0, 5.0
 
 
 class Modes(NamedTuple):
     """Functions φ_j(z) with a mean square of 1, of which the first is constant.
 
-    The current under an electrode is a sum of profiles g_p(z), orthonormal over its height, of which
-    the first is constant too.
+    The current under an electrode is a sum of profiles g_p(z), orthonormal over its height, of
+    which the first is constant too.
 
     Attributes:
         wavenumbers: λ_j, the root mean square of φ_j′, in 1/m.
@@ -39,7 +39,8 @@ def cosine_modes(height: float, ring: tuple[float, float], count: int) -> Modes:
     """Return the first cosines, for electrodes from `ring[0]` to `ring[1]` above the floor."""
     bottom, top = ring
     length, wavenumbers = top - bottom, np.pi / height * np.arange(count)
-    # The profiles are 1, exp(−(z − bottom) / δ) and exp((z − top) / δ), with t = (z − bottom) / length.
+    # The profiles are 1, exp(−(z − bottom) / δ) and exp((z − top) / δ), with t = (z − bottom) /
+    # length.
     rates, factors = np.array([0, -1, 1]) / _EDGE_LAYER, np.exp([0, 0, -1 / _EDGE_LAYER])
     if np.isclose(bottom + top, height):  # both edges then carry the same current
         factors = np.column_stack([factors * [1, 0, 0], factors * [0, 1, 1]])

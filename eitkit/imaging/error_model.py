@@ -186,7 +186,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
 
 
 class _Body(NamedTuple):
-    """The readings, the model and the unknowns, as the reference and any fitted shape leave them."""
+    """Readings, model and unknowns, as the reference and any fitted shape leave them."""
 
     search: ShapeSearch
     unknowns: Unknowns
@@ -232,6 +232,7 @@ def _reference_conductivity(
         return None
     own = earlier.background if earlier.conductivity is None else earlier.conductivity
     if earlier.model.ring is None and model.ring is not None:
-        # Readings of a flat body tell only conductivity times thickness, so the levels do not compare.
+        # Readings of a flat body tell only conductivity times thickness, so the levels do not
+        # compare.
         return own * surroundings / earlier.background
     return own

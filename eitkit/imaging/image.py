@@ -145,7 +145,8 @@ class Image(Result):
         """The lengths that the option `fit` estimated, in metres.
 
         They are the outline's "width" and "height" and the "largest move" of an electrode; and the
-        "depth" and the "electrode height". A body that seems flat keeps the model's thickness as both.
+        "depth" and the "electrode height". A body that seems flat keeps the model's thickness as
+        both.
         """
         return dict(self.settings.get("fitted", {}))
 
@@ -190,8 +191,8 @@ class Image(Result):
         frames = np.atleast_2d(shown)
         values = frames[np.abs(frames - centre).sum(axis=1).argmax()]
         title = None if self.converged else "NOT converged"
-        defaults = {"background": centre, "label": label, "title": title, "note": self._note}
-        return plot.image(self.mesh, values.real, **(defaults | options))
+        defaults: dict[str, Any] = {"background": centre, "label": label, "title": title}
+        return plot.image(self.mesh, values.real, **(defaults | {"note": self._note} | options))
 
     def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
         """Fit objects of constant conductivity to the readings, starting from this image.

@@ -64,10 +64,10 @@ class Options:
         data_norm: 1 or 2.
         prior_norm: 1 for total variation, 2 for smoothness. By default 2 for "gauss-newton" and
             "linear", and 1 otherwise. Beside `prior` it is the norm of that prior's rows.
-        prior: An `inverse.Prior` on the unknowns, which are 0 at the background. Or "total variation";
-            or "sparse", which confines that to a few compact objects. By default the evidence
-            chooses between those two in 3D. The linear method needs a quadratic prior, and takes
-            the names "smoothness", "noser", "identity" and "greit".
+        prior: An `inverse.Prior` on the unknowns, which are 0 at the background. Or "total
+            variation"; or "sparse", which confines that to a few compact objects. By default the
+            evidence chooses between those two in 3D. The linear method needs a quadratic prior, and
+            takes the names "smoothness", "noser", "identity" and "greit".
         pixels: Fewer unknowns: a number of coarse pixels, `inverse.Pixels`, or
             `inverse.maps.Interpolation`.
         quantity: What the prior acts on: "log", "conductivity" or "resistivity".

@@ -128,9 +128,9 @@ def _default_prior(
         return priors.unitless(priors.smoothness(graph, outside=outside), graph)
     prior, scales = priors.edge_preserving(graph, outside=outside), np.ones(len(graph))
     if errors.sensitivities is not None:
-        # At the distance r from a small electrode, a speck of that size gives a signal that goes with
-        # r, and has a variation that goes with r². So specks there would be cheaper than any object.
-        # The sensitivity goes with 1 / r², and its root evens that out.
+        # At the distance r from a small electrode, a speck of that size gives a signal that goes
+        # with r, and has a variation that goes with r². So specks there would be cheaper than any
+        # object. The sensitivity goes with 1 / r², and its root evens that out.
         ordinary = weighted_quantile(errors.sensitivities, graph.masses, _ORDINARY_SHARE)
         scales = np.sqrt(ordinary / np.maximum(errors.sensitivities, ordinary))
     if blobs is not None:

@@ -23,8 +23,8 @@ class Unknowns:
         mesh, basis: The model's, before any electrode is moved.
         pixels: The map from the image's values to the model's; None if they are the same.
         graph: The places and their neighbours, for priors.
-        structure: One factor per cell or node, if the image is a change on top of a body that is not
-            homogeneous.
+        structure: One factor per cell or node, if the image is a change on top of a body that is
+            not homogeneous.
     """
 
     mesh: Mesh

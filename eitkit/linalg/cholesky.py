@@ -83,7 +83,8 @@ class Analysis:
     def condensed(self, values: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return the block of A⁻¹ for the unknowns that stay last, and a solve for loads on those.
 
-        With A = L Lᵀ that block is (T Tᵀ)⁻¹, for the last block T of L. So it needs no substitution.
+        With A = L Lᵀ that block is (T Tᵀ)⁻¹, for the last block T of L. So it needs no
+        substitution.
         """
         count = self._last
         if cholmod is None or np.iscomplexobj(values):

@@ -17,7 +17,8 @@ if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
 
 # The excess is the root of what shapes add to the image's squared residual. It is too large if it
 # passes the image's residual and a small share of the signal, which is a flat image's excess; or a
-# large share of the signal and what chance gives. On the Kuopio tanks it stays under 0.1 of the signal.
+# large share of the signal and what chance gives. On the Kuopio tanks it stays under 0.1 of the
+# signal.
 _SMALL_SHARE, _LARGE_SHARE, _BY_CHANCE = 0.02, 0.15, 10.0
 _CLEARLY_LESS = 0.4  # nested regions are taken if they leave no more than this share of the excess
 
@@ -57,8 +58,8 @@ def segment(
     if left > tolerated:
         message = (
             "The shapes explain the readings worse than the image does: their residual is "
-            f"{np.hypot(left, residual) / residual:.2g} times as large. The body may not consist of "
-            "a few uniform objects, so trust the image rather than the shapes."
+            f"{np.hypot(left, residual) / residual:.2g} times as large. The body may not consist "
+            "of a few uniform objects, so trust the image rather than the shapes."
         )
         found = replace(found, findings=(Finding("segmentation", message),))
     report(found.findings)

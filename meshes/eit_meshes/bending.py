@@ -19,10 +19,10 @@ _LEAST_VOLUME = 0.15  # the share of its area that a cell must keep
 class Bending:
     """Outlines whose tangent angle differs from a mesh's by Σ_n a_n cos(n t) + b_n sin(n t).
 
-    t runs from 0 to 2π with the arc length, and n from 2. Each piece of the outline keeps its length,
-    so electrodes keep their sizes and their distances along it. The terms with n = 1 are those that
-    close the curve. It is then turned and moved to lie as near to the old one as it can, and the
-    inner nodes follow harmonically.
+    t runs from 0 to 2π with the arc length, and n from 2. Each piece of the outline keeps its
+    length, so electrodes keep their sizes and their distances along it. The terms with n = 1 are
+    those that close the curve. It is then turned and moved to lie as near to the old one as it can,
+    and the inner nodes follow harmonically.
 
     Attributes:
         orders: The n of each amount: 2, 2, 3, 3, … for a_2, b_2, a_3, b_3, …

@@ -38,7 +38,8 @@ def cylinder(
     Args:
         n_electrodes: How many in each ring. They count ring by ring.
         electrode_width: The side or diameter, measured along the wall.
-        rings: The height of each ring's centre, or its (bottom, top); by default one ring halfway up.
+        rings: The height of each ring's centre, or its (bottom, top); by default one ring halfway
+            up.
         electrode_height: Makes square electrodes oblong.
         electrode_shape: "square" or "round".
         stagger: Raises the second, fourth, … electrode of each ring by this much, for a zigzag.

@@ -13,7 +13,7 @@ from eitkit.inverse.priors.penalties import Absolute
 
 # For an L1 prior, α times the smooth image's prior is this much per degree of freedom. More gives
 # calmer images with less contrast. `eitkit.cases.defaults` compares it with the best alpha.
-_PRIOR_PER_DEGREE = 2.0
+_PRIOR_PER_DEGREE = 1.5
 
 
 class NoAlphaError(ValueError):

@@ -1,9 +1,9 @@
 """The default prior: total variation that prefers no direction of the mesh.
 
-Jumps between cells charge an oblique edge for its whole staircase, so a disk on a triangular lattice
-comes out as a hexagon. Gradients within cells do the same, more mildly. A gradient that is taken over
-the patch of cells round a node does not. By itself it would miss a checkerboard, so a share of the
-plain term stays.
+Jumps between cells charge an oblique edge for its whole staircase, so a disk on a triangular
+lattice comes out as a hexagon. Gradients within cells do the same, more mildly. A gradient that is
+taken over the patch of cells round a node does not. By itself it would miss a checkerboard, so a
+share of the plain term stays.
 """
 
 import numpy as np

@@ -45,10 +45,12 @@ class ErrorModes:
     Attributes:
         model: The model that the errors depart from.
         background: The body's conductivity, which sets the scale of the contact impedances.
+        common: Whether the contact impedance and the size of all electrodes may change alike.
     """
 
     model: CEM
     background: float
+    common: bool = True
 
     def at(self, fields: Fields) -> dict[str, Array]:
         """Return for each family the (n_readings, k) derivatives by its k coefficients."""
@@ -76,6 +78,8 @@ class ErrorModes:
             resistance = fields.transfer.diagonal().mean()
             modes["amplifier gain"] = protocol.senses * potentials / _ELECTRONICS
             modes["leakage"] = potentials * sensed / resistance / _ELECTRONICS
+        if not self.common:
+            del modes["common contact"], modes["common size"]
         return {name: columns for name, columns in modes.items() if columns.size}
 
     def gains(self, found: Coefficients) -> Array:
@@ -100,18 +104,28 @@ class ErrorModes:
             and np.abs(self._moves(found)).max() < _LINEAR_MOVE
         )
 
+    def may_mimic_a_layer(self, found: Coefficients, readings: Array) -> bool:
+        """Return whether all electrodes have changed alike, and no driven one's reading shows it.
+
+        Wider electrodes or better contacts conduct along the wall. They make up for a background
+        that is up to a fifth too low, which a smooth image of a large conductor prefers.
+        """
+        changes = _COMMON_CONTACT * found["common contact"], _COMMON_SIZE * found["common size"]
+        large = np.abs(changes).ravel() > [_LINEAR_CONTACT, _SMALLEST_MOVE]
+        return bool(large.any() and np.isnan(readings[self.model.protocol.on_driven]).all())
+
     @cached_property
     def channels(self) -> Array:
         """(n_readings, k) indicators of the channel, or distinct sense, that each reading uses."""
         return _indicators(np.unique(self.model.protocol.senses, axis=0, return_inverse=True)[1])
 
     def _contact_impedance(self, found: Coefficients) -> Array:
-        coefficients = found["contact"] + _COMMON_CONTACT * found["common contact"]
+        coefficients = found["contact"] + _COMMON_CONTACT * found.get("common contact", 0)
         own = self.model.contact_impedance
         return np.maximum(own + self._contact_scale * coefficients, own / 100)  # and so positive
 
     def _moves(self, found: Coefficients) -> Array:
-        growth = found["size"] + _COMMON_SIZE * found["common size"]
+        growth = found["size"] + _COMMON_SIZE * found.get("common size", 0)
         return np.column_stack([found["position"].reshape(len(growth), -1), growth]).ravel()
 
     @cached_property

@@ -18,6 +18,9 @@ from eitkit.inverse.readings import checked_frames
 
 _MOSTLY_DRIFT = 0.3  # the share of a change that a common factor may leave
 _MOST_CORRECTIONS = 3  # each rebuilds the model and repeats the fit
+# The gain in log evidence for which all electrodes may depart alike from the model's, where a layer
+# at the wall would do as well. Sound electrodes gain up to 1 by chance.
+_CLEAR_GAIN = 6.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,9 +108,14 @@ def fit_instrument(
     """
     modes = ErrorModes(with_rough_contacts(model, readings, background), background)
     fit = fit_errors(modes.model, readings, image, graph, modes, noise)
+    if len(graph) > 1 and modes.may_mimic_a_layer(fit.coefficients, readings):
+        stated = replace(modes, common=False)
+        other = fit_errors(modes.model, readings, image, graph, stated, noise, fit.unknowns)
+        if fit.evidence < other.evidence + _CLEAR_GAIN:
+            modes, fit = stated, other
     for _ in range(_MOST_CORRECTIONS):
         if modes.are_small(fit.coefficients):
             break
-        modes = ErrorModes(modes.corrected_model(fit.coefficients), background)
+        modes = replace(modes, model=modes.corrected_model(fit.coefficients))
         fit = fit_errors(modes.model, readings, image, graph, modes, noise, fit.unknowns)
     return modes, fit

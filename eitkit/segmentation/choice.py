@@ -49,7 +49,8 @@ def segment(
         )
         fit = ShapeFit(problem, float(np.exp(level)), structure, materials)
         shapes = fit.settled(seeds.peaks(fit.mesh, fit.graph, logs))
-        if (left := excess(fit.at(shapes).residual)) > tolerated:
+        left = excess(fit.at(shapes).residual)
+        if left > tolerated or seeds.lie_within_each_other(fit.graph, shapes):
             other = ShapeFit(problem, float(np.exp(level)), structure, materials)
             regions = other.settled(seeds.nested(fit.mesh, fit.graph, logs))
             if (less := excess(other.at(regions).residual)) < max(_CLEARLY_LESS * left, tolerated):

@@ -100,6 +100,12 @@ def nested(mesh: Mesh, graph: Graph, logs: Array) -> list[Shape]:
     return regions + peaks(mesh, graph, rest, layer=1) if regions else peaks(mesh, graph, logs)
 
 
+def lie_within_each_other(graph: Graph, shapes: list[Shape]) -> bool:
+    """Return whether one of the shapes lies in a hole of another."""
+    insides = [shape.distance > 0 for shape in shapes]
+    return any((_enclosed(graph, own) & np.any(insides, axis=0)).any() for own in insides)
+
+
 def edge_of(mesh: Mesh, level: Array, own: Array) -> Array:
     """Return the signed distance from the zero set of `level` round the nodes `own`."""
     return signed_distance(mesh, np.where(own, level, -np.abs(level)))

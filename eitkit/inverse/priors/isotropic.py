@@ -15,8 +15,9 @@ from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.priors.operators import total_variation, unitless
 from eitkit.inverse.priors.prior import Prior
 
-# The plain term's share. At 0.02 checkerboards appear in conductors; above this, corners grow back.
-_PLAIN_ON_NODES, _PLAIN_ON_CELLS = 0.3, 0.15
+# The plain term's share. With less, single values overshoot at the edges of conductors; with more,
+# corners grow back.
+_PLAIN_ON_NODES, _PLAIN_ON_CELLS = 0.5, 0.15
 _COLLINEAR = 0.05  # a patch at the rim tells no slope along which its cells spread less than this
 
 

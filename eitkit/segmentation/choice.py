@@ -20,7 +20,10 @@ if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
 # large share of the signal and what chance gives. On the Kuopio tanks it stays under 0.1 of the
 # signal.
 _SMALL_SHARE, _LARGE_SHARE, _BY_CHANCE = 0.02, 0.15, 10.0
-_CLEARLY_LESS = 0.4  # nested regions are taken if they leave no more than this share of the excess
+# Nested regions are taken if they fit better. They must cut the excess to this share if the
+# objects' materials are known, or if the log background has moved by this much, which changes all
+# labels.
+_CLEARLY_LESS, _LARGEST_DRIFT = 0.4, 0.3
 
 
 def segment(
@@ -49,13 +52,14 @@ def segment(
         )
         fit = ShapeFit(problem, float(np.exp(level)), structure, materials)
         shapes = fit.settled(seeds.peaks(fit.mesh, fit.graph, logs))
-        left = excess(fit.at(shapes).residual)
+        left, found = excess(fit.at(shapes).residual), fit.outcome(shapes, mesh)
         if left > tolerated or seeds.lie_within_each_other(fit.graph, shapes):
             other = ShapeFit(problem, float(np.exp(level)), structure, materials)
             regions = other.settled(seeds.nested(fit.mesh, fit.graph, logs))
-            if (less := excess(other.at(regions).residual)) < max(_CLEARLY_LESS * left, tolerated):
-                fit, shapes, left = other, regions, less
-        found = fit.outcome(shapes, mesh)
+            plausible = materials is None and abs(other.drift) < _LARGEST_DRIFT
+            to_beat = left if plausible else _CLEARLY_LESS * left
+            if (less := excess(other.at(regions).residual)) < max(to_beat, tolerated):
+                found, left = other.outcome(regions, mesh), less
     if left > tolerated:
         message = (
             "The shapes explain the readings worse than the image does: their residual is "

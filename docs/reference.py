@@ -16,6 +16,7 @@ MODULES = [
     "eitkit.plot",
     "eitkit.io",
     "eitkit.batch",
+    "eitkit.lungs",
     "eitkit.imaging",
     "eitkit.calibration",
     "eitkit.inverse",

@@ -29,10 +29,12 @@ def installed(folder, *sources):
 
 
 def use(python, folder, **environment):
-    """The demo, and a real reconstruction where the measurements are at hand."""
+    """The demos, and a real reconstruction where the measurements are at hand."""
     options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": ""} | environment}
     run(python.with_name("eitkit"), "demo", **options)
     assert np.load(folder / "out" / "demo.npz")["converged"]
+    run(python.with_name("eitkit"), "lungs", "--demo", **options)
+    assert "no medical device" in (folder / "out" / "demo.html").read_text("utf-8")
     if (kit4 := DATA / "kit4").is_dir():
         files = [kit4 / "datamat_4_1.mat", "--reference", kit4 / "datamat_1_0.mat"]
         run(

@@ -1,55 +1,19 @@
 """What the files of one batch share, and the way from one of them to its image."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from eitkit.calibration import Calibration
-from eitkit.calibration.quality import Inspector
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging import Options, Recording
+from eitkit.imaging.converted import Converted
 from eitkit.imaging.error_model import calibration_for
 from eitkit.imaging.screening import screen_reference
 from eitkit.io import Measurement, Setup, files
-
-
-@dataclass(frozen=True, eq=False)
-class Converted:
-    """A measurement's frames, brought into a model's terms as they are sliced out.
-
-    Attributes:
-        drive_voltages: (n_frames, n_patterns) of the model's patterns, if the file has them.
-    """
-
-    frames: Array
-    convert: Callable[[Array], Array]
-    drive_voltages: Array | None
-
-    @classmethod
-    def of(cls, setup: Setup, measurement: Measurement, model: CEM) -> "Converted":
-        """Return the frames of a measurement, which may be only one."""
-        frames, voltages = (
-            np.atleast_2d(measurement.readings),
-            measurement.drive_voltages_under(model.protocol),
-        )
-        if voltages is not None:
-            voltages = np.broadcast_to(voltages, (len(frames), model.protocol.n_patterns))
-        return cls(frames, setup.converter(measurement, model), voltages)
-
-    def __len__(self) -> int:
-        return len(self.frames)
-
-    def __getitem__(self, which: Any) -> Array:
-        return self.convert(self.frames[which])
-
-    def screened(self, model: CEM, screen: bool = True) -> Recording:
-        """Return the frames without their bad readings, judged against the typical frame."""
-        inspector = Inspector.of(model).for_recording(self, self.drive_voltages) if screen else None
-        return Recording.of(model, self, inspector, self.drive_voltages)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from eitkit import plot
-from eitkit.batch.job import Converted, Job
+from eitkit.batch.job import Job
 from eitkit.calibration import Calibration
 from eitkit.common.arrays import Array
 from eitkit.common.locks import warnings_ignored
 from eitkit.forward import CEM
 from eitkit.imaging import Image, Options, Reconstructor, Recording, reconstruct
+from eitkit.imaging.converted import Converted
 from eitkit.imaging.screening import mean_frame
 from eitkit.io import files
 from eitkit.plot.canvas import private_figures, private_panels

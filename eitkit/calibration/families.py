@@ -16,6 +16,7 @@ from eitkit.common.arrays import Array
 
 _FEWEST_ELECTRODES = 5
 _ALL_SKIPS = 32  # with more electrodes, the sense pairs are neighbours or like the drive pairs
+_FEWEST_FOR_MARGIN = 16  # with fewer, nobody leaves out the readings next to the driven ones
 _FLOOR = 0.3  # of the median reading; the misfit of a smaller one is measured against this
 
 GOOD_FIT = 0.2
@@ -31,6 +32,7 @@ _RARITY = 1.15  # a protocol must fit better by this factor for each thing that 
 # Rivals are within this factor and margin of the best misfit. One is out if it does worse by the
 # next factor with the best body, which may miss each reading by the tolerance at its own cost.
 _CLOSE, _CLOSE_MARGIN, _WORSE, _TOLERANCE = 1.5, 0.05, 2.0, 0.01
+_MAYBE_SATURATED = 0.9  # of the largest reading; no body can explain such ones, so they have no say
 _ALIKE = 1.25  # those that remain fit alike within this factor
 
 
@@ -43,6 +45,7 @@ class Usual:
         rotating: Whether j starts at i, and not at 0.
         driven: Whether the readings on driven electrodes have a place too.
         half: Whether only the readings with j > i do, since the others are their reciprocals.
+        beside: Whether the readings next to a driven electrode have a place.
     """
 
     n_electrodes: int
@@ -52,6 +55,7 @@ class Usual:
     rotating: bool
     driven: bool
     half: bool
+    beside: bool = True
 
     def __str__(self) -> str:
         def pairs(skip: int) -> str:
@@ -64,6 +68,7 @@ class Usual:
         order = "rotating with the drive" if self.rotating else "in fixed order"
         order = "half of the readings" if self.half else order
         driven = ", with the driven electrodes" * self.driven
+        driven += ", without those next to the driven electrodes" * (not self.beside)
         return f"{name} on {self.n_electrodes} electrodes, {order}{driven}"
 
     @property
@@ -73,6 +78,9 @@ class Usual:
         i, j = np.divmod(np.arange(self.n_patterns * n), n)
         j = (i + j) % n if self.rotating else j
         rows = np.column_stack([i, (i + self.drive_skip + 1) % n, j, (j + self.sense_skip + 1) % n])
+        if not self.beside:
+            gaps = (rows[:, :2, None] - rows[:, None, 2:]) % n
+            return rows[((gaps > 1) & (gaps < n - 1)).all(axis=(1, 2))]
         return rows[(self.driven | ~_on_driven(rows)) & ((j > i) | (not self.half))]
 
     @property
@@ -84,7 +92,7 @@ class Usual:
     def rarity(self) -> int:
         """How many things about it are rare."""
         unlike, odd = self.sense_skip not in (0, self.drive_skip), self.n_electrodes % 4 > 0
-        return sum([2 * self.backward, self.drive_skip > 0, unlike, odd])
+        return sum([2 * self.backward, self.drive_skip > 0, unlike, odd, not self.beside])
 
 
 class Match(NamedTuple):
@@ -166,6 +174,7 @@ def identify(readings: Array, transfer: Array | None = None) -> list[Match]:
 def _cost_of_a_body(values: Array, match: Match, rows: Array, predicted: Array) -> float:
     """Return the least mean square residual, with the image's own penalty, of a linear image."""
     n, known = match.usual.n_electrodes, ~np.isnan(values + predicted)
+    known &= np.abs(values) < _MAYBE_SATURATED * np.abs(values[known]).max()
     rows, values, predicted = rows[known], values[known], predicted[known]
     homogeneous = _predicted(rows, ring.transfer(n))
     signs = np.sign(_with_sign(homogeneous, match.sign) * homogeneous)
@@ -199,7 +208,7 @@ def resembles(readings: Array, predicted: Array, correlation: float = _LEAST_COR
 @lru_cache(64)
 def usual_protocols(count: int, n_electrodes: int | None = None) -> tuple[Usual, ...]:
     """Return those with `count` readings, on one number of electrodes or on any."""
-    fewest, most = max(_FEWEST_ELECTRODES, int(np.sqrt(count))), int(np.sqrt(2 * count)) + 4
+    fewest, most = max(_FEWEST_ELECTRODES, int(np.sqrt(count))), int(np.sqrt(2 * count)) + 6
     numbers = (
         range(fewest, min(most, MAX_ELECTRODES) + 1) if n_electrodes is None else [n_electrodes]
     )
@@ -207,6 +216,12 @@ def usual_protocols(count: int, n_electrodes: int | None = None) -> tuple[Usual,
 
 
 def _on_ring(n: int, count: int) -> Iterator[Usual]:
+    for skip in range(n // 2) if not count % n else ():
+        near = {(k + side) % n for k in (0, skip + 1, -skip - 1) for side in (-1, 0, 1)}
+        if n * (n - len(near)) == count and n >= _FEWEST_FOR_MARGIN:
+            yield from (
+                Usual(n, n, skip, skip, turns, False, False, False) for turns in (False, True)
+            )
     if not any(count * 2 in (n * each, 2 * n * each) for each in range(n - 4, n + 1)):
         return
     for drive, driven in product(range(n - 1), (False, True)):

@@ -10,7 +10,12 @@ from eitkit import __version__
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 1 for any failure, and 2 for wrong usage."""
-    options = vars(_parser().parse_args(arguments))
+    parser = _parser()
+    options = vars(parser.parse_args(arguments))
+    if options["command"] == "lungs" and options["file"] is not None and not options["setup"]:
+        parser.error("lungs needs --setup: chest-adult, chest-neonate, chest-pig or your own")
+    if options.get("demo") and (options["variable"] or options["frame_rate"] is not None):
+        parser.error("--demo reads no file, so it takes neither --variable nor --frame-rate")
     for stream in (sys.stdout, sys.stderr):  # a console's code page may lack Ω or a file's name
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     try:
@@ -42,7 +47,8 @@ def _parser() -> argparse.ArgumentParser:
 
     setup: dict[str, Any] = {
         "metavar": "NAME_OR_FILE",
-        "help": "disk, kit4, ktc2023, pail, pail-zigzag, or a set-up file (.toml)",
+        "help": "disk, kit4, ktc2023, pail, pail-zigzag, chest-adult, chest-neonate, chest-pig, "
+        "or a set-up file (.toml)",
     }
     demo = command("demo", "simulate a phantom, reconstruct it, and draw both")
     demo.add_argument("--out", default="out", metavar="DIR", help="default: out")
@@ -64,13 +70,26 @@ def _parser() -> argparse.ArgumentParser:
         help="estimate that of a 2D body with the image; may be given twice",
     )
     images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
-    images.add_argument(
-        "--no-screen",
-        dest="screen",
-        action="store_false",
-        default=None,
-        help="take the readings exactly as given: leave none out, and refuse none",
+
+    lungs = command("lungs", "write a report on the breathing in a chest's recording")
+    source = lungs.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", metavar="FILE")
+    source.add_argument("--demo", action="store_true", help="simulate a breathing chest instead")
+    lungs.add_argument("--setup", **setup)
+    lungs.add_argument("--frame-rate", type=float, metavar="HZ", help="overrules the file's")
+    lungs.add_argument(
+        "--mirrored", action="store_true", help="the electrodes count toward the subject's right"
     )
+    lungs.add_argument("--out", default="out", metavar="DIR", help="default: out")
+
+    for screening in (images, lungs):
+        screening.add_argument(
+            "--no-screen",
+            dest="screen",
+            action="store_false",
+            default=None,
+            help="take the readings exactly as given: leave none out, and refuse none",
+        )
 
     inspect = command(
         "inspect", "report what a file holds, which protocol fits it, and what is bad"
@@ -78,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     inspect.add_argument("file", metavar="FILE")
     inspect.add_argument("--setup", default="disk", **setup)
 
-    for reader in (images, inspect):
+    for reader in (images, inspect, lungs):
         reader.add_argument("--variable", metavar="NAME", help="the array or sheet to read")
 
     simulate = command("simulate", "write a data set of random phantoms, or resume one")

@@ -6,6 +6,7 @@ from typing import Any
 
 import eitkit as ek
 from eitkit.cli import inspection
+from eitkit.cli import lungs as lung_report
 from eitkit.io import files
 from eitkit.io.keys import call
 from eitkit.plot.canvas import panels
@@ -57,6 +58,11 @@ def inspect(file: str, setup: str, variable: str | None) -> int:
     for line in inspection.report(file, _setup(setup, variable)):
         print(line)
     return 0
+
+
+def lungs(setup: str | None, variable: str | None, demo: bool, **flags: Any) -> int:
+    """Write the lung report of a recording; `demo` stands for one of a simulated adult."""
+    return lung_report.run(setup=_setup(setup or "chest-adult", variable), **flags)
 
 
 def simulate(setup: str, like: str | None, out: str, count: int, **flags: Any) -> int:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eitkit.batch.job import Converted
 from eitkit.calibration import consistency, conventions
 from eitkit.calibration.background import common_phase
 from eitkit.calibration.conventions import NO_FIT
@@ -12,6 +11,7 @@ from eitkit.common.arrays import Array
 from eitkit.common.reporting import collected_warnings
 from eitkit.forward import CEM
 from eitkit.imaging import Options, screen
+from eitkit.imaging.converted import Converted
 from eitkit.imaging.screening import mean_frame
 from eitkit.io import Measurement, Setup
 
@@ -58,12 +58,14 @@ def _first(rows: Array | None) -> Array | None:
 
 def _contents(measurement: Measurement) -> Iterator[str]:
     yield from (f"  note: {note}" for note in measurement.notes)
-    first = np.atleast_2d(measurement.readings)[0].real
+    first = measurement.frames[0].real
     if not np.isnan(first).all():
         least, most, missing = np.nanmin(first), np.nanmax(first), np.isnan(first).sum()
         yield f"  first frame: {least:.6g} to {most:.6g}, {missing} missing"
     if measurement.current:
         yield f"  current: {measurement.current:.6g} A"
+    if measurement.frame_rate and measurement.n_frames > 1:
+        yield f"  frame rate: {measurement.frame_rate:.4g} per second"
 
 
 def _fit(model: CEM, readings: Array) -> Iterator[str]:

@@ -20,7 +20,8 @@ class Finding:
 
     Attributes:
         kind: "electrode", "saturation", "outliers", "reciprocity", "protocol", "outline",
-            "depth", "misfit", "flat", "bounds", "convergence" or "segmentation".
+            "depth", "misfit", "flat", "bounds", "convergence", "segmentation", "timing" or
+            "breathing".
         message: The evidence, and what to do. It calls electrodes what the picture calls them.
         electrodes: Those that it concerns, counted from 0.
     """

@@ -16,8 +16,10 @@ from eitkit.imaging.reconstruction import pose, reconstruct
 from eitkit.imaging.reconstructor import Reconstructor
 from eitkit.imaging.recording import Recording
 from eitkit.imaging.screening import Screened, screen
+from eitkit.imaging.temporal import Components, smooth_in_time
 
 __all__ = [
+    "Components",
     "DifferenceErrors",
     "DifferenceProblem",
     "ErrorModel",
@@ -35,5 +37,6 @@ __all__ = [
     "pose_problem",
     "reconstruct",
     "screen",
+    "smooth_in_time",
     "solve",
 ]

@@ -91,8 +91,11 @@ class DifferenceProblem:
         changes, missing = self._changes(frames)
         sampler, whole = self._by_grid.get((grid, square), lambda: self._on_grid(grid, square))
         images = whole(changes)
-        for frame in np.flatnonzero((missing != self._missing).any(axis=1)):
-            images[frame] = _sampled(sampler, self._without(missing[frame])(changes[frame]))
+        remaining = np.flatnonzero((missing != self._missing).any(axis=1))
+        while remaining.size:  # frames that miss the same readings are imaged together
+            alike = (missing[remaining] == missing[remaining[0]]).all(axis=1)
+            inverse, own = self._without(missing[remaining[0]]), remaining[alike]
+            images[own], remaining = _sampled(sampler, inverse(changes[own])), remaining[~alike]
         shape = images.shape[1:] if grid is None else (grid, grid)
         return images.reshape(*frames.shape[:-1], *shape)
 

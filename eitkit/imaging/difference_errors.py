@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eit_meshes import Chest
 from eitkit.calibration import Calibration, homogeneous
 from eitkit.calibration.background import common_phase
 from eitkit.common.arrays import Array
@@ -12,10 +13,15 @@ from eitkit.forward import CEM
 from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened
 from eitkit.imaging.unknowns import Unknowns
+from eitkit.inverse.maps import Linear
 from eitkit.inverse.readings import checked_readings
 
 # Normalising fades out readings below this share of the median one: they are mostly noise.
 _SMALLEST_DIVISOR = 0.03
+# On a chest, a reading has half the weight in the misfit at this share of the median one, or if its
+# logarithm differs by this from the model's. Both were chosen on recordings of people and pigs,
+# whose images streak without them; half or twice the values does nearly as well.
+_SMALL_ON_A_CHEST, _UNLIKE_THE_MODEL = 0.5, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,25 +59,25 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
     model, reference = screened.model, screened.reference
     gains: Array = np.ones(model.n_readings)
     phase: complex = 1
-    structure = None
     if reference is None:
         first = checked_readings(np.atleast_2d(screened.readings)[0], model.n_readings)
-        reference = model.predict(unknowns.uniform(homogeneous(model, first, any_sign=True)))
+        reference = model.predict(_usual_body(model, unknowns, first))
     if isinstance(reference, Calibration):
-        model, gains, level = reference.model, reference.gains, reference.background
-        structure = None if unknowns.holds_values else reference.conductivity
+        model, gains = reference.model, reference.gains
+        body = None if unknowns.holds_values else reference.conductivity
+        body = unknowns.uniform(reference.background) if body is None else body
         unknowns = unknowns.on(model.mesh) if "outline" in reference.fitted else unknowns
         reference = reference.readings
     else:
         phase = common_phase(reference)
-        level = homogeneous(model, (reference / phase).real, any_sign=True)
+        body = _usual_body(model, unknowns, (reference / phase).real)
     if screened.noise is not None:
         reference = np.where(np.isnan(screened.noise), np.nan, reference)
 
     if options.background is None:
         # The phase that all readings share is the background's. The model is solved for a real
         # conductivity, which is faster, and the phase acts as a gain.
-        conductivity = unknowns.uniform(level) if structure is None else structure
+        conductivity = body
         background = conductivity / phase ** (1 if model.protocol.drive == "current" else -1)
         gains = gains * phase
     else:
@@ -81,7 +87,10 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
     except ValueError as error:
         raise ValueError(f"background is not possible: {error}") from None
     noise, floor = screened.noise, screened.inspector.noise_floor if screened.inspector else 0
-    if noise is None and floor and options.normalise:
+    if options.normalise and isinstance(model.mesh, Chest):
+        doubts = _doubts_on_a_chest(reference, fields.prediction)
+        noise = doubts * (np.maximum(np.abs(reference), 1e-300) if noise is None else noise)
+    elif options.normalise and noise is None and floor:
         noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
     data_weights, model_weights = _difference_weights(
         reference, fields.prediction, gains, noise, options.normalise
@@ -98,6 +107,30 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
         model_weights=model_weights,
         findings=screened.findings,
     )
+
+
+def _usual_body(model: CEM, unknowns: Unknowns, readings: Array) -> Array:
+    """Return the conductivity that fits best: a homogeneous one, or that of a chest's organs."""
+    if not isinstance(model.mesh, Chest) or unknowns.holds_values:
+        return unknowns.uniform(homogeneous(model, readings, any_sign=True))
+    organs = model.mesh.contrasts(model.basis)
+    return organs * homogeneous(model, readings, Linear(organs[:, None]), 1, any_sign=True)
+
+
+def _doubts_on_a_chest(reference: Array, predicted: Array) -> Array:
+    """Return the factor by which each normalised difference is less reliable than the best.
+
+    A chest's shape and its electrodes' places are only roughly the model's. That matters most to
+    readings that are small, or that are far from what the model predicts.
+    """
+    known = ~np.isnan(reference)
+    measured, modelled = (
+        np.maximum(np.abs(values) / np.median(np.abs(values[known])), _SMALLEST_DIVISOR**2)
+        for values in (reference, predicted)
+    )
+    ratios = np.log(measured / modelled)
+    unlike = (ratios - np.nanmedian(ratios)) / _UNLIKE_THE_MODEL
+    return np.hypot(1, _SMALL_ON_A_CHEST / np.minimum(measured, modelled)) * np.hypot(1, unlike)
 
 
 def _difference_weights(

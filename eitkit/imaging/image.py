@@ -174,19 +174,21 @@ class Image(Result):
         )
         return values.reshape(*self.conductivity.shape[:-1], n, n)
 
-    def plot(self, *, change: bool = False, **options: Any) -> "Figure":
+    def plot(self, *, change: bool | None = None, **options: Any) -> "Figure":
         """Draw the conductivity, or a recording's largest change, with a note of each finding.
 
         Args:
             change: Draw the `change` instead; as a ratio if the conductivity more than doubles.
+                That is the default for a linear image, which tells no more than a relative change.
             **options: Those of `eitkit.plot.image`.
         """
         from eitkit import plot
 
         shown, centre, label = self.conductivity, self.background, "conductivity (S/m)"
-        if change and self.change.real.max() > 1:  # a fall could not be seen beside such a rise
+        linear = self.settings.get("method") == "linear"
+        if change and not linear and self.change.real.max() > 1:  # a fall would not show beside it
             shown, centre, label = 1 + self.change, 1.0, "conductivity over the reference's"
-        elif change:
+        elif change or (linear and change is None):
             shown, centre, label = self.change, 0.0, "relative change of conductivity"
         frames = np.atleast_2d(shown)
         values = frames[np.abs(frames - centre).sum(axis=1).argmax()]

@@ -1,5 +1,6 @@
 """A recording that may be too long for memory, without its bad readings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,8 +41,13 @@ class Recording:
         frames: Any,
         inspector: Inspector | None,
         drive_voltages: ArrayLike | None = None,
+        done: Callable[[int], object] | None = None,
     ) -> "Recording":
-        """Screen the frames piece by piece; without an inspector, take them as they are."""
+        """Screen the frames piece by piece; without an inspector, take them as they are.
+
+        Args:
+            done: It is told of each further number of frames that have been screened.
+        """
         if inspector is None:
             return cls(frames, model.n_readings, None, [None] * len(frames), ())
         voltages = checked_drive_voltages(drive_voltages, model, (len(frames),))
@@ -50,6 +56,8 @@ class Recording:
             piece = slice(start, start + _FRAMES_AT_ONCE)
             values = checked_frames(frames[piece], model.n_readings, "frames")
             defects += inspector.defects(values, None if voltages is None else voltages[piece])
+            if done is not None:
+                done(len(values))
         return cls(frames, model.n_readings, inspector, defects, inspector.describe(defects))
 
     def __len__(self) -> int:

@@ -1,12 +1,13 @@
 """Measurement files, set-up files, meshes, and other programs' models."""
 
 from eitkit.io.foreign import from_pyeit, read_eidors
-from eitkit.io.measurement import Measurement
+from eitkit.io.measurement import Event, Measurement
 from eitkit.io.meshfiles import read_mesh, write_mesh
 from eitkit.io.reading import read
 from eitkit.io.setup import Setup, read_setup
 
 __all__ = [
+    "Event",
     "Measurement",
     "Setup",
     "from_pyeit",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from eit_meshes import Mesh
+from eit_meshes import Chest, Mesh
 from eitkit.common.arrays import Array
 from eitkit.io import files
 
@@ -22,6 +22,8 @@ def write(
     owners = np.repeat(np.arange(mesh.n_electrodes), [len(e) for e in mesh.electrodes])
     parts = (mesh.points, mesh.cells, np.vstack(mesh.electrodes), owners, mesh.names)
     content: dict[str, Any] = dict(zip(_MESH, parts, strict=True)) | arrays
+    if isinstance(mesh, Chest):
+        content |= {"region_names": list(mesh.regions), "regions": list(mesh.regions.values())}
     content |= {"format_version": FORMAT_VERSION, "settings": json.dumps(plain(settings))}
     with files.atomic(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, **content)
@@ -41,6 +43,9 @@ def read(
             raise ValueError(f"It is not a whole result: it lacks {lacking}.")
         points, cells, facets, owners, names = (arrays[name] for name in _MESH)
         mesh = Mesh(points, cells, [facets[owners == k] for k in range(len(names))], names.tolist())
+        if "regions" in arrays:
+            named = zip(arrays["region_names"].tolist(), arrays["regions"], strict=True)
+            mesh = Chest(mesh, dict(named))
         return mesh, json.loads(str(arrays["settings"])), arrays
 
 

@@ -43,8 +43,7 @@ def format_of(path: Path) -> str:
     Raises:
         ValueError: It has a format that is known and not read. The message says how to convert it.
     """
-    with open(path, "rb") as file:
-        start = file.read(_ENOUGH)
+    start = first_bytes(path)
     for magic, what, remedy in _UNREAD:
         if start.startswith(magic):
             raise ValueError(f"It is {what}. {remedy}.")
@@ -64,6 +63,12 @@ def format_of(path: Path) -> str:
     if files.is_text(start):
         return "text"
     return "mat" if path.suffix.lower() == ".mat" and _is_matlab_4(start) else "binary"
+
+
+def first_bytes(path: Path) -> bytes:
+    """Return enough of a file's start to tell its format."""
+    with open(path, "rb") as file:
+        return file.read(_ENOUGH)
 
 
 def _zip_format(path: Path) -> str:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,20 @@ from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 
 
+class Event(NamedTuple):
+    """A mark that was set during a recording, at a frame counted from 0."""
+
+    frame: int
+    text: str
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Measurement:
     """Readings, and what their file says about them.
 
     Attributes:
         readings: (n_readings,) or (n_frames, n_readings), real or complex, in V or A. A long
-            recording stays on disk as a memory map.
+            recording stays on disk, as a memory map or as a sequence that is indexed like one.
         protocol: If the file says who drives and who measures.
         current: The amplitude in A that the readings belong to, if the file gives it.
         reference: Readings without the objects, if the file holds them too.
@@ -28,6 +36,9 @@ class Measurement:
         first_electrode: The number that the file gives its first electrode, if it numbers them.
         drive_voltages: (n_patterns,) or (n_frames, n_patterns) at equal currents, if it has them.
         alternatives: If it states no protocol and several fit alike, the file read under each.
+        frame_rate: In Hz, if the file gives it.
+        frame_rate_doubt: Why that may be wrong, as a sentence; empty if there is no reason.
+        events: The marks in a recording.
     """
 
     readings: Array
@@ -40,6 +51,9 @@ class Measurement:
     first_electrode: int | None = None
     drive_voltages: Array | None = None
     alternatives: tuple["Measurement", ...] = ()
+    frame_rate: float | None = None
+    frame_rate_doubt: str = ""
+    events: tuple[Event, ...] = ()
 
     def __repr__(self) -> str:
         kind = "complex" if np.iscomplexobj(self.readings) else "real"
@@ -52,6 +66,11 @@ class Measurement:
     def n_frames(self) -> int:
         """1, unless this is a recording."""
         return len(self.readings) if self.readings.ndim == 2 else 1
+
+    @property
+    def frames(self) -> Array:
+        """The readings as (n_frames, n_readings), also if there is one frame."""
+        return self.readings if self.readings.ndim == 2 else self.readings[None]
 
     def settled_by(self, protocol: Protocol) -> "Measurement":
         """The alternative with a protocol known from elsewhere, or else the measurement itself."""

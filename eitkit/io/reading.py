@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from eitkit.io import cells, files, instruments, logs, matlab, sciospec, tables
+from eitkit.io import cells, files, logs, matlab, tables
 from eitkit.io.columns import column
-from eitkit.io.formats import format_of
+from eitkit.io.devices import draeger, goettingen, images, kuopio, sciospec, sentec, sheffield
+from eitkit.io.formats import first_bytes, format_of
 from eitkit.io.layouts import Judge, arranged
 from eitkit.io.measurement import Measurement
 from eitkit.io.tables import Options
 
-_LIMITS = {".npy": np.inf, ".get": np.inf, ".npz": files.MAX_BINARY, ".mat": files.MAX_BINARY}
-# Binary files that are known only by their suffix.
-_UNREAD = {
-    ".eit": "a Dräger or Sentec recording, and only Sciospec's .eit files are read",
-    ".bin": "perhaps Dräger's images, which hold no readings",
-    ".zri": "Sentec's images, which hold no readings",
-    ".raw": "perhaps a Sheffield recording, which is not read",
-}
+_LIMITS = dict.fromkeys([".npy", ".get", ".eit", ".bin", ".zri"], np.inf)
+_LIMITS |= dict.fromkeys([".npz", ".mat"], files.MAX_BINARY)
+_RATE_NAMES = ("fr", "fps", "framerate")
 
 
 def read(
@@ -38,8 +34,9 @@ def read(
     screen: bool = True,
     reference: str | None = None,
 ) -> Measurement:
-    """Read a table (text or .xlsx), .npy, .npz, .mat, Sciospec .eit or Goe-MF II .get file.
+    """Read a table (text or .xlsx), a .npy, .npz or .mat file, or an instrument's recording.
 
+    Those are the .eit files of Sciospec, Dräger and Sentec, Goe-MF II .get and Sheffield .RAW.
     A folder of Sciospec files is one recording. Bare numbers may have their frames in rows, in
     columns or otherwise: the arrangement that fits a usual protocol is taken. The options are
     needed only where the file is ambiguous, and the error then names them.
@@ -53,7 +50,8 @@ def read(
         frequency: In Hz, where the file has several; by default the lowest.
         skip: How many leading rows of numbers are not readings.
         drive_voltages: The array that holds the voltage across each drive pair.
-        screen: With False, an electrode number that looks mistyped is not refused.
+        screen: With False, an electrode number that looks mistyped is not refused, nor a recording
+            that fails reciprocity.
         reference: The array or the sheet that holds a reference, if the same file has one.
 
     Raises:
@@ -118,7 +116,9 @@ def _with_reference(
 def _read(file: Path, options: Options) -> Measurement:
     suffix = file.suffix.lower()
     if suffix == ".get":  # its first bytes are readings, and could look like any format's mark
-        return instruments.goettingen(file)
+        return goettingen.read(file)
+    if suffix == ".raw" and not files.is_text(first_bytes(file)):
+        return sheffield.read(file)
     match format_of(file):
         case "npy":
             with files.plain_numpy("a NumPy file"):
@@ -132,9 +132,17 @@ def _read(file: Path, options: Options) -> Measurement:
             return tables.from_rows(cells.sheet_rows(file, options.variable), options)
         case "gmsh":
             raise ValueError("It is a mesh. Name it as file under [mesh] in a set-up file.")
-        case "draeger" | "binary":
-            what = _UNREAD.get(suffix, "neither text nor in a format that is read")
-            raise ValueError(f"It is {what}. Export the readings as CSV, .mat or .npy.")
+        case "draeger":
+            return draeger.read(file, options.screen)
+        case "binary":
+            if suffix == ".eit" and first_bytes(file)[:4] in sentec.MARKS:
+                return sentec.read(file, options.screen)
+            images.refuse(file, binary=True)
+            raise ValueError(
+                "It is neither text nor in a format that is read. Export the readings as CSV, .mat "
+                "or .npy."
+            )
+    images.refuse(file, binary=False)
     files.require_within(file.stat().st_size, files.MAX_TEXT)
     if suffix == ".eit":
         return sciospec.read_frame(files.text(file), options.frequency)
@@ -167,7 +175,7 @@ def _arranged(found: Measurement, judge: Judge) -> Measurement:
 
 
 def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
-    if options.variable is None and (known := instruments.kuopio(variables)):
+    if options.variable is None and (known := kuopio.read(variables)):
         return known
     if {"format_version", "conductivity"} <= set(variables):
         raise ValueError("It is a result, and holds no readings. Open it with Image.load.")
@@ -178,11 +186,20 @@ def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
     }
     labelled = [name for name in arrays if column(name).role == "drive voltage"]
     if (name := options.drive_voltages or next(iter(labelled), None)) is None:
-        return _from_arrays(arrays, options)
+        return replace(_from_arrays(arrays, options), frame_rate=_frame_rate(arrays))
     if name not in arrays:
         raise ValueError(f"It has no array {name!r}, only {sorted(arrays)}.")
     voltages = np.abs(arrays.pop(name)).squeeze()
-    return replace(_from_arrays(arrays, options), drive_voltages=np.atleast_1d(voltages))
+    found = _from_arrays(arrays, options)
+    return replace(found, drive_voltages=np.atleast_1d(voltages), frame_rate=_frame_rate(arrays))
+
+
+def _frame_rate(arrays: dict[str, Any]) -> float | None:
+    """Return the positive number whose name says that it is the frame rate."""
+    for name, value in arrays.items():
+        if name.rpartition(".")[2].lower().replace("_", "") in _RATE_NAMES and value.size == 1:
+            return float(value.item().real) if 0 < value.item().real < np.inf else None
+    return None
 
 
 def _from_arrays(arrays: dict[str, Any], options: Options) -> Measurement:

@@ -78,6 +78,17 @@ class Setup:
             self, tables=self.tables | {"data": self.tables["data"] | {"variable": variable}}
         )
 
+    def mirrored(self) -> "Setup":
+        """The set-up whose electrodes count the other way round."""
+        table = self.tables["mesh"]
+        if table.get("shape") not in ("chest", "disk", "ellipse", "cylinder"):
+            raise ValueError(
+                f"The set-up {self.path.stem} places its electrodes itself, so it cannot be "
+                "mirrored. Change their order there."
+            )
+        mesh = table | {"clockwise": not table.get("clockwise", True)}
+        return replace(self, tables=self.tables | {"mesh": mesh})
+
     def read(self, path: files.PathLike, screen: bool | None = None) -> Measurement:
         """`io.read` with the options under [data].
 
@@ -123,8 +134,7 @@ class Setup:
             "first_electrode", measurement and measurement.first_electrode
         )
         if first and mesh.names == tuple(map(str, range(mesh.n_electrodes))):
-            names = [str(first + k) for k in range(mesh.n_electrodes)]
-            mesh = Mesh(mesh.points, mesh.cells, mesh.electrodes, names)
+            mesh = mesh.renamed([str(first + k) for k in range(mesh.n_electrodes)])
         with self._blamed():
             return call(
                 CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol}
@@ -208,7 +218,11 @@ class Setup:
 
 
 def read_setup(name_or_path: files.PathLike) -> Setup:
-    """A set-up file, or one that is shipped: "disk", "kit4", "ktc2023", "pail" or "pail-zigzag"."""
+    """A set-up file, or one that is shipped.
+
+    Those are "disk", "kit4", "ktc2023", "pail", "pail-zigzag", "chest-adult", "chest-neonate" and
+    "chest-pig".
+    """
     shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
     path = shipped.get(str(name_or_path).lower(), Path(name_or_path))
     if not path.is_file():

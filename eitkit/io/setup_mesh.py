@@ -10,7 +10,7 @@ from eitkit.io.foreign import read_eidors
 from eitkit.io.keys import call, choice
 from eitkit.io.meshfiles import read_mesh
 
-_SHAPES = ("disk", "ellipse", "rectangle", "polygon", "sheet", "cylinder", "box")
+_SHAPES = ("disk", "ellipse", "rectangle", "polygon", "sheet", "cylinder", "box", "chest")
 
 
 def mesh_of(

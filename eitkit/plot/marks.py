@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from eit_meshes import Mesh
+from eit_meshes import Chest, Mesh
 from eitkit.common.arrays import Array
 
 CONDUCTIVITY = "conductivity (S/m)"
 NOTE: dict[str, Any] = {"color": "#b2182b", "fontsize": 7.5, "parse_math": False}
+_SIDES = {"R": (-1, 0), "L": (1, 0), "A": (0, 1), "P": (0, -1)}
+_LETTER = 0.04  # half its room, as a share of the body's size
 _NOTE_WIDTH = 72  # characters under one panel
 
 
@@ -20,8 +22,8 @@ def wrapped(note: str, n_panels: int) -> str:
     return "\n".join(fill(line, _NOTE_WIDTH * n_panels) for line in note.split("\n"))
 
 
-def outline(ax: Any, mesh: Mesh, numbers: bool) -> None:
-    """Draw the body's outline and its electrodes, as seen from above."""
+def outline(ax: Any, mesh: Mesh, numbers: bool, sides: bool = False) -> None:
+    """Draw the outline and the electrodes, as seen from above. A chest gets `sides` anyway."""
     flat = mesh.points[:, :2]
     if mesh.dim == 2:
         ax.add_collection(LineCollection(list(flat[mesh.boundary_facets]), colors="0.5", lw=0.6))
@@ -30,7 +32,18 @@ def outline(ax: Any, mesh: Mesh, numbers: bool) -> None:
     low, high = flat.min(axis=0), flat.max(axis=0)
     if numbers:
         number(ax, mesh.names, mesh.electrode_centers[:, :2], low, high)
-    frame(ax, low, high, 0.1 if numbers else 0.02)
+    margin = 0.1 if numbers else 0.02
+    (letter_sides if sides or isinstance(mesh, Chest) else frame)(ax, low, high, margin)
+
+
+def letter_sides(ax: Any, low: Array, high: Array, margin: float = 0.0) -> None:
+    """Mark the subject's right and left, anterior and posterior, outside a box and a margin."""
+    reach = (high - low) / 2 + (margin + _LETTER) * (high - low).max()
+    for letter, direction in _SIDES.items():
+        ax.text(
+            *((low + high) / 2 + reach * direction), letter, ha="center", va="center", weight="bold"
+        )
+    frame(ax, low, high, margin + 2 * _LETTER)
 
 
 def number(ax: Any, names: Sequence[str], places: Array, low: Array, high: Array) -> None:

@@ -1,5 +1,6 @@
 """Phantoms, noise, and readings without the inverse crime."""
 
+from eitkit.synthetic.breathing import BreathingChest
 from eitkit.synthetic.families import random_phantom
 from eitkit.synthetic.noise import Noise
 from eitkit.synthetic.phantoms import Cone, Phantom, RandomField
@@ -8,6 +9,7 @@ from eitkit.synthetic.simulation import InverseCrimeWarning, measure, simulate
 
 __all__ = [
     "Ball",
+    "BreathingChest",
     "Cone",
     "Crescent",
     "Cylinder",

@@ -1,5 +1,6 @@
 """Triangle and tetrahedron meshes with electrodes on their surface."""
 
+from eit_meshes.chests import Chest, chest
 from eit_meshes.circular import disk
 from eit_meshes.extrusion import extrude
 from eit_meshes.gmsh_bridge import from_geometry
@@ -11,9 +12,11 @@ from eit_meshes.refinement import finer, refine
 from eit_meshes.solid import box, cylinder
 
 __all__ = [
+    "Chest",
     "Graph",
     "Mesh",
     "box",
+    "chest",
     "cylinder",
     "disk",
     "ellipse",

@@ -1,9 +1,11 @@
 """The mesh: points, cells and electrodes."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +20,13 @@ from eit_meshes.simplices import Array, facet_sizes, match_facets, signed_volume
 def _frozen(array: Array) -> Array:
     array.flags.writeable = False
     return array
+
+
+def _checked_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    given = tuple(map(str, range(count) if names is None else names))
+    if len(set(given)) != len(given) or len(given) != count:
+        raise ValueError(f"Give {count} different names, one for each electrode.")
+    return given
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -59,9 +68,7 @@ class Mesh:
         points = checks.checked_points(points)
         n, dim = points.shape
         cells = checks.oriented(points, checks.checked_indices("cells", cells, dim + 1, n))
-        names = tuple(map(str, range(len(electrodes)) if names is None else names))
-        if len(set(names)) != len(names) or len(names) != len(electrodes):
-            raise ValueError(f"Give {len(electrodes)} different names, one for each electrode.")
+        names = _checked_names(names, len(electrodes))
         patches = [
             checks.checked_indices(f"Electrode {name}", facets, dim, n)
             for name, facets in zip(names, electrodes, strict=True)
@@ -146,6 +153,12 @@ class Mesh:
             for e in self.electrodes
         ]
         return _frozen(np.reshape(centers, (-1, self.dim)))
+
+    def renamed(self, names: Sequence[str]) -> Self:
+        """The same mesh with other names for its electrodes."""
+        other = copy(self)
+        object.__setattr__(other, "names", _checked_names(names, self.n_electrodes))
+        return other
 
     def facet_sizes(self, facets: Array) -> Array:
         """Lengths (2D) or areas (3D) of (k, dim) facets."""

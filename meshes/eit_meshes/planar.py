@@ -129,11 +129,11 @@ def polygon(
     polygon's centroid, or else on the first vertex. They count `clockwise` or not, or else as the
     vertices do.
     """
-    corners = _simple_polygon(vertices)
+    corners = simple_polygon(vertices)
     outline = Outline.through(corners)
     if positions is None:
-        first = 0.0 if first_angle is None else _arc_length_toward(corners, first_angle)
-        as_listed = clockwise is None or clockwise == (_wedges(corners).sum() < 0)
+        first = 0.0 if first_angle is None else arc_length_toward(corners, first_angle)
+        as_listed = clockwise is None or clockwise == (signed_area(corners) < 0)
         centers = outline.evenly(n_electrodes, first, 1 if as_listed else -1)
     elif first_angle is not None or clockwise is not None:
         raise ValueError("positions place the electrodes. Drop them, or first_angle and clockwise.")
@@ -153,12 +153,17 @@ def _cross(first: Array, second: Array) -> Array:
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
 
 
+def signed_area(corners: Array) -> float:
+    """A polygon's area; negative if its corners run clockwise."""
+    return float(_wedges(corners).sum() / 2)
+
+
 def _wedges(corners: Array) -> Array:
     """Twice the signed area between the origin and each side."""
     return _cross(corners, np.roll(corners, -1, axis=0))
 
 
-def _arc_length_toward(corners: Array, angle: float) -> float:
+def arc_length_toward(corners: Array, angle: float) -> float:
     """Where the ray from the centroid at this angle, in degrees, leaves the polygon for good."""
     sides, wedges = np.roll(corners, -1, axis=0) - corners, _wedges(corners)
     offsets = corners - wedges @ (2 * corners + sides) / (3 * wedges.sum())
@@ -174,7 +179,7 @@ def _arc_length_toward(corners: Array, angle: float) -> float:
     return float(lengths[:side].sum() + along[side] * lengths[side])
 
 
-def _simple_polygon(vertices: ArrayLike) -> Array:
+def simple_polygon(vertices: ArrayLike) -> Array:
     """The vertices without repeats, if no two sides cross."""
     start = np.asarray(vertices, dtype=float)
     if start.ndim == 2 and np.isfinite(start).all():

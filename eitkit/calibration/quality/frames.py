@@ -53,12 +53,31 @@ class FrameTest:
             with serial_blas():
                 defects = find_defects(self.expectation, frames[k], unsigned, voltages)
             if not defects.left_out.any():
+                if quick:
+                    pending[k + 1 :] &= self._unlike(frames, drive_voltages, k, pending)[k + 1 :]
                 continue
             found[k], later = defects, slice(k + 1, k + 1 + _RUN)
             voltages = None if drive_voltages is None else drive_voltages[later]
             for j in range(k + 1, k + 1 + self._run(defects, frames[later], voltages)):
                 found[j], pending[j] = found[j] or defects, False
         return found
+
+    def _unlike(
+        self, frames: Array, drive_voltages: Array | None, sound: int, pending: Array
+    ) -> Array:
+        """Return which frames need the full test even if compared with one that has passed it.
+
+        A deep breath or another posture makes many frames stand out, and all in the same way.
+        """
+        later, expectation = sound + 1 + np.flatnonzero(pending[sound + 1 :]), self.expectation
+        later, unlike = later[:_RUN], pending.copy()
+        if later.size:
+            usual = expectation.level(frames[sound]) * expectation.readings
+            shifted = frames[later] - np.nan_to_num(frames[sound] - usual)
+            voltages = None if drive_voltages is None else drive_voltages[later]
+            clipped = _are_clipped(np.nan_to_num(frames[later]))
+            unlike[later] = self._suspect(shifted, voltages, []) | clipped
+        return unlike
 
     def _run(self, defects: Defects, frames: Array, drive_voltages: Array | None) -> int:
         """Return how many of the first frames have just these bad electrodes too."""
@@ -101,13 +120,12 @@ class FrameTest:
         scores = ridge.scores(ridge.residual(deviations))
         by_electrode, sizes = scores @ means, np.abs(deviations)
         noisy = by_electrode.max(axis=1) > _LIMIT**2 + _TIMES_THE_LEAST * by_electrode.min(axis=1)
-        extremes = (frames == frames.max(axis=1)[:, None]) | (frames == frames.min(axis=1)[:, None])
         return (
             noisy
             | (np.ptp(sizes @ means, axis=1) > _UNEVEN)
             | (scores > outlying).any(axis=1)
             | (sizes[:, kept & ~ridge.kept] > _DRIVEN).any(axis=1)
-            | (np.count_nonzero(extremes & (frames != 0), axis=1) >= FEWEST_CLIPPED)
+            | _are_clipped(frames)
         )
 
     def _prepared(self, kept: Array) -> tuple[Ridge, Array, Array, Array]:
@@ -120,3 +138,9 @@ class FrameTest:
         means = (own / own.sum(axis=1, keepdims=True)).T
         expected = np.where(kept, expectation.readings / sizes, 0)
         return ridge, means, expected, outlier_limits(expectation, sizes) ** 2
+
+
+def _are_clipped(frames: Array) -> Array:
+    """Return which frames have several readings at one extreme. They are 0 where missing."""
+    extremes = (frames == frames.max(axis=1)[:, None]) | (frames == frames.min(axis=1)[:, None])
+    return np.count_nonzero(extremes & (frames != 0), axis=1) >= FEWEST_CLIPPED

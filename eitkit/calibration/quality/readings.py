@@ -23,6 +23,7 @@ _NEAR_RAIL, _SQUEEZED, _FEWEST_SQUEEZED = 0.92, 1.6, 0.06
 _OF_OWN, _OF_ALL = 0.1, 0.18
 _MOST_OUTLIERS = 0.1  # of the readings; more are not isolated
 _SEVERAL = 3
+_MEASURABLE = 0.1  # of the median reading
 _UNLIKE = 0.2  # the share of their mean by which reciprocal readings must differ to be counted
 _MANY_UNLIKE = 0.18  # and the share of all readings that makes a finding
 
@@ -88,7 +89,10 @@ def reciprocity_errors(expectation: Expectation, frame: Array) -> Array:
         [place.get((_pair(s), _pair(d)), -1) for d, s in zip(drives, senses, strict=True)]
     )
     homogeneous = expectation.without_reference()
-    paired = (twins >= 0) & homogeneous.sizeable
+    # A chest's model may expect next to nothing of a reading that is not small.
+    measured = np.abs(frame) > _MEASURABLE * np.nanmedian(np.abs(frame))
+    expected = np.abs(expectation.homogeneous) > _MEASURABLE**2 * homogeneous.typical
+    paired = (twins >= 0) & (homogeneous.sizeable | (measured & expected))
     factors = expectation.homogeneous / np.where(paired, expectation.homogeneous[twins], np.nan)
     differences = np.abs(frame - factors * frame[twins])
     unlike = differences > _UNLIKE * np.abs(frame + factors * frame[twins]) / 2

@@ -26,6 +26,7 @@ class _Header(NamedTuple):
     boundary: int
     electrodes: list[int]
     channels: list[int]
+    frame_rate: float | None
 
 
 def read_folder(folder: Path, frequency: float | None) -> Measurement:
@@ -102,7 +103,12 @@ def read_frame(content: str, frequency: float | None) -> Measurement:
     notes.append("readings on electrodes that carry current were left out")
     protocol = from_abmn(len(electrodes), rows, header.amplitude)
     return Measurement(
-        np.array(readings), protocol, header.amplitude, notes=tuple(notes), first_electrode=1
+        np.array(readings),
+        protocol,
+        header.amplitude,
+        notes=tuple(notes),
+        first_electrode=1,
+        frame_rate=header.frame_rate,
     )
 
 
@@ -112,6 +118,8 @@ def _header(lines: list[str]) -> _Header:
         header = lines[:length]
         fields = header[3:8] if length == _OLD_HEADER else header[4:9]
         low, high, spacing, count, amplitude = (float(x.replace(",", ".")) for x in fields)
+        if len(header) < length:
+            raise ValueError
         if not (1 <= count <= 1024 and amplitude > 0 and (length == _OLD_HEADER or length >= 11)):
             raise ValueError
         frequencies = (np.geomspace if spacing else np.linspace)(low, high, int(count))
@@ -133,7 +141,11 @@ def _header(lines: list[str]) -> _Header:
         )
     electrodes = lists.get("measurementchannels", [])
     channels = lists.get("measurementchannelsindependentfrominjectionpattern", [])
-    return _Header(length, frequencies.tolist(), amplitude, mode, boundary, electrodes, channels)
+    stated = re.fullmatch(r"\d+([.,]\d*)?", header[8 if length == _OLD_HEADER else 9].strip())
+    rate = (float(stated[0].replace(",", ".")) or None) if stated else None
+    return _Header(
+        length, frequencies.tolist(), amplitude, mode, boundary, electrodes, channels, rate
+    )
 
 
 def _senses(header: _Header, electrodes: list[int], channels: list[int]) -> list[tuple[int, int]]:

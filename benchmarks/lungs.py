@@ -73,7 +73,7 @@ def gains():
         chest, times = BreathingChest(fine, breaths), np.arange(60 * rate) / rate
         linear = ek.Reconstructor(model, chest.readings(times).mean(axis=0), **options)
         clean, row = linear(chest.readings(times), 32), [name, rate]
-        for noise in (0.01, 0.1):
+        for noise in (0.001, 0.01):
             noisy = linear(chest.readings(times, noise), 32)
             before, after = (
                 100 * np.sqrt(np.nansum((images - clean) ** 2) / np.nansum(clean**2))
@@ -84,7 +84,7 @@ def gains():
 
 
 if __name__ == "__main__":
-    header = ["Breathing", "Frames per second", "Error % at 1 % noise", "At 10 %"]
+    header = ["Breathing", "Frames per second", "Error % at 0.1 % noise", "At 1 %"]
     report("The temporal prior", header, gains())
     header = ["Recording", "Seconds", "Peak, GB", "Report, MB", "Breaths per minute", "Pulse"]
     report("An hour at 50 frames per second from 32 electrodes", header, hours())

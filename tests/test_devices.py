@@ -111,8 +111,12 @@ def test_a_get_file_that_is_cut_off(tmp_path, adjacent, header):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.bin", bytes(2 * 4358), "holds Dräger's images.*eitprocessing"),
-        ("a.BIN", bytes(4382), "holds Dräger's images.*eitprocessing"),
+        (
+            "a.bin",
+            np.float64(0.6).tobytes() + bytes(2 * 4358 - 8),
+            "holds Dräger's images.*eitprocessing",
+        ),
+        ("a.BIN", np.random.default_rng(0).bytes(4382), "holds Dräger's images.*eitprocessing"),
         ("a.zri", b"\2" + bytes(99), "Sentec's images.*eitprocessing"),
         ("a.txt", (b"-1000," * 1024 + b"5.1,0.2,0.3,0,1,0\r\n") * 2, "Timpel's images"),
         ("a.eit", b"\0\0\0\2" + bytes(3000), "version 2"),

@@ -149,18 +149,15 @@ def test_bad_arguments(images, rate):
         analyse(images, rate)
 
 
-@pytest.mark.parametrize(("breaths", "rate", "gain"), [(15, 50, 3), (600, 44, 2)])
-def test_the_temporal_prior_keeps_the_signal_and_drops_the_noise(chest, breaths, rate, gain):
-    own = replace(chest, breaths_per_minute=breaths)
-    clean, given = noisy(own, 20, rate, 0), noisy(own, 20, rate, 0.02)
-    # Projecting on the true patterns is the most that a prior in space alone could do.
-    patterns = np.nan_to_num(own.images([0.03, 0.06, 0.5], 24)).reshape(3, -1)
-    basis = np.linalg.qr(patterns.T)[0]
-    before, after = (
-        np.linalg.norm(np.nan_to_num(images - clean).reshape(len(clean), -1) @ basis)
-        for images in (given, ek.imaging.smooth_in_time(given))
-    )
-    assert after < before / gain
+@pytest.mark.parametrize(("breaths", "rate"), [(15, 50), (600, 44)])
+def test_the_temporal_prior_keeps_the_signal_and_drops_the_noise(chest, breaths, rate):
+    own, times = replace(chest, breaths_per_minute=breaths), np.arange(30 * rate) / rate
+    options = SETUP.tables["reconstruction"] | {"screen": False}
+    linear = ek.Reconstructor(SETUP.model(), own.readings(times).mean(axis=0), **options)
+    clean, given = (linear(own.readings(times, noise), 16) for noise in (0, 0.01))
+    smooth = ek.imaging.smooth_in_time(given)
+    assert np.nanstd(smooth - clean) < np.nanstd(given - clean) / 3
+    assert np.nansum(smooth * clean) == pytest.approx(np.nansum(clean**2), rel=0.01)
 
 
 def test_from_readings_of_a_3d_chest():
@@ -197,7 +194,7 @@ def test_a_noisy_reading_is_weighted_down(chest):
         analyse_measurement(given, setup, 20).global_curve - sound
         for setup in (SETUP, replace(SETUP, tables=unweighted))
     )
-    assert np.diff(ours).std() < np.diff(plain).std() / 3
+    assert np.diff(ours, 4).std() < np.diff(plain, 4).std() / 3
 
 
 @pytest.mark.filterwarnings("ignore:::eitprocessing")

@@ -77,7 +77,7 @@ def test_the_page_in_a_browser(stem, tmp_path):
         assert page.evaluate("[...document.images].map(i => i.naturalWidth > 500)") == [True] * 3
 
         def reds(frame):
-            """Of a pixel in the right lung and of one in the left: 247 without air, less with it."""
+            """Of a pixel in each lung, the right one first: 247 without air, and less with it."""
             page.locator("#player input").fill(str(frame))
             pixel = "(canvas, x) => canvas.getContext('2d').getImageData(x, 15, 1, 1).data[0]"
             return [page.locator("canvas").evaluate(pixel, column) for column in (8, 24)]

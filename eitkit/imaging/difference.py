@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from eit_meshes import Graph
+from eit_meshes import Chest, Graph
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.recent import Recent
 from eitkit.imaging.difference_errors import DifferenceErrors
@@ -18,6 +18,9 @@ _TARGET_RADIUS = 1 / 20  # of the central target that defines the noise figure
 # Of each of GREIT's two diffusion steps. Together they blur a point to a standard deviation of
 # twice this each way, a little finer than 16 electrodes resolve.
 _GREIT_BLUR = 1 / 30
+# In a chest, changes that are as smooth as this blur are so many times as large as GREIT's targets.
+# Without them, a lung fades where an electrode is left out: a share of 0.4 became 0.25.
+_WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
 
 _RANK_TOLERANCE = 1e-9  # missing readings leave singular values of round-off size
 # The noise is known from so many redundant readings, and is never under this share of the readings.
@@ -161,10 +164,16 @@ class DifferenceProblem:
         kept = sizes > _RANK_TOLERANCE * sizes[0]
         matrix = (sizes[kept, None] * rotation[kept]) @ self._jacobian
         target = matrix @ _central_target(self._graph)
+        if wide := self._greit and isinstance(self.errors.unknowns.mesh, Chest):
+            # The image is T z for white z. T is symmetric in the masses M, so Tᵀ = M T M⁻¹.
+            masses = self._graph.masses[:, None]
+            matrix = (masses * _with_wide_changes(self._graph, matrix.T / masses)).T
         spectrum = Spectrum(matrix, target, self._prior.replace(mean=0.0))
+        if wide:
+            spectrum.images = _with_wide_changes(self._graph, spectrum.images)
         if self._greit:
             # The best map from point targets to blurred ones is Tikhonov's, and then the blur.
-            spectrum.images = _blurred(self._graph, spectrum.images)
+            spectrum.images = _blurred(self._graph, spectrum.images, _GREIT_BLUR)
         return basis[:, kept], spectrum
 
     def _alpha(self, basis: Array, spectrum: Spectrum, figure: float) -> float:
@@ -215,9 +224,13 @@ def _central_target(graph: Graph) -> Array:
     return 1.0 * (distances <= distances.min() + _TARGET_RADIUS * graph.extent)
 
 
-def _blurred(graph: Graph, images: Array) -> Array:
+def _with_wide_changes(graph: Graph, images: Array) -> Array:
+    return images + _WIDE_GAIN * _blurred(graph, images, _WIDE_BLUR)
+
+
+def _blurred(graph: Graph, images: Array, share: float) -> Array:
     """Return the columns after two implicit steps of diffusion, which are nearly a Gaussian."""
     if np.iscomplexobj(images):
-        return _blurred(graph, images.real) + 1j * _blurred(graph, images.imag)
-    step = priors.blur(graph, _GREIT_BLUR * graph.extent)
+        return _blurred(graph, images.real, share) + 1j * _blurred(graph, images.imag, share)
+    step = priors.blur(graph, share * graph.extent)
     return step(step(images))

@@ -194,7 +194,8 @@ class Image(Result):
         values = frames[np.abs(frames - centre).sum(axis=1).argmax()]
         title = None if self.converged else "NOT converged"
         defaults: dict[str, Any] = {"background": centre, "label": label, "title": title}
-        return plot.image(self.mesh, values.real, **(defaults | {"note": self._note} | options))
+        defaults["note"] = self._note
+        return plot.image(self.mesh, values.real, **(defaults | options))
 
     def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
         """Fit objects of constant conductivity to the readings, starting from this image.

@@ -73,8 +73,9 @@ class Components:
             if done is not None:
                 done(len(piece))
         missing = ~np.isfinite(curves[:, 0])
-        for curve in curves.T if missing.any() else ():
-            curve[missing] = np.interp(*map(np.flatnonzero, (missing, ~missing)), curve[~missing])
+        lost, kept = np.flatnonzero(missing), np.flatnonzero(~missing)
+        for curve in curves.T if lost.size else ():
+            curve[lost] = np.interp(lost, kept, curve[kept])
         return cls(inside, mean, patterns, curves, missing)
 
     @property

@@ -119,6 +119,8 @@ def _read(file: Path, options: Options) -> Measurement:
         return goettingen.read(file)
     if suffix == ".raw" and not files.is_text(first_bytes(file)):
         return sheffield.read(file)
+    if suffix in (".bin", ".zri") and b"\0" in first_bytes(file) and format_of(file) == "text":
+        images.refuse(file, binary=True)  # an image that is mostly zeros passes for text
     match format_of(file):
         case "npy":
             with files.plain_numpy("a NumPy file"):

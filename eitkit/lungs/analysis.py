@@ -23,6 +23,7 @@ _SHORTEST_PERIOD = 3.0  # frames; a faster rhythm may be the alias of a still fa
 _LEVEL_RANGE = 2.0  # in tidal changes; the end-expiratory level of steady breathing moves less
 # Breathing lowers the impedance in some pixels, by up to a third of what it raises in the others.
 _MOSTLY_RISE = 0.5
+_NARROW = 0.15  # of the body's width; two lungs scatter about their centre by over 0.2 of it
 
 
 class Breath(NamedTuple):
@@ -275,6 +276,12 @@ def _findings(analysis: Analysis, cycles: Cycles) -> Iterator[Finding]:
             f"The end-expiratory level moves by {moved:.1f} tidal changes, as with steps of PEEP. "
             "The regional measures are means over all levels. Analyse each level by itself.",
         )
+    if _may_be_the_heart(analysis):
+        yield Finding(
+            "breathing",
+            "The only rhythm is as fast as a pulse, and comes from one small region. It may be the "
+            "heart's, in a recording without breathing.",
+        )
     falls, rises = (np.nansum(np.maximum(sign * analysis.tidal_image, 0)) for sign in (-1, 1))
     if falls > _MOSTLY_RISE * rises:
         yield Finding(
@@ -282,3 +289,13 @@ def _findings(analysis: Analysis, cycles: Cycles) -> Iterator[Finding]:
             f"In the tidal image, the impedance falls by {falls / rises:.0%} of what it rises. The "
             "rhythm may be the heart's or a movement's. Check the belt and the electrodes' order.",
         )
+
+
+def _may_be_the_heart(analysis: Analysis) -> bool:
+    assert analysis.lung_region is not None
+    width = np.ptp(np.nonzero(analysis.breathing.inside)[1]) + 1
+    return bool(
+        analysis.pulse_per_minute is None
+        and pulse.SLOWEST <= (analysis.breaths_per_minute or 0) / 60 <= pulse.FASTEST
+        and np.nonzero(analysis.lung_region)[1].std() < _NARROW * width
+    )

@@ -48,12 +48,12 @@ def table(analysis: Analysis) -> list[tuple[str, str, str]]:
         ),
         (
             "Layers",
-            _shares(layers and layers.values()),
+            _shares(layers.values() if layers else None),
             "The same for four layers of equal height, from the front to the back.",
         ),
         (
             "Quadrants",
-            _shares(quadrants and quadrants.values()),
+            _shares(quadrants.values() if quadrants else None),
             "Front right, front left, back right and back left.",
         ),
         (

@@ -99,8 +99,10 @@ def _pulse(images: Components, frame_rate: float, breathing: float | None) -> fl
 
     if breathing is not None:
         sizes = np.abs(amounts[1] @ patterns)
-        beside = np.linalg.qr(patterns[:, sizes < _BREATHING * sizes.max()].T, "r")
-        outside = spectrum(curves @ beside.T) / whole if beside.size else 0 * whole
+        # A root of their Gram matrix gives the power in those pixels from a few curves.
+        beside = patterns[:, sizes < _BREATHING * sizes.max()]
+        squares, vectors = np.linalg.eigh(beside @ beside.T)
+        outside = spectrum(curves @ vectors * np.sqrt(np.abs(squares)))
 
         def is_the_hearts(line: int) -> bool:
             found, order = frequencies[line], max(1, round(frequencies[line] / breathing))
@@ -110,7 +112,7 @@ def _pulse(images: Components, frame_rate: float, breathing: float | None) -> fl
                 return True
             others = [k * found / order for k in (order - 1, order + 1) if k > 1]
             stronger = rest[line] > _ABOVE_HARMONICS * np.interp(others, frequencies, rest).max()
-            return bool(stronger and outside[line] > _OUTSIDE_LUNGS)
+            return bool(stronger and outside[line] > _OUTSIDE_LUNGS * whole[line])
 
         lines = {line: power for line, power in lines.items() if is_the_hearts(line)}
     if not lines:

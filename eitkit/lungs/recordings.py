@@ -21,9 +21,12 @@ from eitkit.lungs.analysis import Analysis, analysis_of, checked_rate
 GRID = 32
 """The images have so many rows and columns, as those of the clinical devices do."""
 
-_DEFAULTS = {"prior": "greit", "normalise": True}  # for a set-up that is not a chest's
+_DEFAULTS: dict[str, Any] = {
+    "prior": "greit",
+    "normalise": True,
+}  # for a set-up that is not a chest's
 _SAMPLED_FRAMES = 1000  # they give the reference, and each reading's noise
-_RHYTHMS = 8  # principal components of the readings that are signal, and so no noise
+_CLEARLY = 1.5  # a signal that readings share passes what noise can give by this factor
 # A reading loses weight once its noise passes this many times the median one's, and this share of
 # the signal. Below that, the model's error matters more.
 _NOISIER, _OF_THE_SIGNAL = 3.0, 0.05
@@ -77,8 +80,8 @@ def analyse_measurement(
             "second, as --frame-rate HZ or frame_rate=."
         )
     rate = checked_rate(measurement.frame_rate if frame_rate is None else frame_rate)
-    options = _DEFAULTS | setup.tables["reconstruction"]
-    screen = options.pop("screen", True) if screen is None else screen
+    options: dict[str, Any] = _DEFAULTS | setup.tables["reconstruction"]
+    screen = bool(options.pop("screen", True) if screen is None else screen)
     progress = progress and options.pop("progress", True)
     model = setup.model(measurement)
     frames = _real(Converted.of(setup, measurement, model))
@@ -144,9 +147,11 @@ def _noise(sample: Array, reference: Array) -> Array:
     known = np.abs(reference) > 0
     changes = np.nan_to_num(sample[:, known] / reference[known] - 1)
     spreads = changes.std(axis=0)
-    # With equal spreads, a noisy reading cannot make a principal component of its own.
-    left = np.linalg.svd(changes / np.where(spreads > 0, spreads, 1), full_matrices=False)[0]
-    shared = left[:, :_RHYTHMS]
+    # With equal spreads, one noisy reading gives a component the variance 1, and noise in all of
+    # them at most that of Marchenko and Pastur's law. Whatever has more is shared.
+    left, sizes, _ = np.linalg.svd(changes / np.where(spreads > 0, spreads, 1), full_matrices=False)
+    by_chance = (1 + np.sqrt(changes.shape[1] / len(changes))) ** 2
+    shared = left[:, sizes**2 / len(changes) > _CLEARLY * by_chance]
     own = (changes - shared @ (shared.T @ changes)).std(axis=0)
     floor = max(_NOISIER * np.median(own), _OF_THE_SIGNAL * np.median(spreads)) or 1
     noise = np.where(np.isnan(reference), np.nan, 1.0)

@@ -28,9 +28,9 @@ def weights(inside: Array) -> dict[str, Array]:
 
     The regions divide the box round the body evenly, and share a pixel that they cut.
     """
-    ahead, behind = _bands(inside.any(axis=1), 2)[..., None]
-    right, left = _bands(inside.any(axis=0), 2)
-    layers = _bands(inside.any(axis=1), 4)[..., None]
+    ahead, behind = _bands(inside, 2)[..., None]
+    right, left = _bands(inside.T, 2)
+    layers = _bands(inside, 4)[..., None]
     regions = {"left half": left, "front half": ahead} | dict(zip(LAYERS, layers, strict=True))
     quadrants = (rows * columns for rows in (ahead, behind) for columns in (right, left))
     regions |= dict(zip(QUADRANTS, quadrants, strict=True))
@@ -72,8 +72,8 @@ def delays(images: Components, cycles: Cycles, chosen: Array) -> tuple[Array, fl
     return result, duration
 
 
-def _bands(used: Array, count: int) -> Array:
-    """Return (count, n) each row's or column's share in equal bands across the used ones."""
-    places = np.flatnonzero(used)
+def _bands(inside: Array, count: int) -> Array:
+    """Return (count, n_rows) each row's share in equal bands across the body."""
+    places = np.flatnonzero(inside.any(axis=1))
     edges = np.linspace(places[0], places[-1] + 1, count + 1)[:, None]
-    return np.diff(np.clip(edges - np.arange(len(used)), 0, 1), axis=0)
+    return np.diff(np.clip(edges - np.arange(len(inside)), 0, 1), axis=0)

@@ -15,7 +15,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eit_meshes import Mesh
-from eitkit import __version__
 from eitkit.common.arrays import Array
 from eitkit.common.locks import warnings_ignored
 from eitkit.io import Event, files
@@ -106,7 +105,6 @@ def _page(
         measures="\n".join(rows),
         aspect=f"{np.divide(*(high - low)):.4f}",
         frames=json.dumps(_frames(analysis)),
-        version=__version__,
         **_pictures(analysis, mesh, events),
     )
 

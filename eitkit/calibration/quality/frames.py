@@ -46,7 +46,7 @@ class FrameTest:
         if self.expectation.referenced:  # otherwise they are refused, as fitting no protocol
             for k in np.flatnonzero(are_blank(self.expectation, frames)):
                 found[k], pending[k] = Defects(np.zeros(frames.shape[1], bool), blank=True), False
-        for k in np.flatnonzero(pending):
+        for k in np.flatnonzero(pending).tolist():
             if not pending[k]:
                 continue
             voltages = None if drive_voltages is None else drive_voltages[k]

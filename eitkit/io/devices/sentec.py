@@ -5,6 +5,7 @@ Of the header, which may name a patient, only the instrument's settings are read
 
 import struct
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from eit_protocols import Protocol, from_abmn
 from eitkit.calibration import ring
 from eitkit.calibration.background import common_phase
+from eitkit.calibration.conventions import misfit_of
 from eitkit.common.arrays import Array
 from eitkit.io.devices import records
 from eitkit.io.measurement import Event, Measurement
@@ -26,6 +28,7 @@ _SETTINGS_AT, _SETTINGS_END = 2428, 2450  # in the header of LQ4
 _READINGS_AT = 328  # in a frame's payload
 _PAIRS = np.dtype([("readings", "<i4", (_ELECTRODES**2, 2))])  # I and Q
 _VOLTS = 5.425e-12  # of one count, as guessed for EIDORS
+_USUAL_SKIP, _UNUSUAL = 4, 1.15  # another must fit better by this factor
 _FRAME, _EVENT = 0, 1
 
 
@@ -62,11 +65,10 @@ def read(path: Path, screen: bool) -> Measurement:
     every = records.StoredFrames(path, offsets, _PAIRS, partial(_readings, slice(None), 1))
     sampled = records.sample(every)
     typical = np.median((sampled / common_phase(sampled)).real, axis=0)
-    if skip is None:
-        skip = max(range(_ELECTRODES // 2), key=lambda own: abs(_resemblance(typical, own)))
+    # The amplifiers' polarity is not known, nor the skip of an LQ3 file. A homogeneous body tells.
+    tried = product((1, -1), range(_ELECTRODES // 2) if skip is None else [skip])
+    sign, skip = min(tried, key=lambda pair: _misfit(pair[0] * typical, pair[1]))
     protocol, kept = _protocol(skip)
-    # The amplifiers' polarity is not known, so it is taken from a homogeneous body.
-    sign = np.sign(_resemblance(typical, skip)) or 1
     frames = records.StoredFrames(path, offsets, _PAIRS, partial(_readings, kept, sign))
     if screen:
         records.require_reciprocity(frames, protocol, f"Sentec's LQ{version}")
@@ -128,11 +130,9 @@ def _protocol(skip: int) -> tuple[Protocol, Array]:
     return from_abmn(_ELECTRODES, rows[kept]), kept
 
 
-def _resemblance(frame: Array, skip: int) -> float:
-    """Return the cosine between a real frame and the readings of a homogeneous disk."""
+def _misfit(frame: Array, skip: int) -> float:
+    """Return how badly a real frame of all readings fits a homogeneous disk with this skip."""
     protocol, kept = _protocol(skip)
     (a, b, m, n), transfer = protocol.abmn.T, ring.transfer(_ELECTRODES)
     disk = transfer[a, m] - transfer[a, n] - transfer[b, m] + transfer[b, n]
-    # Roots keep the few large readings from deciding alone.
-    own, disk = (np.sign(values) * np.sqrt(np.abs(values)) for values in (frame[kept], disk))
-    return float(own @ disk / (np.linalg.norm(own) * np.linalg.norm(disk) or 1))
+    return misfit_of(frame[kept], disk) * (1 if skip == _USUAL_SKIP else _UNUSUAL)

@@ -153,7 +153,13 @@ def _beats(curves: Array, frame_rate: float, pulse: float, breathing: float | No
     def band(centre: float, half_width: float) -> Array:
         return np.exp2(-(((frequencies - centre) / half_width) ** 4))
 
-    gains = sum(band(k * pulse, _NOTCH * pulse) for k in range(1, _NOTCHED_HARMONICS + 1))
-    if breathing is not None:  # an oscillator may run at a harmonic of the pulse
-        gains = gains * (1 - band(breathing, _NOTCH * min(pulse, breathing)))
-    return fft.idct(np.reshape(gains, (-1, 1)) * fft.dct(curves, axis=0), axis=0)
+    centres = pulse * np.arange(1, _NOTCHED_HARMONICS + 1)
+    gains = np.sum([band(centre, _NOTCH * pulse) for centre in centres], axis=0)
+    # The breathing keeps its own harmonics, except one that is the pulse's too.
+    for harmonic in np.arange(breathing, centres[-1] + pulse, breathing) if breathing else ():
+        room = np.abs(centres - harmonic).min() * 2 / 3
+        if harmonic == breathing:  # an oscillator may run at a harmonic of the pulse
+            gains *= 1 - band(harmonic, _NOTCH * min(pulse, harmonic))
+        elif room > 2 * frequencies[1]:
+            gains *= 1 - band(harmonic, min(room, _AT_HARMONIC * harmonic))
+    return fft.idct(gains[:, None] * fft.dct(curves, axis=0), axis=0)

@@ -44,7 +44,7 @@ class FrameTest:
         pending = self._suspect(frames, drive_voltages, []) if quick else np.ones(len(frames), bool)
         found: list[Defects | None] = [None] * len(frames)
         if self.expectation.referenced:  # otherwise they are refused, as fitting no protocol
-            for k in np.flatnonzero(are_blank(self.expectation, frames)):
+            for k in np.flatnonzero(are_blank(self.expectation, frames)).tolist():
                 found[k], pending[k] = Defects(np.zeros(frames.shape[1], bool), blank=True), False
         for k in np.flatnonzero(pending).tolist():
             if not pending[k]:

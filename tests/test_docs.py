@@ -49,7 +49,8 @@ def test_links_lead_somewhere(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_at_a_reduced_size(path, monkeypatch, request):
-    request.getfixturevalue({"kuopio": "data", "lungs": "data", "ripgn": "gmsh"}.get(path.stem, "tmp_path"))
+    needs = {"kuopio": "data", "lungs": "data", "ripgn": "gmsh"}
+    request.getfixturevalue(needs.get(path.stem, "tmp_path"))
     monkeypatch.setenv("EITKIT_QUICK", "1")
     monkeypatch.setenv("EITKIT_DATA", str(DATA))
     notebook = nbformat.read(path, 4)

@@ -85,7 +85,7 @@ def test_a_deep_tank_is_named_and_its_depth_is_found(model):
     image = ek.reconstruct(model, readings, fit="depth")
     assert image.findings == ()
     assert image.fitted["depth"] == pytest.approx(1, rel=0.15)
-    assert error(image) < 0.55
+    assert error(image) < 0.45
 
 
 @pytest.mark.slow
@@ -102,7 +102,7 @@ def test_a_deep_tank_against_a_reference(model, before):
     assert "depth" not in kinds(image)
     assert image.fitted["depth"] == pytest.approx(1, rel=0.2)
     assert image.fitted["largest move"] < 0.02
-    assert error(image) < 0.6
+    assert error(image) < 0.5
 
 
 @pytest.mark.slow

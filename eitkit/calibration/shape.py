@@ -52,6 +52,7 @@ _MOST_STEPS = 14
 _CLEAR_GAIN = 6.0
 # Electrodes that span more of the depth than this cannot be told from ones that span it all.
 _NEARLY_FLAT = 0.75
+_STRETCH_ERROR = 0.1  # the share by which a fitted depth or electrode height is typically off
 
 
 def checked_parts(fit: object) -> tuple[str, ...]:
@@ -60,6 +61,18 @@ def checked_parts(fit: object) -> tuple[str, ...]:
     if fit is not None and not all(isinstance(name, str) and name in PARTS for name in names):
         raise ValueError(f"fit must be a list of some of {list(PARTS)}, not {fit!r}.")
     return tuple(part for part in PARTS if part in names)
+
+
+def depth_errors(model: CEM, conductivity: Array) -> Array:
+    """Return (n_readings, 2) changes of the readings by typical errors of a fitted depth and ring.
+
+    A smooth image can take those for a layer at the wall, so the fit leaves them uncertain. As
+    modes of the error model, they leave it to a sharper prior whether there is such a layer.
+    """
+    shapes = _Shapes(model, outline=False, depth=True)
+    amounts = {"depth": np.zeros(1), "electrode height": np.zeros(1)}
+    columns = shapes.derivatives(amounts, model, model.evaluate(conductivity)).values()
+    return np.hstack([*columns]) * _STRETCH_ERROR * TYPICAL_COEFFICIENT / _TYPICAL_STRETCH
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.instrument import fit_instrument
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
 from eitkit.calibration.reference import fit_reference
-from eitkit.calibration.shape import PARTS, ShapeSearch
+from eitkit.calibration.shape import PARTS, ShapeSearch, depth_errors
 from eitkit.calibration.shape_checks import describe, shape_findings
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
@@ -162,6 +162,11 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         settled = [*options.fit, *(finding.kind for finding in findings)]
         findings += tuple(shape_findings(search, reported.mesh, fit, settled))
 
+    whitener = fit.whitener
+    if "depth" in options.fit and model.ring is not None:
+        by_depth = depth_errors(modes.model, image(fit.unknowns))
+        whitener = Whitener(whitener.deviations, np.hstack([whitener.modes, by_depth]))
+
     surroundings = background * float(np.exp(rim_level(graph, fit.unknowns)))
     offsets = np.zeros(len(readings)) if earlier is None else earlier.offsets
     linear = fit.linearised
@@ -173,7 +178,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         unknowns=unknowns,
         background=background,
         smooth_image=fit.unknowns,
-        whitener=fit.whitener,
+        whitener=whitener,
         degrees_of_freedom=fit.degrees_of_freedom,
         calibration=Calibration(reported, surroundings, gains, offsets, (), structure, body.fitted),
         converged=fit.converged,

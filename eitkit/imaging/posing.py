@@ -87,7 +87,12 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
     lower, upper = unknowns.tightest(options.bounds or (0.0, np.inf))
     if not isinstance(prior, Prior):
         # With a reference the surroundings are known, so a jump from them to the rim counts too.
-        known_rim = errors.referenced and not options.matrix_free
+        # A depth that is fitted to these readings leaves the level at the rim uncertain.
+        known_rim = (
+            errors.referenced
+            and not options.matrix_free
+            and not ("depth" in options.fit and errors.model.ring is not None)
+        )
         outside = rim_level(unknowns.graph, smooth) if known_rim else None
         prior = _default_prior(errors, options.default_prior_norm, outside, blobs)
     problem = Problem(

@@ -63,14 +63,15 @@ def test_levels_of_the_challenge(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("level", [1, 4, 7])
+@pytest.mark.parametrize("level", [1, 4, 5, 7])
 def test_score_on_the_training_targets(data, level):
     materials, scores = ek.io.read_setup("ktc2023").tables["segmentation"]["materials"], []
     for target in kuopio.training(data / "ktc2023", range(level, level + 1)):
         image = ek.reconstruct(target.model, target.readings, reference=target.calibration)
         assert image.findings == ()
         scores.append(ek.metrics.ktc_score(image.segment(materials).grid(256), target.truth))
-    assert np.mean(scores) > 0.85
+    assert np.mean(scores) > 0.9
+    assert min(scores) > 0.85
 
 
 def test_heart_and_lungs_without_a_reference(data):

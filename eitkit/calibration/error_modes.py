@@ -45,12 +45,12 @@ class ErrorModes:
     Attributes:
         model: The model that the errors depart from.
         background: The body's conductivity, which sets the scale of the contact impedances.
-        common: Whether the contact impedance and the size of all electrodes may change alike.
+        without: The families to leave out, of "common contact" and "common size".
     """
 
     model: CEM
     background: float
-    common: bool = True
+    without: tuple[str, ...] = ()
 
     def at(self, fields: Fields) -> dict[str, Array]:
         """Return for each family the (n_readings, k) derivatives by its k coefficients."""
@@ -78,8 +78,8 @@ class ErrorModes:
             resistance = fields.transfer.diagonal().mean()
             modes["amplifier gain"] = protocol.senses * potentials / _ELECTRONICS
             modes["leakage"] = potentials * sensed / resistance / _ELECTRONICS
-        if not self.common:
-            del modes["common contact"], modes["common size"]
+        for name in self.without:
+            del modes[name]
         return {name: columns for name, columns in modes.items() if columns.size}
 
     def gains(self, found: Coefficients) -> Array:
@@ -110,9 +110,10 @@ class ErrorModes:
         Wider electrodes or better contacts conduct along the wall. They make up for a background
         that is up to a fifth too low, which a smooth image of a large conductor prefers.
         """
-        changes = _COMMON_CONTACT * found["common contact"], _COMMON_SIZE * found["common size"]
-        large = np.abs(changes).ravel() > [_LINEAR_CONTACT, _SMALLEST_MOVE]
-        return bool(large.any() and np.isnan(readings[self.model.protocol.on_driven]).all())
+        contact = _COMMON_CONTACT * np.abs(found.get("common contact", 0))
+        size = _COMMON_SIZE * np.abs(found.get("common size", 0))
+        large = contact > _LINEAR_CONTACT or size > _SMALLEST_MOVE
+        return bool(large and np.isnan(readings[self.model.protocol.on_driven]).all())
 
     @cached_property
     def channels(self) -> Array:

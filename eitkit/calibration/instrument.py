@@ -98,18 +98,25 @@ def fit_instrument(
     graph: Graph,
     background: float,
     noise: Array | None = None,
+    *,
+    calibrated: bool = False,
 ) -> tuple[ErrorModes, ErrorFit]:
     """Run `fit_errors` with the instrument's error modes, and again while those are large.
 
     The modes are derivatives, so large errors go into the model before the fit is repeated.
 
+    Args:
+        calibrated: Whether a reference has fixed the model. Its contacts may have drifted since,
+            but its electrodes have not all grown.
+
     Returns:
         The modes of the last model, and the fit, whose coefficients are relative to that model.
     """
-    modes = ErrorModes(with_rough_contacts(model, readings, background), background)
+    known = ("common size",) if calibrated else ()
+    modes = ErrorModes(with_rough_contacts(model, readings, background), background, known)
     fit = fit_errors(modes.model, readings, image, graph, modes, noise)
     if len(graph) > 1 and modes.may_mimic_a_layer(fit.coefficients, readings):
-        stated = replace(modes, common=False)
+        stated = replace(modes, without=("common contact", "common size"))
         other = fit_errors(modes.model, readings, image, graph, stated, noise, fit.unknowns)
         if fit.evidence < other.evidence + _CLEAR_GAIN:
             modes, fit = stated, other

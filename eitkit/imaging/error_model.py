@@ -147,7 +147,9 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         allowed = modes if options.calibrate and earlier is None else None
         fit = fit_errors_matrix_free(model, readings, image, graph, allowed, search.noise)
     elif options.calibrate:
-        modes, fit = fit_instrument(model, readings, image, graph, background, search.noise)
+        modes, fit = fit_instrument(
+            model, readings, image, graph, background, search.noise, calibrated=earlier is not None
+        )
     else:
         fit = fit_errors(model, readings, image, graph, None, search.noise)
 

@@ -1,6 +1,7 @@
 """Timing, memory, and the meshes that several benchmarks share."""
 
 import multiprocessing
+import os
 import re
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -10,6 +11,9 @@ import numpy as np
 
 import eitkit as ek
 from eitkit.cases import Table
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("EITKIT_DATA", ROOT.parent / "shared" / "data"))
 
 
 def timed(call):
@@ -35,10 +39,13 @@ def isolated(function, *arguments):
 
 
 def _with_peak(function, arguments):
-    result = function(*arguments)
-    # getrusage would report the parent's peak if that is higher.
+    return function(*arguments), peak_memory()
+
+
+def peak_memory():
+    """This process's peak memory in GB. getrusage would report the parent's if that is higher."""
     status = Path("/proc/self/status").read_text()
-    return result, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1e6
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1e6
 
 
 def report(title, header, rows):

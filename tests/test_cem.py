@@ -1,4 +1,3 @@
-import pickle
 import subprocess
 import sys
 
@@ -11,6 +10,7 @@ import eitkit as ek
 from checks import taylor_order
 from eitkit import protocols
 from eitkit.linalg import cholesky
+from eitkit.linalg.substitution import SparseTriangular
 
 DRIVES = {
     "current": protocols.adjacent(8, include_driven=True),
@@ -165,10 +165,28 @@ def test_multigrid_agrees_with_the_factor(impedance, drive):
     assert relative(other.jacobian(conductivity), model.jacobian(conductivity)) < 1e-7
 
 
-def test_superlu_stands_in_for_cholmod(monkeypatch, model, readings, image):
-    monkeypatch.setattr(cholesky, "cholmod", None)
-    other = ek.reconstruct(pickle.loads(pickle.dumps(model)), readings)
-    assert_allclose(other.conductivity, image.conductivity, rtol=1e-3)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_model_on_moved_points_is_as_one_built_anew(dim):
+    model = ek.CEM(body(dim), DRIVES["current"], 0.05, basis="node")
+    conductivity = np.random.default_rng(0).lognormal(size=model.n_parameters)
+    before, mesh = model.jacobian(conductivity), model.mesh
+    points = mesh.points * (1 + 0.2 * mesh.points[:, :1] / mesh.points.max())
+    moved = ek.meshes.Mesh(points, mesh.cells, mesh.electrodes)
+    shared = model.replace(mesh=moved).evaluate(conductivity)
+    anew = ek.CEM(moved, model.protocol, 0.05, basis="node").evaluate(conductivity)
+    assert relative(shared.jacobian(), anew.jacobian()) < 1e-11 < relative(anew.jacobian(), before)
+    assert relative(shared.contact_jacobian(), anew.contact_jacobian()) < 1e-11
+    assert relative(model.evaluate(2 * conductivity).jacobian(), before) > 0.1
+    assert relative(model.jacobian(conductivity), before) < 1e-13
+
+
+def test_readings_alone_need_no_substitution(monkeypatch):
+    calls, response = [], SparseTriangular.response
+    monkeypatch.setattr(SparseTriangular, "response", lambda *a: calls.append(1) or response(*a))
+    fields = ek.CEM(body(2), DRIVES["current"]).evaluate(1.0)
+    assert fields.prediction.any() and not calls
+    fields.jacobian(), fields.contact_jacobian(), fields.potentials()
+    assert len(calls) == 1
 
 
 def test_predict_then_jacobian_factors_once(monkeypatch):
@@ -205,8 +223,6 @@ def test_the_same_jacobian_without_the_compiler_or_metis(tmp_path, setting):
     script = f"""
 import os, sys; {setting}
 import numpy, eitkit as ek
-from eitkit.linalg import cholesky
-assert cholesky.cholmod is not None
 model = ek.CEM(ek.meshes.disk(1, 8, 0.4, 0.4), ek.protocols.adjacent(8), basis="node")
 numpy.save(sys.argv[1], model.jacobian(2.0))
 """

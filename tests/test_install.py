@@ -57,11 +57,11 @@ def test_from_a_git_url(tmp_path):
     use(installed(tmp_path, f"git+{ROOT.as_uri()}"), tmp_path)
 
 
-def test_a_wheel_that_is_read_only_without_gmsh_and_cholmod(tmp_path):
+def test_a_wheel_that_is_read_only_without_gmsh_and_metis(tmp_path):
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
     python = installed(tmp_path, next(tmp_path.glob("*.whl")))
     packages = next(tmp_path.glob("env/lib/*/site-packages"))
-    shutil.rmtree(packages / "cvxopt")
+    shutil.rmtree(packages / "pymetis", ignore_errors=True)
     (packages / "gmsh.py").write_text(
         "raise OSError('libGLU.so.1: cannot open shared object file')"
     )
@@ -83,14 +83,13 @@ def test_the_lowest_versions_that_we_declare(tmp_path):
     options = use(python, tmp_path)
     script = """
 import eitkit as ek, threadpoolctl
-from eitkit.linalg import cholesky
-assert cholesky.cholmod is not None
+from eitkit.linalg import ordering
 model = ek.CEM(ek.meshes.ellipse((1, 0.8)), ek.protocols.adjacent(16), basis="node")
 readings = ek.simulate(model, ek.synthetic.random_phantom(model.mesh), noise=0.005)
 for options in ({"pixels": 80}, {"method": "mlsqr"}, {"method": "linear"}):
     assert ek.reconstruct(model, readings, **options).findings == ()
 assert any("scipy" in pool["filepath"] for pool in threadpoolctl.threadpool_info())
-cholesky.cholmod = None
+ordering.pymetis = None
 assert ek.reconstruct(model.replace(order=1), readings).converged
 """
     run(python, "-c", script, **options)

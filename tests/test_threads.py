@@ -4,10 +4,8 @@ import os
 import subprocess
 import sys
 import threading
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import eitkit as ek
 from eitkit.common.locks import warnings_ignored
-from eitkit.linalg import cholesky
 
 PATIENCE = 0.5  # seconds for which a thread waits for one that a lock may be keeping out
 
@@ -63,23 +60,25 @@ def overlap(context):
     together(run, [0, 1])
 
 
-def test_cholmod_keeps_our_order_while_another_thread_finishes(monkeypatch, model):
-    """Both threads set the options; the first then restores them before the second analyses."""
-    real, barrier, tickets = cholesky.cholmod.symbolic, threading.Barrier(2), [0, 1]
-    monkeypatch.setattr(cholesky.cholmod, "options", {})
-    wanted = model.predict(1.0), model.predict(2.0)
+def test_helpers_serve_nested_calls_and_forked_processes():
+    code = """
+import os, threading, time
+from eitkit.linalg import threads
+threads._cores = lambda: 3
 
-    def symbolic(*arguments, **options):
-        ticket = tickets.pop(0)
-        with suppress(threading.BrokenBarrierError):
-            barrier.wait(PATIENCE)
-        time.sleep(0.1 * ticket)
-        return real(*arguments, **options)
+def names(_):
+    def name(_):
+        time.sleep(0.05)
+        return threading.get_ident()
+    return set(threads.side_by_side(name, range(6)))
 
-    monkeypatch.setattr(cholesky.cholmod, "symbolic", symbolic)
-    assert_allclose(together(fresh(model).predict, [1.0, 2.0]), wanted, rtol=1e-9)
-    assert not tickets
-    assert cholesky.cholmod.options == {}
+assert len(set.union(*threads.side_by_side(names, range(4)))) == 3
+if not (child := os.fork()):
+    os._exit(len(names(0)))
+assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 3
+"""
+    environment = os.environ | {"OMP_NUM_THREADS": "3"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True, timeout=60)
 
 
 def test_threads_may_share_a_fresh_model(model):

@@ -9,6 +9,7 @@ from eit_meshes.sliding import Sliding
 from eitkit.calibration.background import electrode_width
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM, Fields
+from eitkit.forward.strain import Strain
 
 Coefficients = dict[str, Array]
 """For each family of `ErrorModes`, one number per mode."""
@@ -56,7 +57,7 @@ class ErrorModes:
         """Return for each family the (n_readings, k) derivatives by its k coefficients."""
         protocol, predicted = self.model.protocol, fields.prediction[:, None]
         contact = fields.contact_jacobian() * self._contact_scale
-        moves = fields.shape_jacobian(self._sliding.velocities)
+        moves = fields.shape_jacobian(self._strain)
         moves = moves.reshape(len(moves), protocol.n_electrodes, -1)
         modes = {
             "contact": contact,
@@ -136,6 +137,10 @@ class ErrorModes:
     @cached_property
     def _sliding(self) -> Sliding:
         return Sliding.of(self.model.mesh)
+
+    @cached_property
+    def _strain(self) -> Strain:
+        return Strain.of(self.model.mesh, self._sliding.velocities)
 
     @cached_property
     def _contact_scale(self) -> Array:

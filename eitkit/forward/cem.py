@@ -163,6 +163,8 @@ class CEM:
             object.__setattr__(other, "_system", self._system)
             if self.ring is not None:
                 object.__setattr__(other, "_prism", self._prism)
+        elif not changes.keys() & {"order", "basis"} and _same_cells(self.mesh, other.mesh):
+            object.__setattr__(other, "_system", self._system.on(other.mesh))
         if "protocol" not in changes:
             object.__setattr__(other, "_layout", self._layout)
         return other
@@ -207,6 +209,13 @@ class CEM:
     @cached_property
     def _layout(self) -> Layout:
         return Layout(self.protocol)
+
+
+def _same_cells(first: Mesh, second: Mesh) -> bool:
+    """Return whether two meshes differ only in their points."""
+    return first.n_electrodes == second.n_electrodes and all(
+        map(np.array_equal, (first.cells, *first.electrodes), (second.cells, *second.electrodes))
+    )
 
 
 def _checked_ring(ring: ArrayLike, thickness: float) -> tuple[float, float]:

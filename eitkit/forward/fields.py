@@ -1,7 +1,7 @@
 """One solution of the complete electrode model, and everything that follows from it."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,10 @@ from scipy import sparse
 
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array, Matrix
-from eitkit.forward.system import Mode, Solution, System
-from eitkit.linalg.threads import serial_blas
+from eitkit.forward.kernels import forms
+from eitkit.forward.strain import Strain
+from eitkit.forward.system import Interior, Mode, Solution, System
+from eitkit.linalg.threads import product, serial_blas
 
 
 class Layout:
@@ -22,8 +24,8 @@ class Layout:
         self.pairs = np.column_stack([protocol.patterns, which.ravel()])
 
     def read(self, transfer: Array) -> Array:
-        """The readings, given the matrix from a drive to the response."""
-        return (self.protocol.drives @ transfer @ self.senses.T)[tuple(self.pairs.T)]
+        """The readings, given the matrix from a drive to the response, or a stack of those."""
+        return (self.protocol.drives @ transfer @ self.senses.T)[..., *self.pairs.T]
 
     def spread(self, weights: Array) -> Array:
         """The adjoint of `read`."""
@@ -55,23 +57,28 @@ class Fields:
         solution: Solution | None = None,  # that of a prism, which the system cannot give
     ) -> None:
         solution = solution or system.solve(conductivity, contact_impedance, solver)
-        self._system, self._layout, self._solution = system, layout, solution
+        self._system, self._layout = system, layout
         self.conductivity = conductivity
         resistance, n = solution.resistance, system.n_free + 1
-        # `_mix` combines the solved columns into one field per electrode, up to `_level`.
-        self._mix: Array
+        # `mix` combines the solution's drives into one field per electrode, up to `level`.
+        mix: Array
         if layout.protocol.drive == "current":
             centred = np.eye(n - 1, n) - 1 / n
-            self._mix, self._scale = centred / thickness, -thickness
-            self._level = -(resistance @ self._mix).sum(axis=0) / n
-            self.transfer = centred.T @ resistance @ self._mix
+            mix, self._scale = centred / thickness, -thickness
+            level = -(resistance @ mix).sum(axis=0) / n
+            self.transfer = centred.T @ resistance @ mix
         else:
             differences = np.column_stack([np.eye(n - 1), -np.ones(n - 1)])
-            self._mix, self._scale = np.linalg.solve(resistance, differences), thickness
-            self._level = np.eye(n)[-1]
-            self.transfer = thickness * differences.T @ self._mix
+            mix, self._scale = np.linalg.solve(resistance, differences), thickness
+            level = np.eye(n)[-1]
+            self.transfer = thickness * differences.T @ mix
         self.prediction = layout.read(self.transfer)
         self.prediction.flags.writeable = self.transfer.flags.writeable = False
+        # A line search or a simulation needs only the readings, so the fields wait until they are
+        # asked for.
+        self._found: Interior | Callable[[], Interior] = partial(solution.interior, mix, level)
+        if not solution.may_wait:
+            self._found = self._interior
 
     def jacobian(self, chain: Matrix | None = None, rows: Array | None = None) -> Array:
         """∂readings/∂conductivity, of shape (n_readings, n_parameters).
@@ -94,7 +101,9 @@ class Fields:
         which = np.column_stack([drive, sense])
         with serial_blas():
             return _total(
-                stiffness.sensitivities(fields @ left.T, fields @ right.T, which, chain)
+                stiffness.sensitivities(
+                    product(fields, left.T), product(fields, right.T), which, chain
+                )
                 for _, stiffness, fields in self._modes
             )
 
@@ -108,28 +117,34 @@ class Fields:
         """Jᵀ w, without forming J."""
         coupling = self._layout.spread(_vector("weights", weights, len(self.prediction)))
         return _total(
-            stiffness.traces(fields @ (self._scale * coupling), fields)
+            stiffness.traces(product(fields, self._scale * coupling), fields)
             for _, stiffness, fields in self._modes
         )
 
     def contact_jacobian(self) -> Array:
         """∂readings/∂contact impedances, of shape (n_readings, n_electrodes)."""
-        changes = map(self._solution.by_contact, range(len(self.transfer)))
-        return -self._read_all(self._mix.T @ change @ self._mix for change in changes)
+        return -self._scale * self._layout.read(self._interior.by_contact()).T
 
-    def shape_jacobian(self, velocities: Matrix) -> Array:
+    def shape_jacobian(self, velocities: Matrix | Strain) -> Array:
         """∂readings/∂t as the nodes move by t times each column of (n_nodes · dim, k) `velocities`.
 
-        The electrodes are taken to keep their sizes.
+        The electrodes are taken to keep their sizes. Velocities that are used many times may be
+        given as their `Strain`.
         """
         space, basis = self._system.space, self._system.basis
-        columns = sparse.csc_array(velocities)
-        return _total(
-            self._read_all(
-                space.deformations(basis, self.conductivity, fields, columns, wavenumber)
-            )
-            for wavenumber, _, fields in self._modes
-        )
+
+        def changes(strain: Strain, mode: Mode) -> Array:
+            elements = space.deformed(basis, self.conductivity, strain, mode.wavenumber)
+            dofs, has_mass = space.cell_dofs[strain.cells], bool(mode.wavenumber)
+            return forms(elements, dofs, strain.starts, mode.potentials, has_mass=has_mass)
+
+        given = isinstance(velocities, Strain)
+        with serial_blas():
+            parts = [
+                self._layout.read(_total(changes(strain, mode) for mode in self._modes))
+                for strain in ([velocities] if given else Strain.in_parts(space.mesh, velocities))
+            ]
+        return self._scale * np.vstack(parts).T
 
     def potentials(self) -> Array:
         """(n_patterns, n_nodes) in V. With current drive the electrodes' mean potential is zero.
@@ -147,17 +162,18 @@ class Fields:
         gradients = space.gradient(self._modes[0].potentials @ self._layout.protocol.drives.T)
         return -conductivity[:, None] * gradients
 
-    def _read_all(self, changes: Iterator[Array]) -> Array:
-        """Return a column of readings for each change of Uᵀ K U."""
-        return np.column_stack([self._scale * self._layout.read(change) for change in changes])
+    @property
+    def _interior(self) -> Interior:
+        """The fields, one per electrode. They replace the factor that they are computed from."""
+        found = self._found  # read once, since another thread may replace it
+        if not isinstance(found, Interior):
+            with serial_blas():
+                found = self._found = found()
+        return found
 
-    @cached_property
+    @property
     def _modes(self) -> list[Mode]:
-        """The modes, each with one field per electrode."""
-        return [
-            Mode(wavenumber, stiffness, potentials @ self._mix + (0 if wavenumber else self._level))
-            for wavenumber, stiffness, potentials in self._solution.modes()
-        ]
+        return self._interior.modes
 
 
 def _total(terms: Iterator[Array]) -> Array:

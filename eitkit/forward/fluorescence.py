@@ -49,7 +49,7 @@ class Fluorescence:
         reflection = -1.44 / n**2 + 0.71 / n + 0.668 + 0.0636 * n  # Groenhuis's fit
         self.mesh, self.mismatch = mesh, (1 + reflection) / (1 - reflection)
         stiffness = Stiffness(space, "cell")
-        values = stiffness.scatter @ np.full(mesh.n_cells, 1 / (3 * (absorption + scattering)))
+        values = stiffness.entries(np.full(mesh.n_cells, 1 / (3 * (absorption + scattering))))
         lower = sparse.csr_array((values, (stiffness.rows, stiffness.columns)))
         # Lumped masses keep the faint light on the far side of the body positive.
         self._masses, surface = mesh.masses("node"), mesh.exposures("node")

@@ -11,13 +11,13 @@ matrix M. Unlike a Galerkin method in z, this stays accurate as the contact impe
 zero.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
 
 from eitkit.common.arrays import Array
-from eitkit.forward.system import Mode, Solution, System
+from eitkit.forward.system import Interior, Mode, Solution, System, may_wait
 from eitkit.forward.vertical import Modes
 from eitkit.linalg import Analysis
 
@@ -26,14 +26,13 @@ class Prism:
     """The 2D problems of a prism's modes, with the potentials under the electrodes ordered last."""
 
     def __init__(self, system: System) -> None:
-        self.system, mesh = system, system.space.mesh
-        under = [np.unique(system.space.dofs(facets)) for facets in mesh.electrodes]
-        self._owners = np.repeat(np.arange(len(under)), [len(dofs) for dofs in under])
-        self._last, self._slots = np.unique(np.concatenate(under), return_inverse=True)
+        self.system, contacts = system, system.contacts
+        self._owners = contacts.owners
+        self._last, self._slots = np.unique(contacts.dofs, return_inverse=True)
         inner = np.setdiff1d(np.arange(system.space.size), self._last)
         self._places = np.argsort(np.append(inner, self._last))
         self._inverse_mass = linalg.block_diag(
-            *(np.linalg.inv(mass.toarray()) for _, mass in system.jumps)
+            *(np.linalg.inv(contacts.mass[own, own].toarray()) for own in contacts.electrodes)
         )
 
     def solve(
@@ -42,11 +41,12 @@ class Prism:
         """Solve a prism of unit height, of which the electrodes span the share `covered`."""
         stiffness, count = self.system.stiffness, len(self._last)
         matrices = [stiffness.plus_mass(k**2) if k else stiffness for k in modes.wavenumbers]
-        entries = [matrix.scatter @ conductivity for matrix in matrices]
+        entries = [matrix.entries(conductivity) for matrix in matrices]
         # The constant mode is fixed only up to a level. Grounding one node changes nothing else,
         # since the currents add up to zero.
         entries[0][0] *= 2
-        blocks, extensions = zip(*map(self._analysis.condensed, entries), strict=True)
+        factors = [self._analysis.factor(values) for values in entries]
+        blocks = [factor.condensed() for factor in factors]
 
         n_profiles, n_electrodes = modes.loads.shape[1], len(contact_impedance)
         contact = contact_impedance[self._owners] * self._inverse_mass / covered
@@ -61,24 +61,32 @@ class Prism:
         voltages = np.linalg.solve(totals.T @ responses, drives)
         currents = (responses @ voltages).reshape(n_profiles, len(self._owners), -1)
 
-        solved = []
-        for wavenumber, matrix, loads, extend in zip(
-            modes.wavenumbers, matrices, modes.loads, extensions, strict=True
-        ):
-            entering = np.zeros((count, n_electrodes - 1), currents.dtype)
-            np.add.at(entering, self._slots, np.tensordot(loads, currents, 1))
-            potentials = extend(entering)[self._places] - (0 if wavenumber else voltages[-1])
-            solved.append(Mode(wavenumber, matrix, potentials))
+        def interior(mix: Array, level: Array) -> Interior:
+            mixed, solved = currents @ mix, []
+            for wavenumber, matrix, loads, factor in zip(
+                modes.wavenumbers, matrices, modes.loads, factors, strict=True
+            ):
+                entering = np.zeros((count, mix.shape[1]), mixed.dtype)
+                np.add.at(entering, self._slots, np.tensordot(loads, mixed, 1))
+                potentials = factor.response(entering)[self._places]
+                shift = 0 if wavenumber else level - voltages[-1] @ mix
+                solved.append(Mode(wavenumber, matrix, potentials + shift))
+            return Interior(solved, partial(self._by_contact, mixed, covered))
 
-        def by_contact(electrode: int) -> Array:
-            own = self._owners == electrode
-            weighted = self._inverse_mass[np.ix_(own, own)] @ currents[:, own]
-            return np.tensordot(currents[:, own], weighted, ([0, 1], [0, 1])) / covered
+        return Solution(voltages[:-1] - voltages[-1], interior, may_wait(*factors))
 
-        return Solution(voltages[:-1] - voltages[-1], lambda: solved, by_contact)
+    def _by_contact(self, currents: Array, covered: float) -> Array:
+        weighted = self._inverse_mass @ currents / covered
+        return np.array(
+            [
+                np.tensordot(currents[:, own], weighted[:, own], ([0, 1], [0, 1]))
+                for own in self.system.contacts.electrodes
+            ]
+        )
 
     @cached_property
     def _analysis(self) -> Analysis:
         stiffness = self.system.stiffness
         rows, columns = self._places[stiffness.rows], self._places[stiffness.columns]
-        return Analysis(rows, columns, last=len(self._last))
+        order, inner = self._places[self.system.order], stiffness.size - len(self._last)
+        return Analysis(rows, columns, len(self._last), order[order < inner])

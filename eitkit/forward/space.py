@@ -1,16 +1,18 @@
 """Lagrange elements on a mesh, from scikit-fem's reference bases."""
 
-from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
+from math import comb
 from typing import Any
 
 import numpy as np
 import skfem
-from scipy import sparse
 from skfem.quadrature import get_quadrature
 
 from eit_meshes import Mesh
-from eitkit.common.arrays import Array, Matrix
+from eitkit.common.arrays import Array
+from eitkit.forward.strain import Strain
+from eitkit.linalg.ordering import fill_reducing_order
 
 _ELEMENTS = {
     (1, 1): skfem.ElementLineP1,
@@ -27,11 +29,21 @@ class Space:
 
     The unknowns are the values at the mesh's nodes, and then at the middles of `mesh.edges`.
     Cells are affine, so every integral is one over the reference cell times a geometric factor.
+
+    Attributes:
+        pairs: The local unknowns i and j of each entry of an element matrix's lower triangle.
     """
 
     def __init__(self, mesh: Mesh, order: int) -> None:
         self.mesh, self.order = mesh, order
         self.size = mesh.n_nodes + (len(mesh.edges) if order == 2 else 0)
+        self.pairs = np.tril_indices(comb(mesh.dim + order, order))
+
+    def on(self, mesh: Mesh) -> "Space":
+        """Return the space on the same cells with other points."""
+        other = copy(self)
+        other.mesh = mesh
+        return other
 
     @cached_property
     def cell_dofs(self) -> Array:
@@ -50,59 +62,53 @@ class Space:
             )
         return np.column_stack(columns)
 
-    def stiffness(self, basis: str, first: Array, second: Array) -> Array:
-        """∫ ψ_v ∇φ_i · ∇φ_j for (cell, v, pair), over the local pairs i, j = first, second.
+    def stiffness(self, basis: str) -> Array:
+        """∫ ψ_v ∇φ_i · ∇φ_j for (cell, v, pair), over the local `pairs`.
 
         ψ is the conductivity's basis: 1 for "cell", the corners' hat functions for "node".
         """
         gradients = self.mesh.gradients[:, 1:]
         metric = gradients @ gradients.transpose(0, 2, 1) * self.mesh.volumes[:, None, None]
-        return np.tensordot(metric, self._reference(basis)[..., first, second], 2)
+        return np.tensordot(metric, self._reference(basis), 2)
 
-    def weighted_mass(self, basis: str, first: Array, second: Array) -> Array:
+    def weighted_mass(self, basis: str) -> Array:
         """∫ ψ_v φ_i φ_j for (cell, v, pair), as in `stiffness`."""
-        return self.mesh.volumes[:, None, None] * self._reference_mass(basis)[:, first, second]
+        return self.mesh.volumes[:, None, None] * self._reference_mass(basis)
 
-    def deformations(
-        self,
-        basis: str,
-        conductivity: Array,
-        fields: Array,
-        velocities: Matrix,
-        wavenumber: float = 0.0,
-    ) -> Iterator[Array]:
-        """The change of Uᵀ (K + λ² M) U as the nodes move with each column V of `velocities`.
+    def deformed(self, basis: str, conductivity: Array, strain: Strain, wavenumber: float) -> Array:
+        """The change of K + λ² M in each cell of a strain, for (cell, pair).
 
-        It is ∫ σ ∇uᵀ (div V − ∇V − ∇Vᵀ) ∇u′ + λ² σ u u′ div V, for the columns u and u′ of `fields`
-        and the wavenumber λ.
+        It is ∫ σ ∇φ_iᵀ (div V − ∇V − ∇Vᵀ) ∇φ_j + λ² σ φ_i φ_j div V, for the wavenumber λ.
         """
-        mesh, reference = self.mesh, self._reference(basis)
-        mass = wavenumber**2 * self._reference_mass(basis)
-        values = conductivity[mesh.cells] if basis == "node" else conductivity[:, None]
-        for column in range(velocities.shape[1]):
-            velocity = velocities[:, [column]].toarray().reshape(-1, mesh.dim)
-            cells = np.flatnonzero(velocity.any(axis=1)[mesh.cells].any(axis=1))
-            gradients = mesh.gradients[cells]
-            strain = gradients.swapaxes(1, 2) @ velocity[mesh.cells[cells]]
-            divergence = np.trace(strain, axis1=1, axis2=2)
-            tensors = divergence[:, None, None] * np.eye(mesh.dim) - strain - strain.swapaxes(1, 2)
-            metric = gradients[:, 1:] @ tensors @ gradients[:, 1:].swapaxes(1, 2)
-            weights = values[cells] * mesh.volumes[cells, None]
-            local = np.tensordot(metric[..., None] * weights[:, None, None], reference, 3)
-            if wavenumber:
-                local += np.tensordot(divergence[:, None] * weights, mass, 1)
-            near = fields[self.cell_dofs[cells]]
-            yield np.tensordot(near, local @ near, ([0, 1], [0, 1]))
+        values = conductivity[self.mesh.cells] if basis == "node" else conductivity[:, None]
+        weights = (values * self.mesh.volumes[:, None])[strain.cells]
+        local = np.tensordot(
+            strain.metric[..., None] * weights[:, None, None], self._reference(basis), 3
+        )
+        if wavenumber:
+            local += (
+                wavenumber**2 * strain.divergence[:, None] * weights @ self._reference_mass(basis)
+            )
+        return local
 
-    def mass(self, simplices: Array, sizes: Array) -> sparse.csr_array:
-        """∫ φ_i φ_j over cells or facets of the given sizes."""
+    def mass(self, simplices: Array) -> Array:
+        """(k, k) ∫ φ_i φ_j over a cell or facet like these, of unit size."""
         points, weights = self._quadrature(simplices.shape[1] - 1, 2 * self.order)
         values = self._basis(points)[0]
-        local = sizes[:, None, None] * ((values * weights) @ values.T)
-        dofs = self.dofs(simplices)
-        rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
-        entries = (rows.ravel(), columns.ravel())
-        return sparse.csr_array((local.ravel(), entries), shape=(self.size, self.size))
+        return (values * weights) @ values.T
+
+    def elimination_order(self) -> Array:
+        """Return an order of the unknowns in which the stiffness matrix has a sparse factor.
+
+        Only the nodes are dissected, which is many times faster. An edge goes with the first of its
+        ends, so that it lies in a separator only if both of them do.
+        """
+        edges = self.mesh.edges
+        nodes = fill_reducing_order(*edges.T, self.mesh.n_nodes)
+        if self.order == 1:
+            return nodes
+        ranks = np.argsort(nodes)
+        return np.argsort(np.append(2 * ranks + 1, 2 * ranks[edges].min(axis=1)), kind="stable")
 
     def gradient(self, functions: Array) -> Array:
         """(m, n_cells, dim) gradients at the cells' centres of (size, m) functions."""
@@ -111,16 +117,18 @@ class Space:
         return np.einsum("cim,cid->mcd", functions[self.cell_dofs], slopes)
 
     def _reference(self, basis: str) -> Array:
-        """∫ ψ_v ∂_a φ_i ∂_b φ_j over a reference cell of unit volume, for (a, b, v, i, j)."""
+        """∫ ψ_v ∂_a φ_i ∂_b φ_j over a reference cell of unit volume, for (a, b, v, pair)."""
         points, weights = self._quadrature(self.mesh.dim, 2 * self.order - 1)
         slopes = self._basis(points)[1]
-        return np.einsum("q,vq,iaq,jbq->abvij", weights, _shapes(basis, points), slopes, slopes)
+        first, second = (slopes[side] for side in self.pairs)
+        return np.einsum("vq,paq,pbq->abvp", weights * _shapes(basis, points), first, second)
 
     def _reference_mass(self, basis: str) -> Array:
-        """∫ ψ_v φ_i φ_j over a reference cell of unit volume, for (v, i, j)."""
+        """∫ ψ_v φ_i φ_j over a reference cell of unit volume, for (v, pair)."""
         points, weights = self._quadrature(self.mesh.dim, 2 * self.order + 1)
         values = self._basis(points)[0]
-        return np.einsum("q,vq,iq,jq->vij", weights, _shapes(basis, points), values, values)
+        first, second = (values[side] for side in self.pairs)
+        return weights * _shapes(basis, points) @ (first * second).T
 
     def _element(self, dim: int) -> Any:
         return _ELEMENTS[dim, self.order]()

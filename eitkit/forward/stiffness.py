@@ -9,43 +9,62 @@ from scipy import sparse
 from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import kernels
 from eitkit.forward.space import Space
-from eitkit.linalg.threads import in_parallel
-from eitkit.linalg.tiles import padded
+from eitkit.linalg.threads import in_parallel, side_by_side, slices
 
 
 class Stiffness:
     """K(σ) = Σ σ_k K_k, with K_k = ∫ ψ_k ∇φ_i · ∇φ_j.
 
+    It is kept as element matrices: one for each cell, or for each corner of each cell.
+
     Attributes:
         rows, columns: The entries of K's lower triangle.
-        scatter: Column k holds those entries of K_k, so assembly is `scatter @ σ`.
     """
 
     def __init__(self, space: Space, basis: str) -> None:
-        self._space, self._basis, dofs = space, basis, space.cell_dofs
-        self._pairs = first, second = np.tril_indices(dofs.shape[1])
-        i, j = dofs[:, first], dofs[:, second]
-        keys, slots = np.unique(np.maximum(i, j) * space.size + np.minimum(i, j), False, True)
-        self.size, self._has_mass = space.size, False
-        self.rows, self.columns = np.divmod(keys, space.size)
-        self.scatter = self._scattered(space.stiffness(basis, first, second), slots)
+        mesh, self.size = space.mesh, space.size
+        # Linear potentials see only each cell's mean. But a prism's mass term sees its corners.
+        by_mean = basis == "node" and space.order == 1 and mesh.dim == 3
+        self._space, self._basis, self._has_mass = space, "cell" if by_mean else basis, False
+        owners = mesh.cells if basis == "node" else np.arange(mesh.n_cells)[:, None]
+        share = owners.shape[1] if by_mean else 1
+        # From the conductivity to the factor of each element matrix.
+        self._factors = sparse.csr_array(
+            (np.full(owners.size, 1 / share), owners.ravel(), np.arange(0, owners.size + 1, share))
+        )
+        self.rows, self.columns, slots = _pattern(space)
+        self._slots = np.repeat(slots, self._factors.shape[0] // mesh.n_cells, axis=0)
+        self._elements = space.stiffness(self._basis).reshape(self._slots.shape)
+        self._members = kernels.compressed_columns(self._factors)
+        degrees = np.bincount(self.rows) + np.bincount(self.columns) - 1
+        self._largest = int(degrees.max()) if basis == "node" else space.cell_dofs.shape[1]
+
+    def on(self, space: Space) -> "Stiffness":
+        """Return the matrix for a space on the same cells, whose nodes have moved."""
+        return self._with(space, space.stiffness(self._basis), has_mass=False)
 
     def plus_mass(self, factor: float) -> "Stiffness":
         """Return K(σ) + factor · M(σ), with M_k = ∫ ψ_k φ_i φ_j."""
-        values, own = self.scatter.data + factor * self._mass, self.scatter
-        other = copy(self)
-        other._has_mass = True
-        other.__dict__.pop("_blocks", None)  # it is computed anew when a Jacobian needs it
-        other.scatter = sparse.csc_array((values, own.indices, own.indptr), own.shape)
-        return other
+        mass = self._space.weighted_mass(self._basis).reshape(self._slots.shape)
+        return self._with(self._space, self._elements + factor * mass, has_mass=True)
+
+    def entries(self, conductivity: Array) -> Array:
+        """Return the entries of K(σ) at `rows`, `columns`."""
+        return self._scatter @ (self._factors @ conductivity)
 
     def form(self, conductivity: Array, fields: Array) -> Array:
         """Uᵀ K(σ) U for the columns U of `fields`."""
-        values = self.scatter @ conductivity
-        values[self.rows == self.columns] /= 2
-        starts = np.searchsorted(self.rows, np.arange(self.size + 1))
-        half = fields.T @ (sparse.csr_array((values, self.columns, starts)) @ fields)
-        return half + half.T
+        values = self.entries(conductivity)
+        values[self._row_starts[1:] - 1] /= 2  # each row ends on the diagonal
+
+        def part(rows: slice) -> Array:
+            starts = self._row_starts[rows.start : rows.stop + 1]
+            own, shape = slice(starts[0], starts[-1]), (len(starts) - 1, self.size)
+            lower = sparse.csr_array((values[own], self.columns[own], starts - starts[0]), shape)
+            return fields[rows].T @ (lower @ fields)
+
+        half = sum(side_by_side(part, slices(self.size, len(values) * fields.shape[1])))
+        return half + np.transpose(half)
 
     def traces(self, left: Array, right: Array) -> Array:
         """trace(leftᵀ K_k right) for every k."""
@@ -56,59 +75,40 @@ class Stiffness:
             len(products),
             len(products) * left.shape[1],
         )
-        return self.scatter.T @ products
+        return self._factors.T @ (self._scatter.T @ products)
 
     def sensitivities(self, left: Array, right: Array, pairs: Array, chain: Matrix) -> Array:
-        """(len(pairs), n) matrix of left[:, p]ᵀ (Σ_k chain[k, j] K_k) right[:, s], for pairs p, s.
-
-        The sum over k is taken inside the kernel, so no matrix with a column per k is formed.
-        """
-        if np.iscomplexobj(chain):
-            parts = [self.sensitivities(left, right, pairs, c) for c in (chain.real, chain.imag)]
-            return parts[0] + 1j * parts[1]
-        if np.iscomplexobj(left):
-            real = self.sensitivities(left.real, right.real, pairs, chain)
-            imaginary = self.sensitivities(left.imag, right.imag, pairs, chain)
-            both = self.sensitivities(left.real + left.imag, right.real + right.imag, pairs, chain)
-            return real - imaginary + 1j * (both - real - imaginary)
-        chain = sparse.csc_array(chain, dtype=float)
-        sums = (chain.indptr.astype(np.int64), chain.indices.astype(np.int64), chain.data)
-        if self._has_mass:
-            left, right = (np.pad(fields, [(0, 1), (0, 0)]) for fields in (left, right))
-        left, right = padded(left), padded(right)
-        places = (pairs[:, 0] * right.shape[1] + pairs[:, 1]).astype(np.uint32)
-        out = np.empty((chain.shape[1], len(pairs)))
-        arrays = (*self._blocks, *sums, left, right, places, out)
-        in_parallel(
-            lambda start, stop: kernels.sensitivities(*arrays, start, stop),
-            len(out),
-            4 * chain.nnz * left.shape[1] * right.shape[1],
+        """Return left[:, p]ᵀ (Σ_k chain[k, j] K_k) right[:, s], by pair (p, s) and column j."""
+        matrices = kernels.ElementMatrices(
+            self._elements, self._space.cell_dofs, *self._members, self._largest, self._has_mass
         )
-        return out.T
+        return kernels.sensitivities(matrices, left, right, pairs, chain)
 
-    def _scattered(self, local: Array, slots: Array) -> sparse.csc_array:
-        """Return the sum of (cell, v, pair) integrals, given each pair's place in the entries."""
-        mesh, n_pairs = self._space.mesh, local.shape[-1]
-        owners = mesh.cells if self._basis == "node" else np.arange(mesh.n_cells)[:, None]
-        by_owner = np.argsort(owners, axis=None, kind="stable")
-        slots = slots.reshape(-1, n_pairs).astype(np.int32)[by_owner // owners.shape[1]]
-        starts = np.append(0, np.cumsum(np.bincount(owners.ravel()))) * n_pairs
-        values = local.reshape(-1, n_pairs)[by_owner].ravel()
-        shape = (len(self.rows), len(starts) - 1)
-        index = np.int32 if starts[-1] < 2**31 else np.int64
-        scatter = sparse.csc_array((values, slots.ravel(), starts.astype(index)), shape)
-        scatter.sum_duplicates()
-        return scatter
+    def _with(self, space: Space, elements: Array, *, has_mass: bool) -> "Stiffness":
+        other = copy(self)
+        other.__dict__.pop("_scatter", None)
+        other._space, other._has_mass = space, has_mass
+        other._elements = elements.reshape(self._slots.shape)
+        return other
 
     @cached_property
-    def _mass(self) -> Array:
-        """The entries of the M_k, in the order of `scatter.data`."""
-        i, j = (self._space.cell_dofs[:, side] for side in self._pairs)
-        keys = np.maximum(i, j) * self.size + np.minimum(i, j)
-        slots = np.searchsorted(self.rows * self.size + self.columns, keys)
-        return self._scattered(self._space.weighted_mass(self._basis, *self._pairs), slots).data
+    def _scatter(self) -> sparse.csc_array:
+        """The matrix whose columns are the element matrices, spread over K's entries."""
+        count, pairs = self._slots.shape
+        starts = np.arange(count + 1, dtype=np.int32 if count * pairs < 2**31 else np.int64) * pairs
+        arrays = self._elements.ravel(), self._slots.ravel(), starts
+        return sparse.csc_array(arrays, (len(self.rows), count))
 
     @cached_property
-    def _blocks(self) -> tuple[Array, Array, Array, Array]:
-        s, pattern = self.scatter, (self.rows, self.columns, self.size)
-        return kernels.dense_blocks(s.indptr, s.indices, s.data, *pattern, int(self._has_mass))
+    def _row_starts(self) -> Array:
+        return np.searchsorted(self.rows, np.arange(self.size + 1))
+
+
+def _pattern(space: Space) -> tuple[Array, Array, Array]:
+    """Return the rows and columns of K's lower triangle, and the entry of each cell's pairs."""
+    i, j = (space.cell_dofs.astype(np.int32)[:, side] for side in space.pairs)
+    rows, columns = np.maximum(i, j).ravel(), np.minimum(i, j).ravel()
+    pattern = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)))
+    pattern.data = np.arange(pattern.nnz, dtype=np.int32)
+    entries = pattern.tocoo()
+    return entries.row, entries.col, pattern[rows, columns].reshape(i.shape)

@@ -1,7 +1,8 @@
 """The linear system of the complete electrode model."""
 
 from collections.abc import Callable
-from functools import cached_property
+from copy import copy
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,14 @@ from scipy import sparse
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
+from eitkit.forward.contacts import Contacts
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
 from eitkit.linalg import Analysis, multigrid
+from eitkit.linalg.cholesky import ComplexFactor
+from eitkit.linalg.substitution import SparseTriangular
+
+_LARGEST_KEPT = 6e7  # bytes of factor; from a larger one the fields are computed at once
 
 
 class Mode(NamedTuple):
@@ -20,7 +26,7 @@ class Mode(NamedTuple):
     Attributes:
         wavenumber: λ, which is 0 for the first.
         stiffness: K + λ² M.
-        potentials: u for each drive, with the last electrode at 0 V.
+        potentials: u for each field.
     """
 
     wavenumber: float
@@ -28,18 +34,37 @@ class Mode(NamedTuple):
     potentials: Array
 
 
+class Interior(NamedTuple):
+    """Some fields inside the body.
+
+    Attributes:
+        modes: Their potentials.
+        by_contact: Returns for each electrode the matrix of ∫ j j′ under it, for the current
+            densities j and j′ of two fields. It is how their mutual resistance grows with z.
+    """
+
+    modes: list[Mode]
+    by_contact: Callable[[], Array]
+
+
 class Solution(NamedTuple):
     """The body under L − 1 drives: unit current enters at electrode l and leaves at the last.
 
     Attributes:
         resistance: (L − 1, L − 1) the other electrodes' potentials.
-        modes: Returns the potentials inside.
-        by_contact: Returns the derivative of `resistance` by one electrode's contact impedance.
+        interior: Given a matrix whose columns combine the drives, and the last electrode's
+            potential for each of those, it returns their fields.
+        may_wait: Whether `interior` holds so little memory that it may be kept for later.
     """
 
     resistance: Array
-    modes: Callable[[], list[Mode]]
-    by_contact: Callable[[int], Array]
+    interior: Callable[[Array, Array], Interior]
+    may_wait: bool
+
+
+def may_wait(*factors: SparseTriangular | ComplexFactor) -> bool:
+    """Return whether these factors are small enough to be kept."""
+    return sum(factor.nbytes for factor in factors) < _LARGEST_KEPT
 
 
 class System:
@@ -48,93 +73,102 @@ class System:
     Under an electrode the unknown is the jump u − U_l rather than u. Then 1/z multiplies only
     the jumps, and nothing cancels however small the contact impedance. The potentials of all
     electrodes but the last are the last unknowns.
-
-    Attributes:
-        lift: Unknowns → the potential u in the `space`.
-        jumps: For each electrode, unknowns → u − U_l on it, and its mass matrix there.
     """
 
     def __init__(self, mesh: Mesh, order: int, basis: str) -> None:
         self.space, self.basis = Space(mesh, order), basis
-        self.stiffness = Stiffness(self.space, basis)
-        n, self.n_free = self.space.size, mesh.n_electrodes - 1
-        self.size = n + self.n_free
+        self.stiffness, self.contacts = Stiffness(self.space, basis), Contacts(self.space)
+        self.n_free = mesh.n_electrodes - 1
+        self.size = self.space.size + self.n_free
+        self._pattern = _Pattern(self.space, self.stiffness, self.contacts)
 
-        under = [np.unique(self.space.dofs(facets)) for facets in mesh.electrodes]
-        owner = np.full(n, -1)
-        for electrode, dofs in enumerate(under[:-1]):
-            owner[dofs] = n + electrode
-        owner[under[-1]] = -1
-        owned = np.flatnonzero(owner >= 0)
-        ones = (np.ones(len(owned)), (owned, owner[owned]))
-        self.lift = sparse.eye_array(n, self.size, format="csr") + sparse.csr_array(
-            ones, (n, self.size)
-        )
-        self.jumps = []
-        for electrode, (dofs, facets) in enumerate(zip(under, mesh.electrodes, strict=True)):
-            own = sparse.eye_array(1, self.size, k=n + electrode, format="csr")
-            jump = self.lift[dofs] - own[np.zeros(len(dofs), int)]
-            mass = self.space.mass(facets, mesh.facet_sizes(facets))[dofs][:, dofs]
-            self.jumps.append((jump, mass))
-        self._gather_entries(owner)
+    def on(self, mesh: Mesh) -> "System":
+        """Return the system for the same cells on other points, which shares the pattern."""
+        other = copy(self)
+        other.space = self.space.on(mesh)
+        other.stiffness, other.contacts = self.stiffness.on(other.space), Contacts(other.space)
+        return other
 
-    def _gather_entries(self, owner: Array) -> None:
-        """Find the lower triangle's entries, and the map to them from K's entries and 1/z."""
-        i, j = self.stiffness.rows, self.stiffness.columns
-        source = np.arange(len(i))
-        near = source[(owner[i] >= 0) | (owner[j] >= 0)]
-        mirrored = near[i[near] != j[near]]
-        near, p, q = (np.concatenate(x) for x in ([near, mirrored], [i[near], j[mirrored]],
-                                                  [j[near], i[mirrored]]))  # fmt: skip
-        # Entry (p, q) of K also lands at (U_p, q) and (U_p, U_q), since u = jump + U.
-        rows, columns = [i, owner[p], owner[p]], [j, q, owner[q]]
-        sources, weights = [source, near, near], [np.ones(len(i) + 2 * len(near))]
-        for electrode, (jump, mass) in enumerate(self.jumps):
-            contact = (jump.T @ mass @ jump).tocoo()
-            rows.append(contact.row)
-            columns.append(contact.col)
-            sources.append(np.full(contact.nnz, len(i) + electrode))
-            weights.append(contact.data)
-        row, column = np.concatenate(rows), np.concatenate(columns)
-        source, weight = np.concatenate(sources), np.concatenate(weights)
-        lower = (row >= column) & (column >= 0)
-        keys, slots = np.unique(row[lower] * self.size + column[lower], return_inverse=True)
-        self.rows, self.columns = np.divmod(keys, self.size)
-        self._gather = sparse.csr_array((weight[lower], (slots, source[lower])))
-
-    def values(self, conductivity: Array, contact_impedance: Array) -> Array:
-        """The matrix's entries at `rows`, `columns`."""
-        return self._gather @ np.append(
-            self.stiffness.scatter @ conductivity, 1 / contact_impedance
-        )
+    @property
+    def order(self) -> Array:
+        """The order in which the unknowns of the `space` are eliminated."""
+        return self._pattern.order
 
     def solve(self, conductivity: Array, contact_impedance: Array, solver: str) -> Solution:
         """Solve for all drives; a 2D body has unit thickness."""
-        unknowns = self._unknowns(self.values(conductivity, contact_impedance), solver)
-
-        def by_contact(electrode: int) -> Array:
-            jump, mass = self.jumps[electrode]
-            density = jump @ unknowns / contact_impedance[electrode]
-            return density.T @ (mass @ density)
-
-        def modes() -> list[Mode]:
-            return [Mode(0.0, self.stiffness, self.lift @ unknowns)]
-
-        return Solution(unknowns[-self.n_free :], modes, by_contact)
-
-    def _unknowns(self, values: Array, solver: str) -> Array:
-        """Return the unknowns for the matrix with these entries, with a column for each drive."""
+        terms = self.stiffness.entries(conductivity), self.contacts.terms(contact_impedance)
+        values = self._pattern.gather @ np.concatenate(terms)
+        respond: Callable[[Array], Array]
         if solver == "direct":
-            return self._analysis.factor(values).last_columns(self.n_free)
+            factor = self._pattern.analysis.factor(values)
+            resistance, respond, wait = factor.condensed(), factor.response, may_wait(factor)
+        else:
+            columns = self._by_multigrid(values)
+            resistance, respond, wait = columns[-self.n_free :], columns.__matmul__, False
+
+        def interior(mix: Array, level: Array) -> Interior:
+            unknowns, contacts = respond(mix), self.contacts
+            densities = contacts.jump @ unknowns / contact_impedance[contacts.owners, None]
+            potentials, lifted = unknowns[: self.space.size], contacts.lifted
+            potentials[lifted] += unknowns[contacts.lifting[lifted]]
+            potentials += level
+            mode = Mode(0.0, self.stiffness, potentials)
+            return Interior([mode], partial(contacts.integrals, densities))
+
+        return Solution(resistance, interior, wait)
+
+    def _by_multigrid(self, values: Array) -> Array:
+        """Return the unknowns for the matrix with these entries, with a column for each drive."""
         if np.iscomplexobj(values):
             raise ValueError('Multigrid needs a real conductivity. Use solver="direct".')
-        lower = sparse.csr_array((values, (self.rows, self.columns)))
+        lower = sparse.csr_array((values, (self._pattern.rows, self._pattern.columns)))
         matrix = lower + sparse.tril(lower, -1).T
         loads = sparse.eye_array(self.size, self.n_free, k=self.n_free - self.size)
         # A constant potential has no jumps, and lifts every electrode with it.
-        constant = np.append(2 - self.lift.sum(axis=1), np.ones(self.n_free))
+        constant = np.append(self.contacts.lifting < 0, np.ones(self.n_free))
         return multigrid.solve(matrix, loads.toarray(), constant)
 
+
+class _Pattern:
+    """What a system keeps when its nodes move.
+
+    Attributes:
+        rows, columns: The entries of the matrix's lower triangle.
+        gather: From K's entries and the contacts' terms to those entries.
+    """
+
+    def __init__(self, space: Space, stiffness: Stiffness, contacts: Contacts) -> None:
+        self._space, self._last = space, space.mesh.n_electrodes - 1
+        i, j, lifting = stiffness.rows, stiffness.columns, contacts.lifting
+        source = np.arange(len(i))
+        near = source[(lifting[i] >= 0) | (lifting[j] >= 0)]
+        mirrored = near[i[near] != j[near]]
+        p, q = np.append(i[near], j[mirrored]), np.append(j[near], i[mirrored])
+        near = np.append(near, mirrored)
+        # Entry (p, q) of K also lands at (U_p, q) and (U_p, U_q), since u = jump + U.
+        contact_rows, contact_columns, terms, signs = contacts.entries()
+        row = np.concatenate([lifting[p], lifting[p], contact_rows])
+        column = np.concatenate([q, lifting[q], contact_columns])
+        further = np.concatenate([near, near, len(i) + terms])
+        weights = np.append(np.ones(2 * len(near)), signs)
+        lower, size = (row >= column) & (column >= 0), space.size + self._last
+        # Only the electrodes' rows are new, and they follow K's, which are in order already.
+        keys, known = row[lower] * size + column[lower], i.astype(np.int64) * size + j
+        known = np.append(known, np.unique(keys[keys >= space.size * size]))
+        self.rows, self.columns = (part.astype(np.int32) for part in np.divmod(known, size))
+        slots = np.append(source, np.searchsorted(known, keys)).astype(np.int32)
+        self.gather = sparse.csr_array(
+            (
+                np.append(np.ones(len(i)), weights[lower]),
+                (slots, np.append(source, further[lower]).astype(np.int32)),
+            ),
+            (len(known), len(i) + contacts.mass.nnz),
+        )
+
     @cached_property
-    def _analysis(self) -> Analysis:
-        return Analysis(self.rows, self.columns, last=self.n_free)
+    def order(self) -> Array:
+        return self._space.elimination_order()
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return Analysis(self.rows, self.columns, self._last, self.order)

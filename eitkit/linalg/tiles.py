@@ -1,86 +1,142 @@
-"""Products of tiny matrices, held in vector registers.
+"""Matrix products inside kernels, in tiles that are held in vector registers.
 
-A Jacobian is millions of products with an inner dimension of 2 to 100. BLAS spends longer on
-each call than on its arithmetic, and numba does not vectorise loops this short, so one tile of
-the product is written as LLVM vector instructions, which compile for any processor.
+A Jacobian or a sparse factor is millions of products with an inner dimension of 2 to 100. BLAS
+spends longer on each call than on its arithmetic, and numba does not vectorise loops this short.
+So the tiles are written as LLVM vector instructions, which compile for any processor. Large
+products are blocked for the caches as in Goto and van de Geijn, "Anatomy of high-performance matrix
+multiplication".
 """
 
+from itertools import product
 from typing import Any
 
-import numpy as np
-from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import kernel
+from eitkit.linalg.threads import subroutine
+from eitkit.linalg.vectors import (
+    LANES,
+    Lanes,
+    Strided,
+    combine_rows,
+    has_wide_registers,
+    primitive,
+    scratch,
+)
 
-HEIGHT, WIDTH = 4, 8
+# A tile has this many rows, and as many vectors in each as fill half of the registers.
+_HEIGHT, _VECTORS = 4, 4 if has_wide_registers() else 1
+# A block of the right factor fills most of the first cache, and one of the left part of the second.
+_DEPTH, _COLUMNS, _ROWS = 96, 32, 256
+_FEW_ROWS = 32  # up to these, copying the right factor does not pay
 
 
-def padded(matrix: Array) -> Array:
-    """A C-ordered copy with zero columns added up to a whole number of tiles."""
-    result = np.zeros((len(matrix), -(-matrix.shape[1] // WIDTH) * WIDTH), matrix.dtype)
-    result[:, : matrix.shape[1]] = matrix
-    return result
+@subroutine
+def multiply(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
+    """Set out = alpha · left @ right + beta · out. With beta = 0, `out` may hold anything.
 
-
-@kernel
-def multiply(out: Array, left: Array, right: Array, depth: int, rows: int, add: bool) -> None:
-    """out[:rows] = left[:depth, :rows].T @ right[:depth], or += if `add`.
-
-    Whole tiles are read and written, so all three arrays must be padded.
+    The rows of `out` and of `right` must be contiguous.
     """
-    for i in range(0, rows, HEIGHT):
-        for j in range(0, right.shape[1], WIDTH):
-            _tile(out, left, right, depth, i, j, add)
+    if len(out) <= _FEW_ROWS or len(right) <= 2 * LANES or right.size <= _DEPTH * _COLUMNS:
+        _by_tiles(out, left, right, alpha, beta)
+    else:
+        _by_blocks(out, left, right, alpha, beta)
 
 
-@intrinsic
-def _vector_tile(
-    typing: Any, out: Any, left: Any, right: Any, depth: Any, i: Any, j: Any, add: Any
-) -> Any:
-    vector = ir.VectorType(ir.DoubleType(), WIDTH)
-    first_lane = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
-    zero, fused = ir.Constant(vector, None), ["contract"]
+@subroutine
+def _by_blocks(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
+    room = scratch(_DEPTH, _COLUMNS)
+    for d in range(0, len(right), _DEPTH):
+        for i in range(0, len(out), _ROWS):
+            for j in range(0, out.shape[1], _COLUMNS):
+                block = right[d : d + _DEPTH, j : j + _COLUMNS]
+                copy = room[: block.shape[0], : block.shape[1]]
+                for k in range(len(block)):
+                    combine_rows(copy, k, block, k, 0.0, block, k)
+                rows = left[i : i + _ROWS, d : d + _DEPTH]
+                _by_tiles(
+                    out[i : i + _ROWS, j : j + _COLUMNS], rows, copy, alpha, 1.0 if d else beta
+                )
 
+
+@subroutine
+def _by_tiles(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
+    _all_tiles(out, left, right, alpha, beta)
+
+
+def _vector_product(typing: Any, out: Any, left: Any, right: Any, alpha: Any, beta: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        depth, i, j, add = arguments[3:]
+        matrices = Strided.all(context, builder, signature.args[:3], arguments)
+        rows, columns = matrices[0].shape
+        number, operands = rows.type, (*matrices, *arguments[3:])
 
-        def address(which: int, row: Any, column: Any) -> Any:
-            kind = signature.args[which]
-            array = context.make_array(kind)(context, builder, arguments[which])
-            return cgutils.get_item_pointer(context, builder, kind, array, [row, column])
+        def row_of_tiles(i: Any, height: int, widths: set[int]) -> None:
+            start = number(0)
+            for vectors in sorted(widths, reverse=True):
+                stop = builder.and_(columns, number(-vectors * LANES))
+                with cgutils.for_range_slice(builder, start, stop, number(vectors * LANES)) as (
+                    j,
+                    _,
+                ):
+                    _tile(builder, Lanes(builder), (i, j), (height, vectors), *operands)
+                start = stop
+            with builder.if_then(builder.icmp_signed("<", start, columns)):
+                lanes = Lanes(builder, builder.sub(columns, start))
+                _tile(builder, lanes, (i, start), (height, 1), *operands)
 
-        def lanes(which: int, row: Any) -> Any:
-            return builder.bitcast(address(which, row, j), vector.as_pointer())
+        with builder.if_else(builder.icmp_signed("==", rows, number(1))) as (single, several):
+            with single:
+                row_of_tiles(number(0), 1, {1})
+            with (
+                several,
+                cgutils.for_range_slice(builder, number(0), rows, number(_HEIGHT)) as (i, _),
+            ):
+                row_of_tiles(i, _HEIGHT, {_VECTORS, max(_VECTORS // 2, 1), 1})
 
-        rows = [builder.add(i, i.type(k)) for k in range(HEIGHT)]
-        starts = [builder.select(add, builder.load(lanes(0, row), align=8), zero) for row in rows]
-        sums = [cgutils.alloca_once_value(builder, start) for start in starts]
-        with cgutils.for_range(builder, depth) as loop:
-            factors = builder.load(lanes(2, loop.index), align=8)
-            for row, total in zip(rows, sums, strict=True):
-                scalar = builder.load(address(1, loop.index, row))
-                spread = builder.insert_element(zero, scalar, ir.IntType(32)(0))
-                spread = builder.shuffle_vector(spread, zero, first_lane)
-                term = builder.fmul(spread, factors, flags=fused)
-                builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
-        for row, total in zip(rows, sums, strict=True):
-            builder.store(builder.load(total), lanes(0, row), align=8)
-
-    index = types.intp
-    return types.void(out, left, right, index, index, index, types.boolean), generate
+    return types.void(out, left, right, types.float64, types.float64), generate
 
 
-def _plain_tile(
-    out: Array, left: Array, right: Array, depth: int, i: int, j: int, add: bool
+def _tile(
+    builder: Any,
+    lanes: Lanes,
+    corner: tuple[Any, Any],
+    shape: tuple[int, int],
+    out: Strided,
+    left: Strided,
+    right: Strided,
+    alpha: Any,
+    beta: Any,
 ) -> None:
-    product = left[:depth, i : i + HEIGHT].T @ right[:depth, j : j + WIDTH]
-    tile = out[i : i + HEIGHT, j : j + WIDTH]
-    tile[:] = tile + product if add else product
+    """Emit the tile of `multiply` that has this corner, and this many rows and vectors."""
+    number = corner[0].type
+    # Past the last row, that row is computed again, which costs less than a branch.
+    last = builder.sub(out.shape[0], number(1))
+    rows = [builder.add(corner[0], number(k)) for k in range(shape[0])]
+    rows = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
+    columns = [builder.add(corner[1], number(k * LANES)) for k in range(shape[1])]
+    places = [out.along_row(row, column) for row, column in product(rows, columns)]
+    if shape[1] > 2:
+        for place in places:
+            lanes.prefetch(place)
+    sums = [cgutils.alloca_once_value(builder, lanes.zero) for _ in places]
+    with cgutils.for_range(builder, left.shape[1]) as loop:
+        scalars = [lanes.spread(builder.load(left.address(row, loop.index))) for row in rows]
+        vectors = [lanes.load(right.along_row(loop.index, column)) for column in columns]
+        for total, factors in zip(sums, product(scalars, vectors), strict=True):
+            builder.store(lanes.add_product(builder.load(total), *factors), total)
+    alphas, betas = lanes.spread(alpha), lanes.spread(beta)
+    for total in sums:
+        builder.store(builder.fmul(alphas, builder.load(total)), total)
+    with builder.if_then(builder.fcmp_ordered("!=", beta, beta.type(0))):
+        for total, place in zip(sums, places, strict=True):
+            builder.store(lanes.add_product(builder.load(total), betas, lanes.load(place)), total)
+    for total, place in zip(sums, places, strict=True):
+        lanes.store(builder.load(total), place)
 
 
-# Debuggers and coverage tools set NUMBA_DISABLE_JIT, and an intrinsic cannot run as Python.
-_tile: Any = _plain_tile if config.DISABLE_JIT else _vector_tile  # type: ignore[attr-defined]
+def _plain_product(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
+    out[:] = alpha * (left @ right) + (beta * out if beta else 0)
+
+
+_all_tiles = primitive(_vector_product, _plain_product)

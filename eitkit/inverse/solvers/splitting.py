@@ -84,6 +84,7 @@ class Splitting:
             (offsets, s2, float(problem.alpha), group, problem.prior.penalty != Square()),
             (np.nan_to_num(problem.readings), s1, 1.0, 1, problem.misfit != Square()),
             self.iterations,
+            (np.empty_like(y), np.empty_like(x), np.empty_like(x)),
         )
         return x, (y[len(offsets) :], y[: len(offsets)])
 
@@ -170,6 +171,7 @@ def _iterate(
     prior: tuple[Array, float, float, int, bool],
     misfit: tuple[Array, float, float, int, bool],
     iterations: int,
+    room: tuple[Array, Array, Array],
 ) -> None:
     """Iterate x and y = (y₂, y₁) in place.
 
@@ -179,8 +181,7 @@ def _iterate(
     """
     starts, columns, values = sparse_rows
     n_sparse, n_prior = len(starts) - 1, len(prior[0])
-    applied = np.empty_like(y)  # K x̄
-    adjoint, extrapolated = np.empty_like(x), np.empty_like(x)  # the sparse rows' Kᵀ y, and x̄
+    applied, adjoint, extrapolated = room  # K x̄, the sparse rows' Kᵀ y, and x̄
     for _ in range(iterations):
         adjoint.fill(0)
         applied.fill(0)

@@ -1,0 +1,166 @@
+"""The numbers of a sparse Cholesky factor A = Uᵀ U, by the multifrontal method.
+
+Liu, "The multifrontal method for sparse matrix solution: theory and practice". A supernode's panel
+[R S] holds its rows of U, with R triangular. It starts as those rows of A, less the children's
+update matrices, and is then factored as a dense matrix. The supernode's own update matrix is Sᵀ S
+plus what is left of the children's. Only upper triangles are meaningful.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eitkit.common.arrays import Array
+from eitkit.linalg.dense_kernels import eliminate
+from eitkit.linalg.schedule import STRIP, Schedule, strip_of
+from eitkit.linalg.supernodes import Supernodes, panel_of
+from eitkit.linalg.threads import in_parallel, kernel, side_by_side
+from eitkit.linalg.tiles import multiply
+from eitkit.linalg.vectors import matrix_at
+
+_WORTH_SHARING = 1e7  # multiplications in one supernode
+_SMALL_PANEL = 6000  # entries, which the first cache holds
+
+
+class _Numbers(NamedTuple):
+    """The matrix's entries, the panels of U, and the room for the update matrices."""
+
+    values: Array
+    panels: Array
+    updates: Array
+    update_starts: Array
+
+
+def factorise(
+    tree: Supernodes, plan: Schedule, values: Array, panels: Array, workspace: Array
+) -> None:
+    """Fill `panels` with those of U, one after the other, for the matrix with these entries.
+
+    Raises:
+        numpy.linalg.LinAlgError: The matrix is not positive definite.
+    """
+    numbers = _Numbers(values, panels, workspace, plan.update_starts)
+    side_by_side(lambda members: _require(_in_turn(tree, numbers, members)), plan.shares)
+    for s in plan.top.tolist():
+        pivots = tree.firsts[s + 1] - tree.firsts[s]
+        panel = panels[tree.panel_starts[s] : tree.panel_starts[s + 1]]
+        if len(panel) ** 2 <= 2 * _WORTH_SHARING * pivots:
+            _require(_in_turn(tree, numbers, np.array([s])))
+        else:
+            _on_all_threads(tree, numbers, s, panel.reshape(pivots, -1))
+
+
+def _require(positive_definite: bool) -> None:
+    if not positive_definite:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+
+def _on_all_threads(tree: Supernodes, numbers: _Numbers, s: int, panel: Array) -> None:
+    """Do for one large supernode what `_in_turn` does, in strips that the threads share."""
+    pivots, width = panel.shape
+
+    def strips(count: int) -> list[range]:
+        return [range(i, min(i + STRIP, count)) for i in range(0, count, STRIP)]
+
+    side_by_side(lambda rows: _assemble(tree, numbers, s, rows.start, rows.stop), strips(pivots))
+    for rows in strips(pivots):
+        _factor_strip(
+            panel[: rows.start, rows.start :], panel[rows.start : rows.stop, rows.start :]
+        )
+    side_by_side(lambda first: _update(tree, numbers, s, first), range(0, width - pivots, STRIP))
+
+
+def _factor_strip(above: Array, strip: Array) -> None:
+    """Factor some rows of a panel, given the finished rows above; both start at its diagonal."""
+    height, width = strip.shape
+    triangle, rest = strip[:, :height], strip[:, height:]
+
+    def reduce(start: int, stop: int) -> None:
+        _subtract(strip, above, start, stop)
+
+    def solve(start: int, stop: int) -> None:
+        eliminate(triangle, rest[:, start:stop], False)
+
+    in_parallel(reduce, width, above.size * height)
+    _require(eliminate(triangle, triangle, True))
+    in_parallel(solve, width - height, rest.size * height)
+
+
+@kernel
+def _subtract(strip: Array, above: Array, start: int, stop: int) -> None:
+    multiply(strip[:, start:stop], above[:, : len(strip)].T, above[:, start:stop], -1.0, 1.0)
+
+
+@kernel
+def _in_turn(tree: Supernodes, numbers: _Numbers, members: Array) -> bool:
+    """Factor these supernodes one after the other; return False if a pivot is not positive."""
+    for s in members:
+        panel = matrix_at(numbers.panels, *panel_of(tree, s))
+        pivots, width = panel.shape
+        _assemble(tree, numbers, s, pivots - pivots, pivots)
+        if not eliminate(panel[:, :pivots], panel[:, :], pivots >= 0):
+            return False
+        for first in range(0, width - pivots, STRIP):
+            _update(tree, numbers, s, first)
+    return True
+
+
+@kernel
+def _assemble(tree: Supernodes, numbers: _Numbers, s: int, start: int, stop: int) -> None:
+    """Set these rows of a panel to those of A, less the children's update matrices."""
+    panel = matrix_at(numbers.panels, *panel_of(tree, s))
+    first, last = start * panel.shape[1], stop * panel.shape[1]
+    flat = numbers.panels[tree.panel_starts[s] :]
+    for place in range(np.uint64(first), np.uint64(last)):
+        flat[place] = 0.0
+    for entry in range(tree.entry_starts[s], tree.entry_starts[s + 1]):
+        if first <= tree.targets[entry] < last:
+            flat[tree.targets[entry]] = numbers.values[tree.sources[entry]]
+    _add_children(tree, numbers, s, panel, first - first, -1.0, start, stop)
+
+
+@kernel
+def _update(tree: Supernodes, numbers: _Numbers, s: int, first: int) -> None:
+    """Compute the strip of a supernode's update matrix that starts at this row."""
+    panel = matrix_at(numbers.panels, *panel_of(tree, s))
+    corner = len(panel) + first
+    strip = matrix_at(
+        numbers.updates, *strip_of(numbers.update_starts[s], panel.shape[1] - len(panel), first)
+    )
+    coupling = panel[:, corner:]
+    # Lower steps waste less below the diagonal, and higher ones use the caches better.
+    step = 4 if coupling.size < _SMALL_PANEL else 64 if strip.shape[1] < 4 * STRIP else STRIP
+    for i in range(0, len(strip), step):
+        rows = strip[i : i + step, i:]
+        multiply(rows, coupling[:, i : i + len(rows)].T, coupling[:, i:], 1.0, 0.0)
+    _add_children(tree, numbers, s, strip, corner, 1.0, corner, corner + len(strip))
+
+
+@kernel
+def _add_children(
+    tree: Supernodes,
+    numbers: _Numbers,
+    s: int,
+    target: Array,
+    corner: int,
+    sign: float,
+    start: int,
+    stop: int,
+) -> None:
+    """Add the children's update matrices, times `sign`, to these rows of a supernode's front.
+
+    The front has a row and a column for each column of the panel. `target` is its part from row and
+    column `corner` on.
+    """
+    child = s - 1
+    while child >= tree.leftmost[s]:
+        places = tree.places[tree.later_starts[child] : tree.later_starts[child + 1]]
+        for first in range(0, len(places), STRIP):
+            where = strip_of(numbers.update_starts[child], len(places), first)
+            strip, columns = matrix_at(numbers.updates, *where), places[first:]
+            for i in range(len(strip)):
+                if start <= columns[i] < stop:
+                    row, source = target[columns[i] - corner], strip[i]
+                    for j in range(np.uint64(i), np.uint64(len(columns))):
+                        row[np.uint64(columns[j] - corner)] += sign * source[j]
+        child = tree.leftmost[child] - 1

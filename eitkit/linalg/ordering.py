@@ -1,0 +1,32 @@
+"""Orders of elimination that keep a Cholesky factor sparse."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from eitkit.common.arrays import Array
+
+try:
+    import pymetis
+except (ImportError, OSError):  # it has no wheel for Windows, or for Linux on ARM
+    pymetis = None  # type: ignore[assignment]
+
+
+def fill_reducing_order(rows: Array, columns: Array, n: int) -> Array:
+    """Return an order of n unknowns: nested dissection by METIS, or else minimum degree.
+
+    Args:
+        rows, columns: The entries of one triangle, each once. Those beyond n are left out.
+    """
+    inner = (rows != columns) & (np.maximum(rows, columns) < n)
+    if not inner.any():
+        return np.arange(n)
+    half = sparse.csr_array((np.ones(inner.sum()), (rows[inner], columns[inner])), (n, n))
+    graph = (half + half.T).tocsr()
+    if pymetis is not None:
+        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+        return np.array(pymetis.nested_dissection(adjacency)[0])
+    # SciPy offers SuperLU's order only with a factor, so it gets one that drops all it can.
+    dominant = sparse.csc_array(graph + sparse.diags_array(2 * graph.sum(axis=0) + 1))
+    options = {"SymmetricMode": True}
+    return np.argsort(spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options).perm_c)

@@ -18,8 +18,9 @@ from eit_meshes import Graph
 from eitkit.calibration.evidence import Linearised
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.alpha.variances import Templates, fit_variances
-from eitkit.inverse.compression import gram_root
 from eitkit.inverse.whitening import Whitener
+from eitkit.linalg.dense import gram, product
+from eitkit.linalg.pivoted import PivotedRoot
 
 _WIDTHS = (0.06, 0.12, 0.24)  # the blobs' standard deviations, as shares of the body's extent
 _REACH = 3.0  # a blob is cut off at so many of those
@@ -74,16 +75,16 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
     for _ in range(_PASSES):
         root, data = _whitened(current, weights[0], level)
         deviation = max(1, _MODEL_ERROR * np.linalg.norm(data))
-        picked, variances = _picked(root @ signals / deviation, data / deviation, volumes, cost)
+        picked, variances = _picked(
+            product(root / deviation, signals), data / deviation, volumes, cost
+        )
         columns = np.hstack([smooth.columns, level, smooth.span @ signals[:, picked]])
         signal = Templates(
             block_diag(smooth.fit.signal.shapes, np.eye(1 + len(picked))),
             np.concatenate([weights, [1.0], variances]),
             ceiling=np.append(smooth.fit.signal.ceiling, np.full(1 + len(picked), np.inf)),
         )
-        fit = fit_variances(
-            smooth.data, columns, signal, current.fit.noise, current.fit.inflation, _ROUNDS
-        )
+        fit = fit_variances(smooth.data, columns, signal, current.fit.noise, _ROUNDS)
         current, weights = replace(smooth, fit=fit), fit.signal.weights[: len(weights)]
 
     constant, heights = fit.coefficients[n_columns], fit.coefficients[n_columns + 1 :]
@@ -96,9 +97,7 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
     slopes += np.abs(graph.differences @ rest / graph.distances).mean()
     # The same number of rounds makes the two evidences comparable.
     own = smooth.fit
-    alone = fit_variances(
-        smooth.data, smooth.columns, own.signal, own.noise, own.inflation, _ROUNDS
-    )
+    alone = fit_variances(smooth.data, smooth.columns, own.signal, own.noise, _ROUNDS)
     return BlobFit(
         unknowns=constant + rest + np.minimum(blobs, 0) + np.log1p(np.maximum(blobs, 0)),
         scales=np.maximum(slopes / (slopes.max() or 1), _LEAST_SCALE),
@@ -138,8 +137,8 @@ def _whitened(model: Linearised, amplitude: float, level: Array) -> tuple[Array,
         errors.deviations[model.valid], np.hstack([errors.modes[model.valid], image, level])
     )
     mix = whitener @ model.span
-    root = gram_root(mix)
-    return root, np.linalg.lstsq(root.T, mix.T @ (whitener @ model.data), rcond=None)[0]
+    root = PivotedRoot.of(gram(mix))
+    return root.matrix, root.solve_transposed(mix.T @ (whitener @ model.data))
 
 
 def _picked(signals: Array, data: Array, volumes: Array, cost: float) -> tuple[list[int], Array]:

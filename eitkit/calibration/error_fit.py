@@ -15,6 +15,7 @@ from eitkit.inverse.solvers.loop import Proposal, minimise
 from eitkit.inverse.whitening import Whitener
 
 _UNDAMPED_STEPS, _MOST_STEPS = 6, 16  # tanks take three to six
+_NO_GAIN = 1.0  # in log likelihood: such a step is within the image's own uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def fit_errors(
     graph: Graph,
     modes: ErrorModes | None,
     noise: Array | None = None,
-    start: Array | float = 0.0,
+    earlier: ErrorFit | None = None,
 ) -> ErrorFit:
     """Fit a smooth image and the variances of all errors to the readings.
 
@@ -59,10 +60,12 @@ def fit_errors(
         image, graph: The map from logarithmic unknowns to the conductivity, and where they sit.
         modes: The instrument's errors to allow for, if any.
         noise: Each reading's standard deviation, if it is known.
-        start: The unknowns to start from.
+        earlier: A fit to the same readings, whose image and noise to start from.
     """
     problem = Problem(model, readings, smooth_prior(graph), map=image)
-    evidence = Evidence(problem, modes, noise)
+    start = 0.0 if earlier is None else earlier.unknowns
+    variances = earlier.linearised.fit if earlier and earlier.linearised else None
+    evidence = Evidence(problem, modes, noise, variances)
     latest: Update
     taken: list[Array] = []
 
@@ -76,7 +79,12 @@ def fit_errors(
         taken.append(proposal.step)
         return proposal
 
-    result = minimise(problem, start, direction, steps.backtracking, max_iterations=_MOST_STEPS)
+    def step_rule(proposal: Proposal) -> tuple[float, Point]:
+        """Stay where only the variances still change, so that the linearisation is kept."""
+        stay = -proposal.slope < _NO_GAIN
+        return (1.0, proposal.point) if stay else steps.backtracking(proposal)
+
+    result = minimise(problem, start, direction, step_rule, max_iterations=_MOST_STEPS)
     return ErrorFit(
         result.unknowns,
         latest.whitener,

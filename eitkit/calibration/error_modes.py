@@ -119,7 +119,7 @@ class ErrorModes:
     @cached_property
     def channels(self) -> Array:
         """(n_readings, k) indicators of the channel, or distinct sense, that each reading uses."""
-        return _indicators(np.unique(self.model.protocol.senses, axis=0, return_inverse=True)[1])
+        return _indicators(self.model.protocol.channels[1])
 
     def _contact_impedance(self, found: Coefficients) -> Array:
         coefficients = found["contact"] + _COMMON_CONTACT * found.get("common contact", 0)

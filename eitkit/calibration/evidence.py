@@ -9,24 +9,28 @@ independent noise e. All are Gaussian. Gauss–Newton steps for x alternate with
 variances. "The error model" in docs/mathematics.md derives each step, with the same symbols.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import block_diag
 
 from eit_meshes import Graph
 from eitkit.calibration.error_modes import LARGEST_DEVIATIONS, Coefficients, ErrorModes
 from eitkit.common.arrays import Array
+from eitkit.common.recent import Recent
 from eitkit.forward import Fields
 from eitkit.inverse import priors
-from eitkit.inverse.alpha.variances import Fit, Templates, fit_variances
+from eitkit.inverse.alpha.variances import Errors, Fit, Templates, fit_variances
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.solvers.loop import Proposal
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg import NormalSolver, Triangular
-from eitkit.linalg.threads import gram, product
+from eitkit.linalg.dense import gram, product
+from eitkit.linalg.pivoted import PivotedRoot
+from eitkit.linalg.threads import together
 
 LEAST_NOISE = 1e-4
 """No reading is trusted to better than this share of the readings' root mean square."""
@@ -46,6 +50,7 @@ _FIRST_MODEL_ERROR = 0.1  # b, a share of the noise's variance
 _FIRST_MODE = 1e-4  # v_f, the square of a typical coefficient
 
 # Rounds of `fit_variances` at the first step and at later ones, which start near their answer.
+# Once the noise has settled, a step takes one round.
 _FIRST_ROUNDS, _LATER_ROUNDS = 4, 2
 # Converged once the noise's variance changes by less than this in the mean logarithm, and a step
 # gains less than this per degree of freedom. The estimate is not more certain than that.
@@ -144,10 +149,12 @@ class Linearised:
         variances = self.fit.signal.variances[: self.columns.shape[1]].copy()
         variances[: len(self.image_shares)] *= np.maximum(1 - self.image_shares, 0)
         deviations = np.full(len(self.valid), np.inf)
-        deviations[self.valid] = np.sqrt(self.fit.noise.variances * self.fit.inflation)
-        shared = np.zeros((len(self.valid), len(variances)))
-        shared[self.valid] = self.columns * np.sqrt(variances)
-        return Whitener(deviations, shared)
+        deviations[self.valid] = self.fit.noise.deviations
+        count, shared = len(variances), self.columns
+        if not self.valid.all():
+            shared = np.zeros((len(self.valid), count))
+            shared[self.valid] = self.columns
+        return Whitener(deviations, shared, np.sqrt(variances), self.fit.normal[:count, :count])
 
 
 class Update(NamedTuple):
@@ -159,9 +166,21 @@ class Update(NamedTuple):
 
 
 class Evidence:
-    """The parts of the error model that stay the same from one step to the next."""
+    """The parts of the error model that stay the same from one step to the next.
 
-    def __init__(self, problem: Problem, modes: ErrorModes | None, noise: Array | None) -> None:
+    Args:
+        noise: Each reading's standard deviation, if it is known.
+        earlier: A fit to the same readings, whose noise, image and model error to start from.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        modes: ErrorModes | None,
+        noise: Array | None,
+        earlier: Fit | None = None,
+    ) -> None:
+        self.earlier, self._modes_at = earlier, Recent(1)
         self.problem, self.modes, self.known_noise = problem, modes, noise
         self.valid = ~np.isnan(problem.readings)
         self.mean_square = np.nanmean(problem.readings**2)
@@ -185,15 +204,21 @@ class Evidence:
         assert isinstance(fields, Fields)
         data = self.span @ (jacobian @ point.unknowns) - point.residual[self.valid]
 
-        noise = self._noise_templates(fields, previous)
-        basis = self._diagonalise(jacobian, noise.variances)
-        modes = (self.modes.at(fields) if self.modes else {}) | (further or {})
+        noise = self._noise(fields, previous)
+        # The eigenvalue problem takes one thread, so the modes are computed beside it.
+        basis, modes = together(
+            lambda: self._diagonalise(jacobian, noise.templates.variances),
+            lambda: (
+                self._modes_at.get(fields, partial(self._instrument_modes, fields))
+                | (further or {})
+            ),
+        )
         columns = np.hstack([basis.vectors, *(mode[self.valid] for mode in modes.values())])
-        signal = _signal_templates(basis, modes, previous)
-        if previous is None:
-            fit = fit_variances(data, columns, signal, noise, np.ones(len(data)), _FIRST_ROUNDS)
-        else:
-            fit = fit_variances(data, columns, signal, noise, previous.inflation, _LATER_ROUNDS)
+        signal = _signal_templates(basis, modes, previous, self.earlier)
+        rounds = (
+            1 if noise.settled else _LATER_ROUNDS if previous or self.earlier else _FIRST_ROUNDS
+        )
+        fit = fit_variances(data, columns, signal, noise, rounds)
         families = {name: mode.shape[1] for name, mode in modes.items()}
         linearised = Linearised(
             self.valid, data, columns, families, self.span, jacobian, basis, self.prior_factor, fit
@@ -207,7 +232,10 @@ class Evidence:
         proposal = Proposal(weighted, step, slope, "settled" if settled else "", lambda length: fit)
         return Update(proposal, whitener, linearised)
 
-    def _noise_templates(self, fields: Fields, previous: Fit | None) -> Templates:
+    def _instrument_modes(self, fields: Fields) -> dict[str, Array]:
+        return self.modes.at(fields) if self.modes else {}
+
+    def _noise(self, fields: Fields, previous: Fit | None) -> Errors:
         """Return the noise's variance as a sum: alike for all, by reading, and by channel.
 
         A known noise is a further term, and sets the floor. The others then stand for errors
@@ -222,31 +250,43 @@ class Evidence:
             stated = np.nan_to_num(self.known_noise) ** 2
             floor = floor + CERTAIN_SHARE * stated[self.valid]
             shapes, weights = [*shapes, stated], np.append(weights, 1 - CERTAIN_SHARE)
+        templates = Templates(np.column_stack(shapes)[self.valid], weights, floor)
         if previous is not None:
-            weights = previous.noise.weights
-        return Templates(np.column_stack(shapes)[self.valid], weights, floor)
+            before = previous.next_noise()
+        elif self.earlier is not None:
+            before = replace(self.earlier.noise, settled=False)
+        else:
+            return Errors(templates)
+        return replace(before, templates=replace(templates, weights=before.templates.weights))
 
     def _diagonalise(self, jacobian: Array, noise_variances: Array) -> _Basis:
         """Return the basis that is orthonormal for the noise and diagonal for the image."""
-        # Pᵀ N⁻¹ P = V D Vᵀ, so P V D^(−1/2) is orthonormal. Missing readings lower its rank.
-        squares, vectors = eigh(gram(self.span / np.sqrt(noise_variances)[:, None]))
-        kept = squares > 1e-12 * squares[-1]
-        to_orthonormal = (vectors[:, kept] * np.sqrt(squares[kept])).T
+        # Pᵀ N⁻¹ P = Tᵀ T, so P T⁺ is orthonormal. Missing readings lower its rank.
+        root = PivotedRoot.of(gram(self.span, noise_variances**-0.5), 1e-12)
         # In that basis the image's covariance is T C S⁻¹ Cᵀ Tᵀ = Q diag(λ) Qᵀ.
-        whitened = self.prior_factor.forward(jacobian.T)
-        variances, rotation = eigh(to_orthonormal @ gram(whitened) @ to_orthonormal.T)
-        variances = np.maximum(variances, 1e-15 * variances[-1])  # round-off can be negative
-        basis = product(self.span, vectors[:, kept] / np.sqrt(squares[kept]) @ rotation)
+        whitened, to_orthonormal = self.prior_factor.forward(jacobian.T), root.matrix
+        if len(whitened) == 1:
+            rotation, triangle = np.linalg.qr(to_orthonormal @ whitened.T, "complete")
+            variances = triangle.ravel() ** 2
+        else:
+            covariance = product(product(to_orthonormal, gram(whitened)), to_orthonormal.T)
+            variances, rotation = np.linalg.eigh(covariance)
+        variances = np.maximum(variances, 1e-15 * variances.max())  # round-off can be negative
+        basis = product(self.span, root.solve(rotation))
         return _Basis(basis, variances, whitened, to_orthonormal, rotation)
 
 
-def _signal_templates(basis: _Basis, modes: dict[str, Array], previous: Fit | None) -> Templates:
+def _signal_templates(
+    basis: _Basis, modes: dict[str, Array], previous: Fit | None, earlier: Fit | None
+) -> Templates:
     """Return the coefficients' variances: a λ + b along the basis, and v_f within each family."""
     shapes = block_diag(
         np.column_stack([basis.variances, np.ones(len(basis.variances))]),
         *(np.ones((mode.shape[1], 1)) for mode in modes.values()),
     )
     first = np.array([_FIRST_IMAGE, _FIRST_MODEL_ERROR, *[_FIRST_MODE] * len(modes)])
+    if earlier is not None:
+        first[:2] = earlier.signal.weights[:2]
     largest = np.square([np.inf, np.inf, *(LARGEST_DEVIATIONS.get(name, np.inf) for name in modes)])
     weights = first if previous is None else previous.signal.weights
     return Templates(shapes, weights, ceiling=largest)
@@ -255,5 +295,5 @@ def _signal_templates(basis: _Basis, modes: dict[str, Array], previous: Fit | No
 def _has_settled(fit: Fit, previous: Fit | None, gain: float, degrees: float) -> bool:
     if previous is None:
         return False
-    change = np.log(fit.noise.variances / previous.noise.variances).mean()
+    change = np.log(fit.noise.templates.variances / previous.noise.templates.variances).mean()
     return bool(abs(change) <= _SETTLED_NOISE and gain < _SETTLED_GAIN * degrees + 1)

@@ -117,12 +117,12 @@ def fit_instrument(
     fit = fit_errors(modes.model, readings, image, graph, modes, noise)
     if len(graph) > 1 and modes.may_mimic_a_layer(fit.coefficients, readings):
         stated = replace(modes, without=("common contact", "common size"))
-        other = fit_errors(modes.model, readings, image, graph, stated, noise, fit.unknowns)
+        other = fit_errors(modes.model, readings, image, graph, stated, noise, fit)
         if fit.evidence < other.evidence + _CLEAR_GAIN:
             modes, fit = stated, other
     for _ in range(_MOST_CORRECTIONS):
         if modes.are_small(fit.coefficients):
             break
         modes = replace(modes, model=modes.corrected_model(fit.coefficients))
-        fit = fit_errors(modes.model, readings, image, graph, modes, noise, fit.unknowns)
+        fit = fit_errors(modes.model, readings, image, graph, modes, noise, fit)
     return modes, fit

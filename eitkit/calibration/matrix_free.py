@@ -13,7 +13,7 @@ from eitkit.calibration.redundancy import consistency
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM, Fields
 from eitkit.inverse import Point, Problem, mlsqr
-from eitkit.inverse.alpha.variances import Templates, fit_variances
+from eitkit.inverse.alpha.variances import Errors, Templates, fit_variances
 from eitkit.inverse.maps import Map
 from eitkit.inverse.solvers.mlsqr import inverse_of
 from eitkit.inverse.whitening import Whitener
@@ -104,9 +104,9 @@ def _by_evidence(flat: Point, families: dict[str, Array]) -> _Estimate:
     shapes = np.column_stack([np.full(len(squares), squares.mean()), squares])
     noise = Templates(shapes, np.array(FIRST_NOISE), LEAST_NOISE**2 * squares.mean())
     data = -flat.residual[valid]
-    fit = fit_variances(data, np.hstack(blocks), signal, noise, np.ones(len(data)), _ROUNDS)
+    fit = fit_variances(data, np.hstack(blocks), signal, Errors(noise), _ROUNDS)
 
     deviations = np.full(len(valid), np.nan)
-    deviations[valid] = np.sqrt(fit.noise.variances * fit.inflation)
+    deviations[valid] = fit.noise.deviations
     degrees = float(fit.determined[: run.iterations].sum())
     return _Estimate(deviations, np.sqrt(fit.signal.weights[1:]), degrees)

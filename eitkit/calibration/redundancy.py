@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from eit_protocols import Protocol
 from eitkit.calibration.evidence import FIRST_NOISE, LEAST_NOISE
 from eitkit.common.arrays import Array
-from eitkit.inverse.alpha.variances import Templates, fit_variances
+from eitkit.inverse.alpha.variances import Errors, Templates, fit_variances
 from eitkit.inverse.readings import checked_readings
 from eitkit.linalg.threads import serial_blas
 
@@ -47,9 +47,9 @@ def consistency(protocol: Protocol, readings: ArrayLike) -> Consistency | None:
         anything = Templates(np.empty((span.shape[1], 0)), np.empty(0), 10 * power)
         shapes = np.column_stack([np.full(len(data), power), data**2])
         noise = Templates(shapes, np.array(FIRST_NOISE), LEAST_NOISE**2 * power)
-        fit = fit_variances(data, span, anything, noise, np.ones(len(data)), 8)
+        fit = fit_variances(data, span, anything, Errors(noise), 9)
     deviations, errors = np.full((2, len(values)), np.nan)
-    deviations[valid] = np.sqrt(fit.noise.variances * fit.inflation)
+    deviations[valid] = fit.noise.deviations
     errors[valid] = data - span @ (data @ span)
 
     scores = np.abs(errors[valid]) / np.hypot(data, np.median(np.abs(data)))

@@ -112,10 +112,11 @@ class CEM:
         """The number of readings."""
         return self.protocol.n_readings
 
-    @property
+    @cached_property
     def redundancy(self) -> tuple[Array, Array] | None:
         """See `Protocol.redundancy`."""
-        return self.protocol.redundancy
+        with serial_blas():
+            return self.protocol.redundancy
 
     @property
     def memory(self) -> float:

@@ -12,7 +12,8 @@ from eitkit.common.arrays import Array, Matrix
 from eitkit.forward.kernels import forms
 from eitkit.forward.strain import Strain
 from eitkit.forward.system import Interior, Mode, Solution, System
-from eitkit.linalg.threads import product, serial_blas
+from eitkit.linalg.dense import product
+from eitkit.linalg.threads import serial_blas
 
 
 class Layout:
@@ -20,8 +21,8 @@ class Layout:
 
     def __init__(self, protocol: Protocol) -> None:
         self.protocol = protocol
-        self.senses, which = np.unique(protocol.senses, axis=0, return_inverse=True)
-        self.pairs = np.column_stack([protocol.patterns, which.ravel()])
+        self.senses, which = protocol.channels
+        self.pairs = np.column_stack([protocol.patterns, which])
 
     def read(self, transfer: Array) -> Array:
         """The readings, given the matrix from a drive to the response, or a stack of those."""

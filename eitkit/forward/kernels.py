@@ -13,9 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from eitkit.common.arrays import Array, Matrix
-from eitkit.linalg.threads import in_parallel, kernel, subroutine
+from eitkit.linalg.compiling import kernel, subroutine
+from eitkit.linalg.threads import in_parallel
 from eitkit.linalg.tiles import multiply
 from eitkit.linalg.vectors import combine_rows
+
+_OVERHEAD = 2000  # multiplications that take as long as gathering one block
 
 
 class ElementMatrices(NamedTuple):
@@ -77,7 +80,8 @@ def sensitivities(
         )
         _sensitivities(matrices, *sums, left, right, places, room, out, start, stop)
 
-    in_parallel(columns, len(out), len(sums[1]) * most * n_left * n_right)
+    per_term = most * n_left * (most + n_right) + _OVERHEAD
+    in_parallel(columns, len(out), len(sums[1]) * per_term + 20 * out.size)
     return out.T
 
 
@@ -146,8 +150,8 @@ def _sensitivities(
             n = _sum_block(matrices, terms[term], room)
             origin = room.dofs[0]
             for a in range(first, n):
-                combine_rows(room.left, a, left, room.dofs[a], -kept, left, origin)
-                combine_rows(room.right, a, right, room.dofs[a], -kept, right, origin)
+                combine_rows(room.left, a, 1.0, left, room.dofs[a], -kept, left, origin)
+                combine_rows(room.right, a, 1.0, right, room.dofs[a], -kept, right, origin)
             applied, block = room.applied[first:n, :], room.block[first:n, first:n]
             multiply(applied, block, room.left[first:n, :], weights[term], 0.0)
             multiply(total, applied.T, room.right[first:n, :], 1.0, 1.0 * (term > sum_starts[j]))

@@ -63,7 +63,7 @@ class Stiffness:
             lower = sparse.csr_array((values[own], self.columns[own], starts - starts[0]), shape)
             return fields[rows].T @ (lower @ fields)
 
-        half = sum(side_by_side(part, slices(self.size, len(values) * fields.shape[1])))
+        half = sum(side_by_side(part, slices(self.size, 15 * len(values) * fields.shape[1])))
         return half + np.transpose(half)
 
     def traces(self, left: Array, right: Array) -> Array:
@@ -73,7 +73,7 @@ class Stiffness:
         in_parallel(
             lambda start, stop: kernels.sampled_products(*arrays, products, start, stop),
             len(products),
-            len(products) * left.shape[1],
+            10 * len(products) * left.shape[1],
         )
         return self._factors.T @ (self._scatter.T @ products)
 

@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.model import ForwardModel
-from eitkit.linalg.threads import gram
+from eitkit.linalg.dense import gram
+from eitkit.linalg.pivoted import PivotedRoot
 
 
 def weigh(weights: Any, missing: Array, values: Array) -> Array:
     """Return W times a vector or matrix, with zeros in the rows of missing readings."""
-    values = np.where(missing, 0, values.T).T
-    values = weights @ values if np.ndim(weights) == 2 else (weights * values.T).T
-    return np.where(missing, 0, values.T).T
+
+    def without_missing(rows: Array) -> Array:
+        return np.where(missing, 0, rows.T).T if missing.any() else rows
+
+    values = without_missing(values)
+    return without_missing(weights @ values if np.ndim(weights) == 2 else (weights * values.T).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +49,17 @@ class Compression:
     @cached_property
     def root(self) -> Matrix:
         """The matrix R with independent rows and Rᵀ R = Mᵀ M."""
-        return gram_root(self.mix)
+        return gram_root(self.mix) if sparse.issparse(self.mix) else self._pivoted.matrix
+
+    def compressed(self, residual: Array) -> Array:
+        """Return the vector c with Rᵀ c = Mᵀ r: the part of a residual that M can change."""
+        return self._pivoted.solve_transposed(self.mix.T @ residual)
 
     @cached_property
-    def inverse_root(self) -> Array:
-        """The left inverse of Rᵀ, by QR: the normal equations would lose all digits."""
-        orthonormal, upper = np.linalg.qr(self.root.T)
-        return solve_triangular(upper, orthonormal.T)
+    def _pivoted(self) -> PivotedRoot:
+        return PivotedRoot.of(gram(self.mix))
 
 
 def gram_root(mix: Matrix) -> Matrix:
     """Return a matrix with independent rows and the same Gram matrix."""
-    if sparse.issparse(mix):
-        return sparse.csr_array(mix)
-    square = gram(mix)
-    # A column that only missing readings use holds round-off, which must not be scaled up.
-    scale = np.sqrt(np.maximum(square.diagonal(), 1e-14 * square.diagonal().max()))
-    upper, pivots, rank, _ = lapack.dpstrf(square / scale / scale[:, None], tol=1e-14)
-    return np.triu(upper[:rank])[:, np.argsort(pivots)] * scale
+    return sparse.csr_array(mix) if sparse.issparse(mix) else PivotedRoot.of(gram(mix)).matrix

@@ -62,7 +62,9 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """Return the problem with some attributes changed."""
         other = replace(self, **changes)
-        if not changes.keys() & {"model", "readings", "weights"}:
+        same_gaps = np.array_equal(np.isnan(other.readings), np.isnan(self.readings))
+        same_span = other.model is self.model or other.model.redundancy is self.model.redundancy
+        if same_gaps and same_span and other.weights is self.weights:
             _share(self, other, "_compression")
         return other
 
@@ -154,7 +156,7 @@ class Point:
         """The part of the residual that the unknowns can change, in the rows of `compression`."""
         if self.problem.model.redundancy is None:
             return self.residual
-        return self.problem._compression.inverse_root @ (self.problem.mix.T @ self.residual)
+        return self.problem._compression.compressed(self.residual)
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -1,38 +1,63 @@
 """Weights for errors that are partly independent and partly shared."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import gram, product
-
-_NEGLIGIBLE = 1e-3  # a direction that adds less than this share to the noise's variance is dropped
+from eitkit.linalg.dense import cholesky, gram, product
 
 
 class Whitener(LinearOperator):
     """An operator W with Wᵀ W = Γ⁻¹, for the covariance Γ = diag(deviations²) + modes modesᵀ.
 
-    With modes / deviations = U S Vᵀ it is (I − U (I − (I + S²)^(−1/2)) Uᵀ) / deviations. A missing
-    reading has an infinite deviation.
+    With A = modes / deviations and I + Aᵀ A = Rᵀ R, it is (I − A (R + I)⁻¹ R⁻ᵀ Aᵀ) / deviations, as
+    in Andrews, "A square root formulation of the Kalman covariance equations". It changes nothing
+    outside the span of the modes, so an outlier stays in its own reading. A missing reading has an
+    infinite deviation.
+
+    Args:
+        sizes: A factor on each of the given modes.
+        normal: Aᵀ A before those factors, if it is known.
     """
 
-    def __init__(self, deviations: Array, modes: Array) -> None:
+    def __init__(
+        self,
+        deviations: Array,
+        modes: Array,
+        sizes: Array | float = 1.0,
+        normal: Array | None = None,
+    ) -> None:
         super().__init__(float, (len(deviations),) * 2)
-        self.deviations, self.modes = deviations, modes
-        scaled = modes / deviations[:, None]
-        squares, vectors = np.linalg.eigh(gram(scaled))
-        kept = squares > _NEGLIGIBLE
-        self._basis = product(scaled, vectors[:, kept] / np.sqrt(squares[kept]))
-        self._shrinkage = (1 - 1 / np.sqrt(1 + squares[kept]))[:, None]
+        self.deviations, self._modes = deviations, modes
+        self._sizes = np.full((modes.shape[1], 1), np.reshape(sizes, (-1, 1)))
+        normal = gram(modes, 1 / deviations) if normal is None else normal
+        self._root = cholesky(_plus_identity(normal * self._sizes * self._sizes.T))
+        self._shifted = _plus_identity(self._root.copy())
+
+    @property
+    def modes(self) -> Array:
+        """(n_readings, k) the shared errors, each of one standard deviation."""
+        return self._modes * self._sizes.T
 
     def _matmat(self, values: Array) -> Array:
-        return self._damped(values / self.deviations[:, None])
+        return self._damped(values / self.deviations[:, None], self._root, self._shifted)
 
     def _rmatmat(self, values: Array) -> Array:
-        return self._damped(values) / self.deviations[:, None]
+        return self._damped(values, self._shifted, self._root) / self.deviations[:, None]
 
     def _rmatvec(self, values: Array) -> Array:
         return self._rmatmat(values.reshape(-1, 1))
 
-    def _damped(self, values: Array) -> Array:
-        return values - product(self._basis, self._shrinkage * product(self._basis.T, values))
+    def _damped(self, values: Array, first: Array, second: Array) -> Array:
+        """Return (I − A second⁻¹ first⁻ᵀ Aᵀ) values, for two upper triangles."""
+        deviations = self.deviations[:, None]
+        amounts = self._sizes * product(self._modes.T, values / deviations)
+        amounts = solve_triangular(first.T, amounts, lower=True, check_finite=False)
+        amounts = solve_triangular(second, amounts, check_finite=False)
+        return values - product(self._modes, self._sizes * amounts) / deviations
+
+
+def _plus_identity(matrix: Array) -> Array:
+    matrix.flat[:: len(matrix) + 1] += 1
+    return matrix

@@ -3,7 +3,7 @@
 import math
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import kernel, subroutine
+from eitkit.linalg.compiling import kernel, subroutine
 from eitkit.linalg.tiles import multiply
 
 BLOCKS = (256, 32, 4)

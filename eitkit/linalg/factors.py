@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import solve_triangular
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import gram
+from eitkit.linalg import dense
 
 
 class Factor(ABC):
@@ -41,7 +41,7 @@ class Triangular(Factor):
 
     def inverse_form(self, columns: Array) -> Array:
         """Bᵀ A⁻¹ B for a matrix B."""
-        return gram(self.forward(columns))
+        return dense.gram(self.forward(columns))
 
     def _solve(self, rhs: Array) -> Array:
         half = self._substitute(rhs, slice(None), transposed=False)
@@ -56,7 +56,9 @@ class DenseTriangular(Triangular):
 
     def __init__(self, matrix: Array) -> None:
         super().__init__(np.arange(len(matrix)))
-        self._lower = cholesky(matrix, lower=True, check_finite=False)
+        self._upper = dense.cholesky(np.array(matrix, float, order="C"))
 
     def _substitute(self, rhs: Array, rows: Array | slice, transposed: bool) -> Array:
-        return solve_triangular(self._lower, rhs, int(transposed), lower=True, check_finite=False)
+        if rhs.ndim == 2 and not transposed and not np.iscomplexobj(rhs):
+            return dense.forward(self._upper, rhs)
+        return solve_triangular(self._upper.T, rhs, int(transposed), lower=True, check_finite=False)

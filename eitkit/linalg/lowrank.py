@@ -7,8 +7,8 @@ from scipy import sparse
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.linalg.cholesky import Analysis
+from eitkit.linalg.dense import gram, product
 from eitkit.linalg.factors import DenseTriangular, Triangular
-from eitkit.linalg.threads import gram
 
 Operator = Callable[[Array], Array]
 
@@ -26,6 +26,7 @@ class NormalSolver:
 
     def __init__(self) -> None:
         self._keys = np.empty(0, np.int64)
+        self._pattern: tuple[Array, Array] = self._keys, self._keys
 
     def triangular(self, matrix: Matrix, shift: Array | float = 0.0) -> Triangular:
         """The Cholesky factor of S + diag(shift); round-off is covered, so S may be singular."""
@@ -33,24 +34,39 @@ class NormalSolver:
         shift = shift + 1e-13 * np.where(diagonal > 0, diagonal, diagonal.max() or 1)
         if _is_dense(matrix):
             return DenseTriangular(_dense(matrix) + np.diag(shift))
-        lower = sparse.tril(matrix + sparse.diags_array(shift), format="coo")
-        keys = lower.row.astype(np.int64) * len(diagonal) + lower.col
-        slots = np.searchsorted(self._keys, keys)
-        if slots.max() >= len(self._keys) or np.any(self._keys[slots] != keys):
-            self._keys = np.union1d(self._keys, keys)
-            self._analysis = Analysis(*np.divmod(self._keys, len(diagonal)))
-            slots = np.searchsorted(self._keys, keys)
-        return self._analysis.triangular(np.bincount(slots, lower.data, len(self._keys)))
+        matrix = sparse.csr_array(matrix)
+        if not all(map(np.array_equal, self._pattern, (matrix.indptr, matrix.indices))):
+            self._analyse(matrix)
+        values = np.bincount(
+            self._slots, np.append(matrix.data[self._lower], shift), len(self._keys)
+        )
+        return self._analysis.triangular(values)
+
+    def _analyse(self, matrix: sparse.csr_array) -> None:
+        """Find the entry of the factored triangle for each lower entry, and then for the diagonal.
+
+        The triangle only ever grows, so entries that vanish at times need no new analysis.
+        """
+        n, entries = matrix.shape[0], matrix.tocoo()
+        self._pattern = matrix.indptr.copy(), matrix.indices.copy()
+        self._lower = np.flatnonzero(entries.row >= entries.col)
+        keys = entries.row[self._lower].astype(np.int64) * n + entries.col[self._lower]
+        keys = np.append(keys, np.arange(n) * (n + 1))
+        known = len(self._keys)
+        self._keys, slots = np.unique(np.append(self._keys, keys), return_inverse=True)
+        self._slots = slots[known:]
+        if len(self._keys) > known:
+            self._analysis = Analysis(*np.divmod(self._keys, n))
 
     def inverse(self, matrix: Matrix, mix: Matrix, core: Array) -> Operator:
         """The function b → (S + Bᵀ B)⁻¹ b."""
         if _is_dense(matrix) or len(core.T) <= 1.5 * mix.shape[0]:
-            return self.triangular(_dense(matrix) + gram(mix @ core)).solve
+            return self.triangular(_dense(matrix) + gram(product(mix, core))).solve
 
         sensitivity = np.einsum("rn,rn,r->n", core, core, (mix * mix).sum(axis=0))
         factor = self.triangular(matrix, 1e-9 * sensitivity)
         half = factor.forward(core.T)
-        small = self.triangular(np.eye(mix.shape[0]) + mix @ (mix @ gram(half)).T)
+        small = self.triangular(np.eye(mix.shape[0]) + product(mix, product(mix, gram(half)).T))
 
         def woodbury(rhs: Array) -> Array:
             y = factor.forward(rhs)
@@ -71,17 +87,17 @@ def conjugate_gradients(
     """
     x, residual = np.zeros_like(rhs), rhs
     direction = precondition(residual)
-    first = product = residual @ direction
+    first = size = residual @ direction
     for _ in range(iterations):
         image = apply(direction)
         if not (curvature := direction @ image) > 0:
             return x if x.any() else direction
-        x, residual = x + product / curvature * direction, residual - product / curvature * image
+        x, residual = x + size / curvature * direction, residual - size / curvature * image
         smoothed = precondition(residual)
-        previous, product = product, residual @ smoothed
-        if product <= tolerance**2 * first:
+        previous, size = size, residual @ smoothed
+        if size <= tolerance**2 * first:
             break
-        direction = smoothed + product / previous * direction
+        direction = smoothed + size / previous * direction
     return x
 
 

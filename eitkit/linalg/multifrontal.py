@@ -6,19 +6,22 @@ update matrices, and is then factored as a dense matrix. The supernode's own upd
 plus what is left of the children's. Only upper triangles are meaningful.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from eitkit.common.arrays import Array
+from eitkit.linalg.compiling import kernel
+from eitkit.linalg.dense import cholesky
 from eitkit.linalg.dense_kernels import eliminate
 from eitkit.linalg.schedule import STRIP, Schedule, strip_of
 from eitkit.linalg.supernodes import Supernodes, panel_of
-from eitkit.linalg.threads import in_parallel, kernel, side_by_side
+from eitkit.linalg.threads import in_parallel, side_by_side
 from eitkit.linalg.tiles import multiply
 from eitkit.linalg.vectors import matrix_at
 
-_WORTH_SHARING = 1e7  # multiplications in one supernode
+_WORTH_SHARING = 2e7  # multiplications in one supernode
 _SMALL_PANEL = 6000  # entries, which the first cache holds
 
 
@@ -56,39 +59,11 @@ def _require(positive_definite: bool) -> None:
 
 
 def _on_all_threads(tree: Supernodes, numbers: _Numbers, s: int, panel: Array) -> None:
-    """Do for one large supernode what `_in_turn` does, in strips that the threads share."""
+    """Do for one large supernode what `_in_turn` does, in parts that the threads share."""
     pivots, width = panel.shape
-
-    def strips(count: int) -> list[range]:
-        return [range(i, min(i + STRIP, count)) for i in range(0, count, STRIP)]
-
-    side_by_side(lambda rows: _assemble(tree, numbers, s, rows.start, rows.stop), strips(pivots))
-    for rows in strips(pivots):
-        _factor_strip(
-            panel[: rows.start, rows.start :], panel[rows.start : rows.stop, rows.start :]
-        )
+    in_parallel(partial(_assemble, tree, numbers, s), pivots, 50 * panel.size)
+    cholesky(panel)
     side_by_side(lambda first: _update(tree, numbers, s, first), range(0, width - pivots, STRIP))
-
-
-def _factor_strip(above: Array, strip: Array) -> None:
-    """Factor some rows of a panel, given the finished rows above; both start at its diagonal."""
-    height, width = strip.shape
-    triangle, rest = strip[:, :height], strip[:, height:]
-
-    def reduce(start: int, stop: int) -> None:
-        _subtract(strip, above, start, stop)
-
-    def solve(start: int, stop: int) -> None:
-        eliminate(triangle, rest[:, start:stop], False)
-
-    in_parallel(reduce, width, above.size * height)
-    _require(eliminate(triangle, triangle, True))
-    in_parallel(solve, width - height, rest.size * height)
-
-
-@kernel
-def _subtract(strip: Array, above: Array, start: int, stop: int) -> None:
-    multiply(strip[:, start:stop], above[:, : len(strip)].T, above[:, start:stop], -1.0, 1.0)
 
 
 @kernel

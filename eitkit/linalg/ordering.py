@@ -1,15 +1,21 @@
 """Orders of elimination that keep a Cholesky factor sparse."""
 
+import hashlib
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from eitkit.common.arrays import Array
+from eitkit.common.recent import Recent
 
 try:
     import pymetis
 except (ImportError, OSError):  # it has no wheel for Windows, or for Linux on ARM
     pymetis = None  # type: ignore[assignment]
+
+# Successive fits have priors with the same pattern, and ordering costs as much as several factors.
+_RECENT = Recent(2)
 
 
 def fill_reducing_order(rows: Array, columns: Array, n: int) -> Array:
@@ -21,7 +27,13 @@ def fill_reducing_order(rows: Array, columns: Array, n: int) -> Array:
     inner = (rows != columns) & (np.maximum(rows, columns) < n)
     if not inner.any():
         return np.arange(n)
-    half = sparse.csr_array((np.ones(inner.sum()), (rows[inner], columns[inner])), (n, n))
+    pairs = np.array([rows[inner], columns[inner]], np.int64)
+    order = _RECENT.get(hashlib.sha256(pairs).digest(), lambda: _order_of(pairs))
+    return np.append(order, np.arange(len(order), n))
+
+
+def _order_of(pairs: Array) -> Array:
+    half = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (pairs.max() + 1,) * 2)
     graph = (half + half.T).tocsr()
     if pymetis is not None:
         adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from eitkit.common.arrays import Array
+from eitkit.linalg.compiling import subroutine
 from eitkit.linalg.supernodes import Supernodes
-from eitkit.linalg.threads import subroutine
 
 STRIP = 256
 """An update matrix is stored in strips of this many rows, each from its diagonal on."""
 
 _IMBALANCE = 1.06  # subtrees are split until no thread has more than this times its share
 _MOST_SUBTREES = 16  # per thread
-_WORTH_A_THREAD = 5e6  # multiplications
+_WORTH_A_THREAD = 1.5e7  # multiplications
 _OVERHEAD = 3000, 20  # in multiplications: of a supernode, and of each entry of its front
 
 

@@ -1,18 +1,19 @@
 """Solves with a sparse Cholesky factor, for many right-hand sides at once."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack
 
 from eitkit.common.arrays import Array
+from eitkit.linalg.compiling import kernel
 from eitkit.linalg.dense_kernels import back_substitute, eliminate
 from eitkit.linalg.factors import Triangular
 from eitkit.linalg.schedule import Schedule
 from eitkit.linalg.supernodes import Supernodes, panel_of
-from eitkit.linalg.threads import in_parallel, kernel, side_by_side
+from eitkit.linalg.threads import in_parallel, side_by_side
 from eitkit.linalg.tiles import multiply
-from eitkit.linalg.vectors import combine_rows, matrix_at
-
-_WORTH_THREADS = 1e6  # multiplications
+from eitkit.linalg.vectors import LANES, combine_rows, matrix_at
 
 
 class SparseTriangular(Triangular):
@@ -65,7 +66,7 @@ class SparseTriangular(Triangular):
             room = np.empty(self._plan.most_later * (stop - start))
             _forward(self._tree, self._panels, columns, start, stop, room)
 
-        in_parallel(sweep, columns.shape[1], len(self._panels) * columns.shape[1])
+        in_parallel(sweep, columns.shape[1], _work(len(self._panels), columns.shape[1]))
         return columns
 
     def _backward(self, columns: Array) -> Array:
@@ -79,13 +80,15 @@ class SparseTriangular(Triangular):
             room = np.empty(plan.most_later * (stop - start))
             _backward(self._tree, self._panels, members, columns, start, stop, room)
 
-        if len(self._panels) * width < _WORTH_THREADS:
-            sweep(np.concatenate([*plan.shares, plan.top]))
-        else:
-            work = (self._tree.panel_starts[plan.top + 1] - self._tree.panel_starts[plan.top]).sum()
-            in_parallel(lambda start, stop: sweep(plan.top, start, stop), width, work * width)
-            side_by_side(sweep, plan.shares)
+        on_top = np.diff(self._tree.panel_starts)[plan.top].sum()
+        in_parallel(partial(sweep, plan.top), width, _work(on_top, width))
+        side_by_side(sweep, plan.shares, _work(len(self._panels), width))
         return columns
+
+
+def _work(entries: int, width: int) -> float:
+    """Return the `work` of a substitution, which is slower than a product of its size."""
+    return 3.0 * entries * max(width, LANES)
 
 
 @kernel
@@ -101,7 +104,7 @@ def _forward(
         changes = matrix_at(room, 0, len(later), columns.shape[1])
         multiply(changes[:, :], panel[:, len(own) :].T, own, 1.0, 0.0)
         for i in range(len(later)):
-            combine_rows(columns, later[i], columns, later[i], -1.0, changes, i)
+            combine_rows(columns, later[i], 1.0, columns, later[i], -1.0, changes, i)
 
 
 @kernel
@@ -121,6 +124,6 @@ def _backward(
         later = tree.later[tree.later_starts[s] : tree.later_starts[s + 1]]
         known = matrix_at(room, 0, len(later), columns.shape[1])
         for i in range(len(later)):
-            combine_rows(known, i, columns, later[i], 0.0, columns, later[i])
+            combine_rows(known, i, 1.0, columns, later[i], 0.0, columns, later[i])
         multiply(own, panel[:, len(own) :], known[:, :], -1.0, 1.0)
         back_substitute(panel[:, : len(own)], own)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import kernel, subroutine
+from eitkit.linalg.compiling import kernel, subroutine
 
 # A supernode joins its parent if the zeros that this adds cost less than it saves. The costs are
 # in multiplications, and were timed on disks and cylinders.

@@ -1,50 +1,25 @@
-"""Compiling kernels and running them on threads."""
+"""Running kernels on threads."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
-import numba
-import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from threadpoolctl import ThreadpoolController
 
-from eitkit.common.arrays import Array
 from eitkit.common.locks import process_lock
 
-_WORK_PER_THREAD = 2e6
+# Waking a helper and waiting for it takes as long as half of this many multiplications.
+_WORK_PER_THREAD = 1.2e7
 _SERIAL = ContextVar("serial", default=False)
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc"},
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, without the GIL, and cached on disk where anything is writable.
-
-    A kernel allocates nothing. It thus needs no reference counts, for which threads would contend.
-    numba's own `parallel=True` can abort under fork or concurrent calls; `in_parallel` does not.
-    """
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
-
-
-def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile as a part of the kernels that call it. Python cannot call it."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def thread_count() -> int:
@@ -58,7 +33,11 @@ def _cores() -> int:
 
 
 def slices(count: int, work: float) -> list[slice]:
-    """Split range(count) among as many threads as pay; `work` is roughly the operations."""
+    """Split range(count) among as many threads as pay.
+
+    Args:
+        work: The multiplications that a matrix product would do in the same time.
+    """
     threads = int(max(1, min(thread_count(), count, 1 + work // _WORK_PER_THREAD)))
     return [slice(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
 
@@ -68,26 +47,34 @@ def in_parallel(task: Callable[[int, int], object], count: int, work: float) -> 
     side_by_side(lambda part: task(part.start, part.stop), slices(count, work))
 
 
-def side_by_side(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+def side_by_side(
+    task: Callable[[_Item], _Result], items: Sequence[_Item], work: float = math.inf
+) -> list[_Result]:
     """Return `task(item)` for each item. Each thread takes the next item when it is free."""
-    if len(items) == 1:
-        return [task(items[0])]
+    if len(items) == 1 or work < _WORK_PER_THREAD:
+        return [task(item) for item in items]
     results: dict[int, _Result] = {}
     waiting = iter(list(enumerate(items)))
 
-    def work() -> None:
+    def serve() -> None:
         for k, item in waiting:
             results[k] = task(item)
 
-    helpers = [_pool().submit(work) for _ in range(min(thread_count(), len(items)) - 1)]
+    helpers = [_pool().submit(serve) for _ in range(min(thread_count(), len(items)) - 1)]
     try:
-        work()
+        serve()
     finally:
         # A helper that has not started is not waited for, so nested calls cannot deadlock.
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
     return [results[k] for k in range(len(items))]
+
+
+def together(first: Callable[[], _Item], second: Callable[[], _Result]) -> tuple[_Item, _Result]:
+    """Return the results of two calls, which run side by side."""
+    results: list[Any] = side_by_side(lambda call: call(), [first, second])
+    return results[0], results[1]
 
 
 @cache
@@ -98,23 +85,6 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def gram(columns: Array) -> Array:
-    """Bᵀ B for a tall matrix B."""
-    parts = slices(len(columns), columns.size * columns.shape[1] / 20)
-    return reduce(np.add, side_by_side(lambda rows: columns[rows].T @ columns[rows], parts))
-
-
-def product(tall: Array, right: Array) -> Array:
-    """A B for a tall matrix A."""
-    out = np.empty((len(tall), right.shape[1]), np.result_type(tall, right))
-    in_parallel(
-        lambda start, stop: np.matmul(tall[start:stop], right, out=out[start:stop]),
-        len(tall),
-        tall.size * right.shape[1] / 10,
-    )
-    return out
 
 
 class _BlasLimit:

@@ -10,11 +10,12 @@ multiplication".
 from itertools import product
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.core import cgutils
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import subroutine
+from eitkit.linalg.compiling import kernel, subroutine
 from eitkit.linalg.vectors import (
     LANES,
     Lanes,
@@ -32,7 +33,7 @@ _DEPTH, _COLUMNS, _ROWS = 96, 32, 256
 _FEW_ROWS = 32  # up to these, copying the right factor does not pay
 
 
-@subroutine
+@kernel
 def multiply(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
     """Set out = alpha · left @ right + beta · out. With beta = 0, `out` may hold anything.
 
@@ -44,6 +45,31 @@ def multiply(out: Array, left: Array, right: Array, alpha: float, beta: float) -
         _by_blocks(out, left, right, alpha, beta)
 
 
+def room_for_gram(width: int) -> Array:
+    """Return the working memory of `gram` for a matrix of this many columns."""
+    return np.empty((-(-width // _COLUMNS) * _DEPTH, _COLUMNS))
+
+
+@kernel
+def gram(out: Array, matrix: Array, scales: Array, room: Array) -> None:
+    """Set out = Bᵀ B, where B is the matrix times a column of scales. It must have rows."""
+    width = len(out)
+    for d in range(0, len(matrix), _DEPTH):
+        rows = matrix[d : d + _DEPTH, :]
+        for j in range(0, width, _COLUMNS):
+            columns = rows[:, j : j + _COLUMNS]
+            right = room[j // _COLUMNS * _DEPTH :, : columns.shape[1]][: len(rows), :]
+            for k in range(len(rows)):
+                combine_rows(right, k, scales[d + k, 0], columns, k, 0.0, columns, k)
+            for i in range(0, j + 1, _COLUMNS):
+                block = out[i : i + _COLUMNS, j : j + _COLUMNS]
+                left = room[i // _COLUMNS * _DEPTH :, : len(block)][: len(rows), :]
+                _by_tiles(block, left.T, right, 1.0, 1.0 if d else 0.0)
+    for i in range(width):
+        for j in range(i):
+            out[i, j] = out[j, i]
+
+
 @subroutine
 def _by_blocks(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
     room = scratch(_DEPTH, _COLUMNS)
@@ -53,7 +79,7 @@ def _by_blocks(out: Array, left: Array, right: Array, alpha: float, beta: float)
                 block = right[d : d + _DEPTH, j : j + _COLUMNS]
                 copy = room[: block.shape[0], : block.shape[1]]
                 for k in range(len(block)):
-                    combine_rows(copy, k, block, k, 0.0, block, k)
+                    combine_rows(copy, k, 1.0, block, k, 0.0, block, k)
                 rows = left[i : i + _ROWS, d : d + _DEPTH]
                 _by_tiles(
                     out[i : i + _ROWS, j : j + _COLUMNS], rows, copy, alpha, 1.0 if d else beta

@@ -118,18 +118,17 @@ class Lanes:
 
 
 def _combine(
-    typing: Any, out: Any, i: Any, first: Any, j: Any, factor: Any, second: Any, k: Any
+    typing: Any, out: Any, i: Any, a: Any, first: Any, j: Any, b: Any, second: Any, k: Any
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kinds, values = (
-            [given[place] for place in (0, 2, 5)] for given in (signature.args, arguments)
-        )
-        out, first, second = Strided.all(context, builder, kinds, values)
-        _, i, _, j, factor, _, k = arguments
+        out, first, second = Strided.all(context, builder, signature.args[::3], arguments[::3])
+        (i, j, k), (a, b) = arguments[1::3], arguments[2::3]
 
         def vector(lanes: Lanes, column: Any) -> None:
-            terms = lanes.load(first.along_row(j, column)), lanes.load(second.along_row(k, column))
-            total = lanes.add_product(terms[0], lanes.spread(factor), terms[1])
+            total = builder.fmul(lanes.spread(a), lanes.load(first.along_row(j, column)))
+            total = lanes.add_product(
+                total, lanes.spread(b), lanes.load(second.along_row(k, column))
+            )
             lanes.store(total, out.along_row(i, column))
 
         width, number = out.shape[1], i.type
@@ -139,14 +138,14 @@ def _combine(
         with builder.if_then(builder.icmp_signed("<", whole, width)):
             vector(Lanes(builder, builder.sub(width, whole)), whole)
 
-    index = types.intp
-    return types.void(out, index, first, index, types.float64, second, index), generate
+    index, real = types.intp, types.float64
+    return types.void(out, index, real, first, index, real, second, index), generate
 
 
 def _plain_combine(
-    out: Array, i: int, first: Array, j: int, factor: float, second: Array, k: int
+    out: Array, i: int, a: float, first: Array, j: int, b: float, second: Array, k: int
 ) -> None:
-    out[i] = first[j] + factor * second[k]
+    out[i] = a * first[j] + b * second[k]
 
 
 def _matrix(context: Any, builder: Any, data: Any, rows: Any, columns: Any) -> Any:
@@ -180,7 +179,7 @@ def _on_stack(typing: Any, rows: Any, columns: Any) -> Any:
 
 
 combine_rows = primitive(_combine, _plain_combine)
-"""combine_rows(out, i, first, j, factor, second, k) sets out[i] = first[j] + factor · second[k]."""
+"""combine_rows(out, i, a, first, j, b, second, k) sets out[i] = a · first[j] + b · second[k]."""
 
 matrix_at = primitive(_view, _plain_view)
 """matrix_at(vector, start, rows, columns) is the matrix stored by rows at that place."""

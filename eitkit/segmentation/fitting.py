@@ -20,6 +20,7 @@ from eitkit.forward import CEM
 from eitkit.inverse import Point, Prior, Problem, gauss_newton, priors
 from eitkit.inverse.priors.penalties import Square
 from eitkit.linalg import NormalSolver
+from eitkit.linalg.dense import forward, product
 from eitkit.segmentation.levelset import Layers, LevelSet
 from eitkit.segmentation.objects import Inclusion, Segmentation
 from eitkit.segmentation.seeds import SMALLEST, Shape, ball, edge_of
@@ -87,11 +88,14 @@ class ShapeFit:
         # Known materials are those of objects, and not of the regions that hold them.
         top = max((shape.layer for shape in first), default=0)
         shapes = [self._of_material(s) if s.layer == top else s for s in first]
+        known = None
         for remaining in reversed(range(_ROUNDS)):
-            shapes = self.moved(shapes)
+            shapes = self.moved(shapes, known)
+            known = None
             if shapes or remaining:
                 kept = self.pruned(shapes)
-                shapes = kept.shapes + (self.missing(kept, top) if remaining else [])
+                added = self.missing(kept, top) if remaining else []
+                shapes, known = kept.shapes + added, None if added else kept.point
         return shapes
 
     def at(self, shapes: list[Shape]) -> Point:
@@ -116,10 +120,14 @@ class ShapeFit:
         problem = self.problem.replace(prior=prior, map=Layers(layers, self.base))
         return problem.at(np.hstack([*start, self.drift]))
 
-    def moved(self, shapes: list[Shape]) -> list[Shape]:
-        """Return the objects after a few steps, in which they may split or vanish."""
-        start, n = self.at(shapes), len(self.graph)
-        found = gauss_newton(start.problem, start.unknowns, max_iterations=_STEPS).unknowns
+    def moved(self, shapes: list[Shape], known: Point | None = None) -> list[Shape]:
+        """Return the objects after a few steps, in which they may split or vanish.
+
+        Args:
+            known: `at(shapes)`, if its Jacobian has been formed already.
+        """
+        start, n = known or self.at(shapes), len(self.graph)
+        found = gauss_newton(start.problem, start, max_iterations=_STEPS).unknowns
         self.drift, moved = found[-1], []
         for group, _, own in _layers(shapes, start):
             for shape, contrast in zip(group, found[own][n:], strict=True):
@@ -154,9 +162,7 @@ class ShapeFit:
         density = sparse.diags_array(point.parameters / mesh.volumes)
         rows = (self.problem.model.redundancy or [None])[0]
         mix = self.root if rows is not None else self.problem.weigh(np.eye(len(point.residual)))
-        signals = solve_triangular(lower, mix, lower=True) @ point.evaluation.jacobian(
-            density, rows
-        )
+        signals = product(point.evaluation.jacobian(density, rows).T, forward(lower.T, mix).T).T
         powers = np.einsum("rc,rc->c", signals, signals)
         amounts = -solve_triangular(lower, point.compressed_residual, lower=True) @ signals / powers
         # A disk or ball of high contrast acts like about twice its volume.
@@ -195,7 +201,7 @@ class ShapeFit:
     def _linearised(self, shapes: list[Shape]) -> _Linearised:
         """Form the Jacobian at these shapes, and carry their priors through it."""
         point, n, covariances = self.at(shapes), len(self.graph), []
-        columns = (self.root @ point.reduced_jacobian).T
+        columns = product(point.reduced_jacobian.T, self.root.T)
         for group, _, own in _layers(shapes, point):
             owners = np.argmax([shape.distance for shape in group], axis=0)
             covariances += [

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import lapack, solve_triangular
+
+from eit_protocols.reciprocity import independent_readings
 
 Array = NDArray[Any]
 
@@ -138,6 +139,15 @@ class Protocol:
         return Protocol(self.drives, self.senses[chosen], self.patterns[chosen], self.drive)
 
     @cached_property
+    def channels(self) -> tuple[Array, Array]:
+        """The distinct rows of `senses`, and (n_readings,) which of them each reading has."""
+        # Rows compare far faster as bytes than as numbers. Adding 0 turns −0 into 0.
+        rows = np.ascontiguousarray(self.senses + 0.0)
+        _, first, which = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), True, True)
+        distinct, order = np.unique(rows[first], axis=0, return_inverse=True)
+        return distinct, order.ravel()[which]
+
+    @cached_property
     def redundancy(self) -> tuple[Array, Array] | None:
         """Independent readings, and the matrix that gives all readings from them.
 
@@ -146,20 +156,7 @@ class Protocol:
         """
         if self.n_readings > _LARGEST_GRAM:
             return None
-        drives, senses = (
-            rows - rows.mean(axis=1, keepdims=True)
-            for rows in (self.drives[self.patterns], self.senses)
-        )
-        scale = np.linalg.norm(drives, axis=1) * np.linalg.norm(senses, axis=1)
-        drives = drives / scale[:, None]
-        crossed = drives @ senses.T
-        gram = (drives @ drives.T) * (senses @ senses.T) + crossed * crossed.T
-        factor, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-10, lower=True)
-        factor, pivots = np.tril(factor[:, :rank]), pivots - 1
-        matrix = np.empty_like(factor)
-        matrix[pivots] = solve_triangular(factor[:rank], factor.T, lower=True, trans="T").T
-        rows = pivots[:rank].astype(np.int64)
-        return rows, matrix * scale[:, None] / scale[rows]
+        return independent_readings(self.drives, self.senses, self.patterns)
 
 
 def checked_matrix(name: str, values: ArrayLike) -> Array:

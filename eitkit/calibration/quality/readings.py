@@ -66,7 +66,7 @@ def outliers(expectation: Expectation, frame: Array) -> list[Array]:
     least = outlier_limits(expectation, comparison.sizes)
     found = ridge.trimmed(comparison.deviations, int(_MOST_OUTLIERS * kept.sum()), least).outliers
     # A channel with several is noisy. If it has enough readings, the error model finds its noise.
-    channel = np.unique(expectation.protocol.senses, axis=0, return_inverse=True)[1].ravel()
+    channel = expectation.protocol.channels[1]
     sizes = np.bincount(channel)
     counts = np.bincount(channel[[rows[0] for rows in found]], minlength=len(sizes))
     noisy = (sizes > READINGS_PER_CHANNEL) & (counts >= _SEVERAL)

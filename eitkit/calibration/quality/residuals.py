@@ -12,6 +12,7 @@ from scipy.special import fdtri
 from eitkit.calibration.quality.expectation import Expectation
 from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
+from eitkit.linalg.threads import side_by_side
 
 # The limits below lie between what sound electrodes and bad ones gave, on simulations with objects
 # of contrast 1,000 at the wall and on real tanks and chests. `benchmarks/findings.py` counts both.
@@ -40,6 +41,7 @@ _LARGEST_SHARE = 0.7  # an electrode that has more of all readings cannot be tes
 # for the second number, its variance must still be this many times the others'.
 _FEW_OUTLIERS, _MANY_OUTLIERS, _STILL_BAD = 12, 4, 4.0
 _EXACTLY_SCORED = 3  # electrodes with the largest residuals, at each step
+_SAME_SIZE = 0.05  # the share by which the scale of a reading's error may be off
 
 
 class Criterion(NamedTuple):
@@ -78,9 +80,16 @@ def inconsistent_electrodes(expectation: Expectation, frame: Array) -> dict[int,
     """
     found: dict[int, str] = {}
     accusers: dict[int, _Test] = {}
-    for criterion in criteria(expectation):
+
+    def search(criterion: Criterion) -> tuple[_Test, list[int]]:
         test = _Test(expectation, frame, criterion)
-        if not (new := test.suspects(list(found))):
+        return test, test.suspects(list(found))
+
+    # Mostly no criterion finds anything, so all are tried at once, and again only after a find.
+    chosen = criteria(expectation)
+    for criterion, first in zip(chosen, side_by_side(search, chosen), strict=True):
+        test, new = search(criterion) if found else first
+        if not new:
             continue
         # The last are judged first, while the earlier ones can take the blame from them. One whose
         # readings all go through suspects may be the single cause of them all, so it stays longest.
@@ -103,6 +112,8 @@ class _Test:
         self.columns, self.limit, self.what = criterion
         self.usable = expectation.judged & ~np.isnan(frame - expectation.readings)
         self.degrees = 0.0  # of the residual, with the fewest electrodes left out
+        self._sizes, self._scaled = np.zeros(len(frame)), self.columns
+        self._fits: dict[frozenset[int], Ridge] = {}  # by the electrodes left out
 
     def suspects(self, known: list[int]) -> list[int]:
         """Return the further electrodes that are worth judging, the worst first."""
@@ -175,4 +186,11 @@ class _Test:
         """Return the fit without some electrodes, and its data, scaled without some others."""
         comparison = self.expectation.compare(self.frame, self.expectation.lost_with(distrusted))
         kept = self.usable & ~self.expectation.lost_with(left_out)
-        return Ridge(self.columns / comparison.sizes[:, None], kept), comparison.deviations
+        # Leaving out an electrode seldom changes the sizes much, so earlier fits still serve.
+        if not np.allclose(self._sizes, comparison.sizes, _SAME_SIZE, 0):
+            self._sizes, self._fits = comparison.sizes, {}
+            self._scaled = self.columns / comparison.sizes[:, None]
+        if (key := frozenset(left_out)) not in self._fits:
+            nearest = max((other for other in self._fits if other < key), key=len, default=key)
+            self._fits[key] = Ridge(self._scaled, kept, self._fits.get(nearest))
+        return self._fits[key], comparison.deviations * comparison.sizes / self._sizes

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve, solve_triangular
 
 from eitkit.common.arrays import Array
 from eitkit.inverse.alpha.variances import MEDIAN_OF_CHI_SQUARE
-from eitkit.linalg.threads import gram
+from eitkit.linalg import dense
 
 _OUTLIER_SCORE = 6.0  # standard deviations; real errors have heavier tails than Gaussian ones
 # A reading shares an outlier's blame if its score was this close, and goes with the outlier's.
@@ -32,27 +31,35 @@ class Trimmed(NamedTuple):
 class Ridge:
     """The least |z − B x|² + |x|² over the kept rows, for any data z.
 
-    The residual is M z, where M = I − Z Zᵀ and Z = B (I + Bᵀ B)^(−1/2). The least value is zᵀ M z.
+    The residual is M z, where M = I − Z Zᵀ and Z = B R⁻¹, with Rᵀ R = I + Bᵀ B. The least value is
+    zᵀ M z.
+
+    Args:
+        larger: The same regression over more rows, which saves work.
 
     Attributes:
         kept: (n,) which rows count. The others have the residual 0.
         degrees: The residual's degrees of freedom, tr M.
     """
 
-    def __init__(self, columns: Array, kept: Array) -> None:
-        rows = columns[kept]
-        normal = gram(rows)
-        normal += np.diag(1 + _ROUND_OFF * normal.diagonal())
-        lower = cholesky(normal, lower=True, check_finite=False)
-        self.kept, self._basis = kept, np.zeros(columns.shape)
-        self._basis[kept] = solve_triangular(lower, rows.T, lower=True, check_finite=False).T
-        self._freedom = kept - np.einsum("rk,rk->r", self._basis, self._basis)  # M's diagonal
+    def __init__(self, columns: Array, kept: Array, larger: "Ridge | None" = None) -> None:
+        self.kept, self._columns = kept, columns
+        if larger is None:
+            self._normal: Array = dense.gram(columns[kept])
+            self._normal += np.diag(1 + _ROUND_OFF * self._normal.diagonal())
+        else:
+            self._normal = larger._normal - dense.gram(columns[larger.kept & ~kept])
+        self._inverse = np.ascontiguousarray(
+            dense.inverse_transposed(dense.cholesky(self._normal.copy())).T
+        )
+        self._freedom = np.zeros(len(kept))  # M's diagonal
+        self._freedom[kept] = 1 - dense.squared_lengths(columns[kept], self._inverse)
         self.degrees = float(self._freedom.sum())
 
     def residual(self, data: Array) -> Array:
         """Return M z for (..., n) data."""
         data = np.where(self.kept, data, 0)
-        return data - (data @ self._basis) @ self._basis.T
+        return data - self._fitted(data @ self._columns)
 
     def scores(self, residual: Array) -> Array:
         """Return by how much the objective falls if each row alone is left out."""
@@ -61,8 +68,9 @@ class Ridge:
     def gain_without(self, residual: Array, rows: Array) -> float:
         """Return by how much the objective falls if the rows E are left out: r_Eᵀ M_EE⁻¹ r_E."""
         rows = rows & self.kept
-        block = (1 + 1e-9) * np.eye(rows.sum()) - gram(self._basis[rows].T)
-        return float(residual[rows] @ solve(block, residual[rows], check_finite=False))
+        basis = dense.product(self._inverse.T, self._columns[rows].T.copy())
+        block = (1 + 1e-9) * np.eye(rows.sum()) - dense.gram(basis)
+        return float(residual[rows] @ np.linalg.solve(block, residual[rows]))
 
     def trimmed(self, data: Array, most: int, least: Array | float = 0.0) -> Trimmed:
         """Leave out the worst row for as long as it is an outlier, `most` times at the most.
@@ -80,7 +88,7 @@ class Ridge:
             if scores[worst] <= _OUTLIER_SCORE**2 * variance or not np.any(scores > least**2):
                 break
             # Leaving out row i takes v vᵀ from M, where v = M e_i / √M_ii.
-            update = -self._basis @ self._basis[worst] - updates[:, worst] @ updates
+            update = -self._fitted(self._columns[worst]) - updates[:, worst] @ updates
             update[worst] += 1
             root = np.sqrt(max(freedom[worst], 1e-6))
             update /= root
@@ -91,3 +99,7 @@ class Ridge:
             alike = (before >= _AS_LIKELY * before[worst]) & (scores < (1 - _AS_LIKELY) * before)
             outliers.append(np.flatnonzero(alike))
         return Trimmed(max(cost, 0.0), float(freedom[live].sum()), outliers)
+
+    def _fitted(self, projected: Array) -> Array:
+        """Return Z Zᵀ z, given Bᵀ z."""
+        return self.kept * (projected @ self._inverse @ self._inverse.T @ self._columns.T)

@@ -6,14 +6,15 @@ fixed-point rule of MacKay, "Bayesian interpolation": a weight is right when the
 governs add up to the number of them that the data determine.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, lapack
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import gram, product
+from eitkit.linalg import dense
 
 # A datum is an outlier beyond this many standard deviations: one in 2,000 Gaussian ones is.
 _OUTLIER_SCORE = 3.5
@@ -26,6 +27,9 @@ _PSEUDO_COUNT = 0.1
 _LARGEST_UPDATE = 1e2
 # The coefficients' variances are updated this often per round, which reuses the normal matrix.
 _UPDATES_PER_ROUND = 2
+# The noise has settled once an update changes its standard deviations by less than this share, as a
+# root mean square. One frame does not fix them more closely.
+_SETTLED = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,55 +63,75 @@ class Templates:
 
 
 @dataclass(frozen=True, eq=False)
+class Errors:
+    """The variances of the errors e.
+
+    Attributes:
+        inflation: The factor on each of the templates' variances; above 1 for outliers.
+        settled: Whether the update that gave them changed them too little to matter.
+    """
+
+    templates: Templates
+    inflation: Array | float = 1.0
+    settled: bool = False
+
+    @property
+    def deviations(self) -> Array:
+        """The (n,) standard deviations."""
+        return np.sqrt(self.templates.variances * self.inflation)
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """The outcome of `fit_variances`.
 
     Attributes:
-        signal, noise: The templates of c and of e, with their new weights.
-        inflation: The factor on each error's variance; above 1 for outliers.
+        signal, noise: The variances of c and of e.
+        next_noise: Returns the noise after one more update, for a further fit to start from.
         coefficients: The posterior mean of c.
         determined: From 0 to 1, how far the data rather than the prior fix each coefficient.
         evidence: The logarithm of the data's likelihood under these variances, up to a constant.
+        normal: Fᵀ N⁻¹ F, for the errors' covariance N.
     """
 
     signal: Templates
-    noise: Templates
-    inflation: Array
+    noise: Errors
+    next_noise: Callable[[], Errors]
     coefficients: Array
     determined: Array
     evidence: float
+    normal: Array
 
 
 def fit_variances(
-    data: Array, columns: Array, signal: Templates, noise: Templates, inflation: Array, rounds: int
+    data: Array, columns: Array, signal: Templates, noise: Errors, rounds: int
 ) -> Fit:
     """Improve the templates' weights, and widen the variance of outliers.
 
     Args:
         data, columns: y and F.
-        signal, noise: The templates of c and of e, with the weights to start from.
-        inflation: The factor on each error's variance to start from.
-        rounds: How often the noise is updated.
+        signal, noise: The variances of c and of e to start from.
+        rounds: Each updates the variances of c. Those of e cost more, and are updated between the
+            rounds until they have settled.
     """
-    for remaining in range(rounds, -1, -1):
-        deviations = np.sqrt(noise.variances * inflation)
-        scaled, whitened = columns / deviations[:, None], data / deviations
-        normal, projected = gram(scaled), whitened @ scaled
-        posterior = _posterior(normal, projected, signal)
-        if not remaining:
-            break
+    regression = _Regression(data, columns, noise)
+    posterior = regression.posterior(signal)
+    for done in range(rounds):
+        if done and not regression.noise.settled:
+            regression = _Regression(data, columns, regression.updated_noise(posterior))
+            posterior = regression.posterior(signal)
         for _ in range(_UPDATES_PER_ROUND):
             signal = signal.updated(posterior.standardised**2, posterior.determined)
-            posterior = _posterior(normal, projected, signal)
-        residual = whitened - scaled @ posterior.mean
-        spread = product(scaled, (posterior.root * posterior.prior_deviations).T)
-        leverage = np.einsum("rk,rk->r", spread, spread)
-        noise, inflation = _updated_noise(noise, inflation, residual, leverage)
-    # −2 log p(y) = yᵀ C⁻¹ y + log det C, for C = N + F D² Fᵀ, by Woodbury's identity.
-    residual = whitened - scaled @ posterior.mean
-    squares = residual @ residual + posterior.standardised @ posterior.standardised
-    evidence = np.log(posterior.root.diagonal()).sum() - np.log(deviations).sum() - squares / 2
-    return Fit(signal, noise, inflation, posterior.mean, posterior.determined, float(evidence))
+            posterior = regression.posterior(signal)
+    return Fit(
+        signal,
+        regression.noise,
+        partial(regression.updated_noise, posterior),
+        posterior.mean,
+        posterior.determined,
+        regression.evidence(posterior),
+        regression.normal,
+    )
 
 
 class _Posterior(NamedTuple):
@@ -129,32 +153,55 @@ class _Posterior(NamedTuple):
         return self.prior_deviations * self.standardised
 
 
-def _posterior(normal: Array, projected: Array, signal: Templates) -> _Posterior:
-    """Return the posterior, given Fᵀ F and Fᵀ y for whitened data."""
-    deviations = np.sqrt(signal.variances)
-    precision = normal * deviations  # I + D Fᵀ F D, built in place
-    precision *= deviations[:, None]
-    precision.flat[:: len(precision) + 1] += 1
-    lower = cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
-    root = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
-    determined = np.maximum(1 - np.einsum("jk,jk->k", root, root), 0)
-    return _Posterior(deviations, (root @ (deviations * projected)) @ root, root, determined)
+class _Regression:
+    """The data and the columns F under one noise, with its normal equations."""
 
+    def __init__(self, data: Array, columns: Array, noise: Errors) -> None:
+        self.noise, self._data, self._columns = noise, data, columns
+        self._deviations = noise.deviations
+        self.normal = dense.gram(columns, 1 / self._deviations)
+        self._projected = data / self._deviations**2 @ columns
 
-def _updated_noise(
-    noise: Templates, inflation: Array, residual: Array, leverage: Array
-) -> tuple[Templates, Array]:
-    """Return the noise's templates and the outliers' inflation, given the whitened residual.
+    def posterior(self, signal: Templates) -> _Posterior:
+        """Return the posterior of coefficients with these variances D²."""
+        deviations = np.sqrt(signal.variances)
+        precision = self.normal * deviations  # I + D Fᵀ N⁻¹ F D, built in place
+        precision *= deviations[:, None]
+        precision.flat[:: len(precision) + 1] += 1
+        root = dense.inverse_transposed(dense.cholesky(precision))
+        determined = np.maximum(1 - np.einsum("jk,jk->k", root, root), 0)
+        standardised = (root @ (deviations * self._projected)) @ root
+        return _Posterior(deviations, standardised, root, determined)
 
-    A datum is an outlier if the others predict it badly. The scale for that is a median, which
-    outliers do not spoil.
-    """
-    free = np.maximum(1 - leverage, 1e-6)  # the variance that the fit leaves in each residual
-    scores = residual**2 / free
-    limit = _OUTLIER_SCORE**2 * np.median(scores) / MEDIAN_OF_CHI_SQUARE
-    # The leave-one-out residual is residual / free. Its variance is the datum's own, without the
-    # inflation, plus that of the others' prediction, 1/free − 1.
-    left_out = (residual / free) ** 2 * inflation
-    excess = left_out / (1 + inflation * (1 / free - 1)) / max(limit, 1e-300)
-    widened = np.clip(excess, 1, _LARGEST_WIDENING) ** 2
-    return noise.updated(np.minimum(scores, limit) * free, free), widened
+    def evidence(self, posterior: _Posterior) -> float:
+        """Return log p(y) = −(yᵀ C⁻¹ y + log det C) / 2, for C = N + F D² Fᵀ, as by Woodbury."""
+        residual = self._residual(posterior)
+        squares = residual @ residual + posterior.standardised @ posterior.standardised
+        logs = np.log(posterior.root.diagonal()).sum() - np.log(self._deviations).sum()
+        return float(logs - squares / 2)
+
+    def updated_noise(self, posterior: _Posterior) -> Errors:
+        """Return the noise after one step of MacKay's rule, with its outliers found anew.
+
+        A datum is an outlier if the others predict it badly. The scale for that is a median, which
+        outliers do not spoil.
+        """
+        spread = (posterior.root * posterior.prior_deviations).T
+        leverage = dense.squared_lengths(self._columns, spread) / self._deviations**2
+        free = np.maximum(1 - leverage, 1e-6)  # the variance that the fit leaves in each residual
+        residual, inflation = self._residual(posterior), self.noise.inflation
+        scores = residual**2 / free
+        limit = _OUTLIER_SCORE**2 * np.median(scores) / MEDIAN_OF_CHI_SQUARE
+        # The leave-one-out residual is residual / free. Its variance is the datum's own, without
+        # the inflation, plus that of the others' prediction, 1/free − 1.
+        left_out = (residual / free) ** 2 * inflation
+        excess = left_out / (1 + inflation * (1 / free - 1)) / max(limit, 1e-300)
+        updated = Errors(
+            self.noise.templates.updated(np.minimum(scores, limit) * free, free),
+            np.clip(excess, 1, _LARGEST_WIDENING) ** 2,
+        )
+        change = np.sqrt(np.mean(np.log(updated.deviations / self._deviations) ** 2))
+        return replace(updated, settled=bool(change < _SETTLED))
+
+    def _residual(self, posterior: _Posterior) -> Array:
+        return (self._data - self._columns @ posterior.mean) / self._deviations

@@ -21,7 +21,7 @@ _SETTLED_ALPHA = 1e-2  # a schedule that changes alpha by less than this share h
 
 def gauss_newton(
     problem: Problem,
-    start: ArrayLike,
+    start: ArrayLike | Point,
     *,
     schedule: Schedule | None = None,
     step_rule: StepRule = steps.backtracking,

@@ -72,7 +72,7 @@ class Limits(TypedDict, total=False):
 
 def minimise(
     problem: Problem,
-    start: ArrayLike,
+    start: ArrayLike | Point,
     direction: Direction,
     step_rule: StepRule,
     *,
@@ -84,7 +84,8 @@ def minimise(
 ) -> Result:
     """Step from `start` until the direction or `stop` reports convergence; see `Limits`."""
     began, rows = time.perf_counter(), []
-    point, length, converged = problem.at(start), np.nan, False
+    point = start.under(problem) if isinstance(start, Point) else problem.at(start)
+    length, converged = np.nan, False
     with serial_blas():
         point.evaluation  # noqa: B018  (a start that the model refuses gets the model's own error)
         while True:

@@ -23,9 +23,10 @@ def hessian_inverse(
 ) -> Operator:
     """Return the inverse of Σ Kᵀ blocks K + diag(diagonal); K takes a step to a term's rows."""
     problem = point.problem
-    matrix = sparse.diags_array(np.full(len(point.unknowns), diagonal), format="csr")
-    for prior, block in zip(problem.priors, blocks[1:], strict=True):
-        matrix = prior.pull_back(block) + matrix
+    terms = [prior.pull_back(own) for prior, own in zip(problem.priors, blocks[1:], strict=True)]
+    if np.any(diagonal):
+        terms.append(sparse.diags_array(np.full(len(point.unknowns), diagonal), format="csr"))
+    matrix = sum(terms[1:], terms[0])
     curvatures = np.where(np.isnan(problem.readings), 1, blocks[0].ravel())
     return solver.inverse(matrix, problem.compression(curvatures), point.reduced_jacobian)
 

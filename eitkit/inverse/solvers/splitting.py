@@ -13,8 +13,8 @@ from eitkit.common.arrays import Array
 from eitkit.inverse.priors import Prior
 from eitkit.inverse.priors.penalties import Absolute, Barrier, Square
 from eitkit.inverse.problem import Point, Problem
+from eitkit.linalg.compiling import kernel
 from eitkit.linalg.norms import operator_norm
-from eitkit.linalg.threads import kernel
 
 Duals = tuple[Array, Array]
 

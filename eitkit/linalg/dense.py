@@ -1,0 +1,151 @@
+"""Dense products, Cholesky factors and triangular solves, on the kernels' threads.
+
+BLAS is held to one thread, and SciPy's wrappers keep the GIL, so neither can use further cores.
+"""
+
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from eitkit.common.arrays import Array, Matrix
+from eitkit.linalg import dense_kernels, tiles
+from eitkit.linalg.compiling import on_any_matrices
+from eitkit.linalg.threads import in_parallel, side_by_side, slices
+from eitkit.linalg.vectors import has_wide_registers
+
+_multiply = on_any_matrices(tiles.multiply, 3, "float64", "float64")
+_gram = on_any_matrices(tiles.gram, 4)
+_eliminate = on_any_matrices(dense_kernels.eliminate, 2, "boolean")
+
+_STRIP = 64  # rows or columns that a thread takes at a time
+_NARROWEST = 16  # with a shorter side, a product is limited by memory, and left to numpy
+_WORTH_STRIPS = 1e8  # multiplications; a smaller Cholesky factor is as fast on one thread
+_BY_TILES = has_wide_registers()  # with narrower registers, BLAS is clearly faster
+
+
+def product(left: Matrix, right: Matrix) -> Array:
+    """Return A B, of which one may be sparse. The threads share the longer side of the result."""
+    if sparse.issparse(left) or sparse.issparse(right):
+        return left @ right
+    out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    if right.shape[1] >= _NARROWEST and right.size <= 2 * left.size:
+        right = np.ascontiguousarray(right)
+    if out.shape[0] < out.shape[1]:
+        in_parallel(
+            lambda start, stop: _product_into(out[:, start:stop], left, right[:, start:stop]),
+            out.shape[1],
+            left.size * max(out.shape[1], _NARROWEST),
+        )
+    else:
+        in_parallel(
+            lambda start, stop: _product_into(out[start:stop], left[start:stop], right),
+            len(out),
+            left.size * max(out.shape[1], _NARROWEST),
+        )
+    return out
+
+
+def gram(columns: Array, scales: Array | None = None) -> Array:
+    """Return Bᵀ B, with each row of B multiplied by its scale first if `scales` are given."""
+    width = columns.shape[1]
+    parts = slices(len(columns), columns.size * width / 2)
+    if not _suits_tiles(columns.T, columns):
+        columns = columns if scales is None else columns * scales[:, None]
+        return reduce(np.add, side_by_side(lambda rows: columns[rows].T @ columns[rows], parts))
+    factors = np.ones((len(columns), 1)) if scales is None else scales.astype(float)[:, None]
+
+    def part(rows: slice) -> Array:
+        out = np.empty((width, width))
+        _gram(out, columns[rows], factors[rows], tiles.room_for_gram(width))
+        return out
+
+    total, *others = side_by_side(part, parts)
+    for other in others:
+        total += other
+    return total
+
+
+def cholesky(matrix: Array) -> Array:
+    """Overwrite a positive definite matrix with R, where A = Rᵀ R, and return it.
+
+    The matrix must be of floats and stored by rows. If it has more columns than rows, the further
+    ones are multiplied by R⁻ᵀ. What is left below the diagonal has no meaning.
+
+    Raises:
+        numpy.linalg.LinAlgError: It is not positive definite.
+    """
+    height = len(matrix) if matrix.size * len(matrix) / 3 < _WORTH_STRIPS else 4 * _STRIP
+    for first in range(0, len(matrix), height or 1):
+        _factor_strip(matrix[:first, first:], matrix[first : first + height, first:])
+    return matrix
+
+
+def forward(upper: Array, columns: Array) -> Array:
+    """Return R⁻ᵀ B for the upper triangle R of a square matrix, and a real matrix B."""
+    out = np.array(columns, float, order="C")
+    _forward_in_place(upper, out)
+    return out
+
+
+def inverse_transposed(upper: Array) -> Array:
+    """Return the lower triangular R⁻ᵀ, for the upper triangle R of a square matrix."""
+    out = np.eye(len(upper))
+
+    def strip(own: slice) -> None:
+        _eliminate(upper[own.start :, own.start :], out[own.start :, own], False)
+
+    side_by_side(strip, _strips(len(out)), upper.size * len(upper) / 6)
+    return out
+
+
+def squared_lengths(rows: Array, upper: Array) -> Array:
+    """Return the squared length of each row of B R, for an upper triangular matrix R."""
+    upper, total = np.ascontiguousarray(upper), np.zeros(len(rows))
+
+    def part(start: int, stop: int) -> None:
+        for own in _strips(len(upper)):
+            block = np.empty((stop - start, own.stop - own.start))
+            _product_into(block, rows[start:stop, : own.stop], upper[: own.stop, own])
+            total[start:stop] += np.einsum("rk,rk->r", block, block)
+
+    in_parallel(part, len(rows), rows.size * len(upper) / 2)
+    return total
+
+
+def _factor_strip(above: Array, strip: Array) -> None:
+    """Factor some rows of a matrix, given the finished rows above; both start at the diagonal."""
+    height, width = strip.shape
+    coupling, triangle = above[:, :height].T, strip[:, :height]
+    in_parallel(
+        lambda start, stop: _multiply(strip[:, start:stop], coupling, above[:, start:stop], -1, 1),
+        width,
+        above.size * height,
+    )
+    if not _eliminate(triangle, triangle, True):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    _forward_in_place(triangle, strip[:, height:])
+
+
+def _forward_in_place(upper: Array, columns: Array) -> None:
+    in_parallel(
+        lambda start, stop: _eliminate(upper, columns[:, start:stop], False),
+        columns.shape[1],
+        columns.size * len(upper) / 2,
+    )
+
+
+def _product_into(out: Array, left: Array, right: Array) -> None:
+    if _suits_tiles(left, right):
+        _multiply(out, left, right, 1.0, 0.0)
+    else:
+        np.matmul(left, right, out=out)
+
+
+def _suits_tiles(left: Array, right: Array) -> bool:
+    plain = left.dtype == right.dtype == float and right.strides[1] == right.itemsize
+    return _BY_TILES and plain and min(*left.shape, right.shape[1]) >= _NARROWEST
+
+
+def _strips(count: int) -> list[slice]:
+    return [slice(first, min(first + _STRIP, count)) for first in range(0, count, _STRIP)]

@@ -3,16 +3,13 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from joblib.externals.loky import get_reusable_executor
 
 import eitkit as ek
-from common import as_pyeit, disk, isolated, median, report, timed
-
-DATA = Path(os.environ.get("EITKIT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+from common import DATA, as_pyeit, disk, isolated, median, report, timed
 
 
 def python(*arguments, **environment):

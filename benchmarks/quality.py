@@ -3,20 +3,16 @@
 The measurements are looked for in the folder that EITKIT_DATA names.
 """
 
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import eitkit as ek
-from common import report
+from common import DATA, ROOT, report
 from eitkit.cases import defaults, kuopio
 from eitkit.plot.features import Features
 from eitkit.synthetic import Disk, Ellipse, Phantom
 
-ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("EITKIT_DATA", ROOT.parent / "shared" / "data"))
 SETUPS, INPUTS = ROOT / "docs" / "setups", ROOT / "tests" / "fixtures" / "inputs"
 
 # x and y in radii, and −1 for plastic or 1 for metal. They are model-labelled from photographs.

@@ -64,8 +64,7 @@ def fit_errors(
     """
     problem = Problem(model, readings, smooth_prior(graph), map=image)
     start = 0.0 if earlier is None else earlier.unknowns
-    variances = earlier.linearised.fit if earlier and earlier.linearised else None
-    evidence = Evidence(problem, modes, noise, variances)
+    evidence = Evidence(problem, modes, noise, earlier.linearised if earlier else None)
     latest: Update
     taken: list[Array] = []
 

@@ -34,6 +34,9 @@ LARGEST_DEVIATIONS = {
 """The most that a family's standard deviation may be. Without such limits, impossible sizes of
 these errors would stand in for whatever else is wrong with the model, such as its depth."""
 
+CORRECTED = frozenset(LARGEST_DEVIATIONS)
+"""The families that `ErrorModes.corrected_model` builds into the model."""
+
 _SMALLEST_MOVE = 0.01  # of an electrode's room; less is not worth building a new mesh for
 _LINEAR_MOVE, _LINEAR_CONTACT = 0.1, 0.4  # up to these, the readings are nearly linear in errors
 _READINGS_PER_GAIN = 5  # with fewer, a channel's or a pattern's gain cannot be told from noise

@@ -10,7 +10,6 @@ variances. "The error model" in docs/mathematics.md derives each step, with the 
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +17,8 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from eit_meshes import Graph
-from eitkit.calibration.error_modes import LARGEST_DEVIATIONS, Coefficients, ErrorModes
+from eitkit.calibration.error_modes import CORRECTED, LARGEST_DEVIATIONS, Coefficients, ErrorModes
 from eitkit.common.arrays import Array
-from eitkit.common.recent import Recent
 from eitkit.forward import Fields
 from eitkit.inverse import priors
 from eitkit.inverse.alpha.variances import Errors, Fit, Templates, fit_variances
@@ -55,6 +53,10 @@ _FIRST_ROUNDS, _LATER_ROUNDS = 4, 2
 # Converged once the noise's variance changes by less than this in the mean logarithm, and a step
 # gains less than this per degree of freedom. The estimate is not more certain than that.
 _SETTLED_NOISE, _SETTLED_GAIN = 0.15, 0.3
+
+# The error modes are derivatives, and change by about the share by which the readings do. Up to
+# this one, that is less than what their linearity leaves out.
+_STALE = 0.003
 
 READINGS_PER_CHANNEL = 30  # above this many, each channel gets a noise level of its own
 _LEVEL_WEIGHT = 1e-4  # the prior's pull on the constant: enough to make it proper, and no more
@@ -170,7 +172,7 @@ class Evidence:
 
     Args:
         noise: Each reading's standard deviation, if it is known.
-        earlier: A fit to the same readings, whose noise, image and model error to start from.
+        earlier: A fit to the same readings, whose variances to start from.
     """
 
     def __init__(
@@ -178,9 +180,10 @@ class Evidence:
         problem: Problem,
         modes: ErrorModes | None,
         noise: Array | None,
-        earlier: Fit | None = None,
+        earlier: Linearised | None = None,
     ) -> None:
-        self.earlier, self._modes_at = earlier, Recent(1)
+        self.earlier = earlier
+        self._latest_modes: tuple[Array, dict[str, Array]] | None = None
         self.problem, self.modes, self.known_noise = problem, modes, noise
         self.valid = ~np.isnan(problem.readings)
         self.mean_square = np.nanmean(problem.readings**2)
@@ -208,16 +211,12 @@ class Evidence:
         # The eigenvalue problem takes one thread, so the modes are computed beside it.
         basis, modes = together(
             lambda: self._diagonalise(jacobian, noise.templates.variances),
-            lambda: (
-                self._modes_at.get(fields, partial(self._instrument_modes, fields))
-                | (further or {})
-            ),
+            lambda: self._instrument_modes(fields) | (further or {}),
         )
-        columns = np.hstack([basis.vectors, *(mode[self.valid] for mode in modes.values())])
+        valid = slice(None) if self.valid.all() else self.valid
+        columns = np.hstack([basis.vectors, *(mode[valid] for mode in modes.values())])
         signal = _signal_templates(basis, modes, previous, self.earlier)
-        rounds = (
-            1 if noise.settled else _LATER_ROUNDS if previous or self.earlier else _FIRST_ROUNDS
-        )
+        rounds = _FIRST_ROUNDS if previous is None else 1 if noise.settled else _LATER_ROUNDS
         fit = fit_variances(data, columns, signal, noise, rounds)
         families = {name: mode.shape[1] for name, mode in modes.items()}
         linearised = Linearised(
@@ -233,7 +232,13 @@ class Evidence:
         return Update(proposal, whitener, linearised)
 
     def _instrument_modes(self, fields: Fields) -> dict[str, Array]:
-        return self.modes.at(fields) if self.modes else {}
+        """Return the error modes, anew only if the image has changed the readings much since."""
+        if self.modes is None:
+            return {}
+        predicted, latest = fields.prediction, self._latest_modes
+        if latest is None or np.abs(predicted - latest[0]).sum() > _STALE * np.abs(predicted).sum():
+            latest = self._latest_modes = predicted, self.modes.at(fields)
+        return latest[1]
 
     def _noise(self, fields: Fields, previous: Fit | None) -> Errors:
         """Return the noise's variance as a sum: alike for all, by reading, and by channel.
@@ -254,7 +259,7 @@ class Evidence:
         if previous is not None:
             before = previous.next_noise()
         elif self.earlier is not None:
-            before = replace(self.earlier.noise, settled=False)
+            before = replace(self.earlier.fit.noise, settled=False)
         else:
             return Errors(templates)
         return replace(before, templates=replace(templates, weights=before.templates.weights))
@@ -277,7 +282,7 @@ class Evidence:
 
 
 def _signal_templates(
-    basis: _Basis, modes: dict[str, Array], previous: Fit | None, earlier: Fit | None
+    basis: _Basis, modes: dict[str, Array], previous: Fit | None, earlier: Linearised | None
 ) -> Templates:
     """Return the coefficients' variances: a λ + b along the basis, and v_f within each family."""
     shapes = block_diag(
@@ -286,7 +291,10 @@ def _signal_templates(
     )
     first = np.array([_FIRST_IMAGE, _FIRST_MODEL_ERROR, *[_FIRST_MODE] * len(modes)])
     if earlier is not None:
-        first[:2] = earlier.signal.weights[:2]
+        # The model may since have been corrected for some families, and those start afresh.
+        found = dict(zip(earlier.families, earlier.fit.signal.weights[2:], strict=True))
+        first[0] = earlier.fit.signal.weights[0]
+        first[2:] = [_FIRST_MODE if name in CORRECTED else found[name] for name in modes]
     largest = np.square([np.inf, np.inf, *(LARGEST_DEVIATIONS.get(name, np.inf) for name in modes)])
     weights = first if previous is None else previous.signal.weights
     return Templates(shapes, weights, ceiling=largest)

@@ -14,6 +14,7 @@ from eitkit.forward.strain import Strain
 from eitkit.forward.system import Interior, Mode, Solution, System
 from eitkit.linalg.dense import product
 from eitkit.linalg.threads import serial_blas
+from eitkit.linalg.vectors import LANES
 
 
 class Layout:
@@ -95,16 +96,12 @@ class Fields:
         pairs = self._layout.pairs if rows is None else self._layout.pairs[rows]
         drives, drive = np.unique(pairs[:, 0], return_inverse=True)
         senses, sense = np.unique(pairs[:, 1], return_inverse=True)
-        left, right = (
-            self._scale * self._layout.protocol.drives[drives],
-            self._layout.senses[senses],
-        )
+        left = _padded(self._scale * self._layout.protocol.drives[drives])
+        right = _padded(self._layout.senses[senses])
         which = np.column_stack([drive, sense])
         with serial_blas():
             return _total(
-                stiffness.sensitivities(
-                    product(fields, left.T), product(fields, right.T), which, chain
-                )
+                stiffness.sensitivities(product(fields, left), product(fields, right), which, chain)
                 for _, stiffness, fields in self._modes
             )
 
@@ -175,6 +172,13 @@ class Fields:
     @property
     def _modes(self) -> list[Mode]:
         return self._interior.modes
+
+
+def _padded(patterns: Array) -> Array:
+    """Return the patterns as columns, with zero ones added to fill the kernel's last vector."""
+    columns = np.zeros((patterns.shape[1], -(-len(patterns) // LANES) * LANES))
+    columns[:, : len(patterns)] = patterns.T
+    return columns
 
 
 def _total(terms: Iterator[Array]) -> Array:

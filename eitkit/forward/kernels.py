@@ -74,7 +74,7 @@ def sensitivities(
             np.full(len(left), -1, np.int32),
             np.empty(most, np.uint64),
             np.empty(matrices.dofs.shape[1], np.uint64),
-            *(np.empty((most, width)) for width in (most, n_left, n_right, n_left)),
+            *(np.zeros((most, width)) for width in (most, n_left, n_right, n_left)),
             total,
             total.ravel(),
         )
@@ -145,7 +145,7 @@ def _sensitivities(
     total = room.total[:, :]
     for j in range(start, stop):
         if sum_starts[j] == sum_starts[j + 1]:
-            multiply(total, room.applied[:0, :].T, room.right[:0, :], 0.0, 0.0)
+            _clear(total)
         for term in range(sum_starts[j], sum_starts[j + 1]):
             n = _sum_block(matrices, terms[term], room)
             origin = room.dofs[0]
@@ -155,13 +155,19 @@ def _sensitivities(
             applied, block = room.applied[first:n, :], room.block[first:n, first:n]
             multiply(applied, block, room.left[first:n, :], weights[term], 0.0)
             multiply(total, applied.T, room.right[first:n, :], 1.0, 1.0 * (term > sum_starts[j]))
+            _clear(room.block[:n, :n])
         for r in range(len(places)):
             out[j, r] = room.flat[places[r]]
 
 
 @subroutine
+def _clear(matrix: Array) -> None:
+    multiply(matrix, matrix[:, :0], matrix[:0, :], 0.0, 0.0)
+
+
+@subroutine
 def _sum_block(matrices: ElementMatrices, k: int, room: _Room) -> int:
-    """Put K_k into the room's block, and return the number of its unknowns."""
+    """Add K_k to the room's block, and return the number of its unknowns."""
     per_cell, n = len(matrices.values) // len(matrices.dofs), 0
     block, rows = room.block, room.rows
     for member in range(matrices.starts[k], matrices.starts[k + 1]):
@@ -172,8 +178,6 @@ def _sum_block(matrices: ElementMatrices, k: int, room: _Room) -> int:
             dof = np.uint64(dofs[a])
             if room.place[dof] < 0:
                 room.place[dof], room.dofs[n] = n, dof
-                for b in range(n + 1):
-                    block[n, b] = block[b, n] = 0.0
                 n += 1
             row = rows[a] = np.uint64(room.place[dof])
             for b in range(a + 1):

@@ -33,7 +33,8 @@ _NEEDED = 40.0  # the gain in log likelihood for which an object stays
 _MODEL_ERROR = 0.002  # of the objects' whole signal, in each independent reading
 _DRIFT_PRECISION = 100  # of the background's logarithm, which may so drift by about 10 %
 _GAP = 0.02  # between two objects of one sign that the image parts
-_ROUNDS, _STEPS = 4, 2  # rounds of moving, dropping and adding; Gauss–Newton steps in each
+_MOST_ROUNDS, _STEPS = 8, 2  # rounds of moving, dropping and adding; Gauss–Newton steps in each
+_SETTLED = 0.03  # a round that changes less than this share of the objects is the last
 
 
 class _Linearised(NamedTuple):
@@ -84,18 +85,18 @@ class ShapeFit:
         self.problem = self.problem.replace(alpha=max(1.0, float(_MODEL_ERROR * signal) ** 2))
 
     def settled(self, first: list[Shape]) -> list[Shape]:
-        """Return the shapes after all rounds of moving, dropping and adding."""
+        """Return the shapes once a round of moving, dropping and adding leaves them alike."""
         # Known materials are those of objects, and not of the regions that hold them.
         top = max((shape.layer for shape in first), default=0)
         shapes = [self._of_material(s) if s.layer == top else s for s in first]
-        known = None
-        for remaining in reversed(range(_ROUNDS)):
-            shapes = self.moved(shapes, known)
-            known = None
-            if shapes or remaining:
-                kept = self.pruned(shapes)
-                added = self.missing(kept, top) if remaining else []
-                shapes, known = kept.shapes + added, None if added else kept.point
+        known = before = None
+        for remaining in reversed(range(_MOST_ROUNDS)):
+            kept = self.pruned(self.moved(shapes, known))
+            added = self.missing(kept, top) if remaining else []
+            shapes, known = kept.shapes + added, None if added else kept.point
+            if not added and before is not None and self._are_alike(before, kept.point):
+                break
+            before = kept.point
         return shapes
 
     def at(self, shapes: list[Shape]) -> Point:
@@ -212,6 +213,12 @@ class ShapeFit:
         noise = self.problem.alpha * np.eye(columns.shape[1])
         drift = np.outer(columns[-1], columns[-1]) / _DRIFT_PRECISION
         return _Linearised(shapes, point, covariances, sum(covariances) + (noise + drift))
+
+    def _are_alike(self, first: Point, second: Point) -> bool:
+        """Return whether the objects have hardly changed, as the electrodes see them."""
+        old, new = (np.tanh(np.log(p.parameters / self.base) / 2) for p in (first, second))
+        volumes = self.mesh.volumes
+        return bool(volumes @ np.abs(new - old) <= _SETTLED * volumes @ np.abs(new))
 
     def _cost(self, point: Point, covariance: Array) -> float:
         residual = point.compressed_residual

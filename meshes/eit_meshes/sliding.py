@@ -28,23 +28,28 @@ class Sliding:
     def of(cls, mesh: Mesh) -> "Sliding":
         """The ways to move on this mesh."""
         normals = _normal_tensors(mesh)
-        values, vectors = np.linalg.eigh(normals)
+        squares, vectors = np.linalg.eigh(normals)
         # A node stays on its surface, on its ridge, or in its corner; an inner one is free.
-        tangents = np.einsum("nak,nk,nbk->nab", vectors, values < 0.05, vectors)
+        tangents = np.einsum("nak,nk,nbk->nab", vectors, squares < 0.05, vectors)
         own = [np.unique(facets) for facets in mesh.electrodes]
-        columns = []
+        rows, values = [], []
         for k, nodes in enumerate(own):
             tree, outward = KDTree(mesh.points[nodes]), mesh.points - mesh.electrode_centers[k]
+            distances = np.linalg.norm(outward, axis=1)
             half = mesh.electrode_sizes[k] ** (1 / (mesh.dim - 1)) / 2
-            gap = tree.query(mesh.points[np.concatenate(own[:k] + own[k + 1 :])])[0].min()
-            reach = min(gap, 2 * half)
-            room = np.maximum(reach - tree.query(mesh.points, distance_upper_bound=reach)[0], 0)
+            near = np.flatnonzero(distances <= distances[nodes].max() + 2 * half)
+            gaps = tree.query(mesh.points[near])[0]
+            others = np.isin(near, np.concatenate(own[:k] + own[k + 1 :]))
+            room = gaps[others].min(initial=2 * half) - gaps
+            near, room = near[room > 0], room[room > 0, None]
             ways = [*np.linalg.eigh(normals[nodes].sum(axis=0))[1].T[:-1]]
-            ways.append(outward / np.maximum(np.linalg.norm(outward, axis=1), half)[:, None])
+            ways.append(outward[near] / np.maximum(distances[near], half)[:, None])
             for way in ways:
-                velocity = room[:, None] * (tangents @ way[..., None])[..., 0]
-                columns.append(sparse.csc_array(velocity.reshape(-1, 1)))
-        return cls(mesh, sparse.hstack(columns, format="csc"))
+                rows.append((mesh.dim * near[:, None] + np.arange(mesh.dim)).ravel())
+                values.append((room * (tangents[near] @ way[..., None])[..., 0]).ravel())
+        starts = np.cumsum([0, *map(len, rows)])
+        arrays = np.concatenate(values), np.concatenate(rows), starts
+        return cls(mesh, sparse.csc_array(arrays, (mesh.points.size, len(rows))))
 
     def moved(self, amounts: Array) -> Mesh:
         """The mesh after moving; less far than asked where cells would be squashed."""

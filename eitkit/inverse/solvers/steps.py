@@ -23,16 +23,22 @@ def backtracking(proposal: Proposal) -> tuple[float, Point]:
     A length that fails even with the model linearised is dropped without a forward solve. One
     that fails because the model is curved gets a second try with a second-order
     correction. Without that, steps along an L1 misfit's narrow valleys stay tiny (Maratos).
+    Shorter lengths that would fail alike get that correction at once.
     """
     point, length = proposal.point, 1.0
     tangent = _interpolated(proposal)
     free = all(np.all(np.isinf(bound)) for bound in point.problem.bounds)
+    failure: _Failure | None = None
     while length > _SHORTEST:
         enough = point.objective + _SUFFICIENT * length * proposal.slope
         if not free or tangent(length) <= enough:
-            moved = _moved(proposal, length)
-            if enough < moved.objective < np.inf:
-                moved = _second_order_correction(proposal, length, moved)
+            if free and failure is not None and failure.foretells(length, enough):
+                moved = failure.corrected(length)
+            else:
+                moved = _moved(proposal, length)
+                if enough < moved.objective < np.inf and proposal.correction is not None:
+                    failure = _Failure(proposal, length, moved)
+                    moved = failure.corrected(length) if failure.is_small else moved
             if moved.objective <= enough:
                 return length, moved
         length /= 2
@@ -77,9 +83,11 @@ def residual_interpolation(proposal: Proposal, probe: float = 1.0) -> tuple[floa
     length = _argmin(objective, 1.0 if reach == probe else reach, 1e-4)
     if before - tried.objective >= _NEARLY_BEST * (before - objective(length)):
         return _if_lower(proposal, reach, tried)
-    corrected = _second_order_correction(proposal, reach, tried)
-    if corrected.objective < objective(length):
-        return reach, corrected
+    if proposal.correction is not None:
+        failure = _Failure(proposal, reach, tried)
+        corrected = failure.corrected(reach) if failure.is_small else tried
+        if corrected.objective < objective(length):
+            return reach, corrected
     return _if_lower(proposal, length, _moved(proposal, length))
 
 
@@ -87,14 +95,26 @@ def _moved(proposal: Proposal, length: float) -> Point:
     return proposal.point.problem.at(proposal.point.unknowns + length * proposal.step)
 
 
-def _second_order_correction(proposal: Proposal, length: float, moved: Point) -> Point:
-    """Return the moved point corrected for the model's curvature, if that is a small change."""
-    if proposal.correction is None:
-        return moved
-    point, step = proposal.point, length * proposal.step
-    back = proposal.correction(moved.residual - point.residual - point.jacobian @ step)
-    small = np.abs(back).max() < np.abs(step).max()
-    return point.problem.at(moved.unknowns + back) if small else moved
+class _Failure:
+    """What a step that went too far showed of the model's curvature, which grows with length²."""
+
+    def __init__(self, proposal: Proposal, length: float, moved: Point) -> None:
+        assert proposal.correction is not None
+        point, step = proposal.point, length * proposal.step
+        self._proposal, self._length, self._end = proposal, length, moved.unknowns
+        self._back = proposal.correction(moved.residual - point.residual - point.jacobian @ step)
+        self._parabola = _interpolated(proposal, (length, moved.residual))
+        self.is_small = np.abs(self._back).max() < np.abs(step).max()  # or it is not trusted
+
+    def foretells(self, length: float, enough: float) -> bool:
+        """Return whether a shorter step will need the correction too, to fall to `enough`."""
+        return self.is_small and self._parabola(length) > enough
+
+    def corrected(self, length: float) -> Point:
+        """Return the end of a step of this length, with a second-order correction."""
+        point, share = self._proposal.point, length / self._length
+        end = point.unknowns + share * (self._end - point.unknowns)
+        return point.problem.at(end + share**2 * self._back)
 
 
 def _if_lower(proposal: Proposal, length: float, moved: Point) -> tuple[float, Point]:

@@ -11,7 +11,7 @@ from eitkit.calibration.error_modes import TYPICAL_COEFFICIENT, ErrorModes
 from eitkit.calibration.evidence import CERTAIN_SHARE, FIRST_NOISE, LEAST_NOISE, smooth_prior
 from eitkit.calibration.redundancy import consistency
 from eitkit.common.arrays import Array
-from eitkit.forward import CEM, Fields
+from eitkit.forward import CEM
 from eitkit.inverse import Point, Problem, mlsqr
 from eitkit.inverse.alpha.variances import Errors, Templates, fit_variances
 from eitkit.inverse.maps import Map
@@ -43,15 +43,15 @@ def fit_errors_matrix_free(
     image leaves unexplained. Model error gets a fixed allowance. The arguments are those of
     `fit_errors`.
     """
-    flat = Problem(model, readings, smooth_prior(graph), map=image).at(0.0)
-    fields = flat.evaluation
-    assert isinstance(fields, Fields)
+    unknowns = np.zeros(len(graph))
+    fields = model.evaluate(image(unknowns))
     families = {} if modes is None else modes.at(fields)
     if (redundant := consistency(model.protocol, readings)) is not None:
         sizes = np.full(len(families), TYPICAL_COEFFICIENT)
         estimate = _Estimate(redundant.deviations, sizes, 0.0)
         independent = estimate.noise if noise is None else _adjusted(noise, estimate.noise)
     else:
+        flat = Problem(model, readings, smooth_prior(graph), map=image).at(unknowns)
         estimate = _by_evidence(flat, families)
         least = _ASSUMED_NOISE * np.abs(readings) if noise is None else noise
         independent = np.maximum(estimate.noise, least)
@@ -61,7 +61,7 @@ def fit_errors_matrix_free(
     scaled = (size * mode for size, mode in zip(estimate.sizes, families.values(), strict=True))
     shared = np.hstack([np.empty((len(readings), 0)), *scaled])
     whitener = Whitener(np.where(np.isnan(readings), np.inf, deviations), shared)
-    return ErrorFit(flat.unknowns, whitener, estimate.degrees_of_freedom, {}, converged=True)
+    return ErrorFit(unknowns, whitener, estimate.degrees_of_freedom, {}, converged=True)
 
 
 class _Estimate(NamedTuple):

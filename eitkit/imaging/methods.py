@@ -15,6 +15,9 @@ from eitkit.inverse import Point, Result
 _NEED_GRADIENTS = ("gauss-newton", "mlsqr")  # these get the problem with its L1 norms smoothed
 # A first-order image of an insulator overshoots, and a conductivity cannot be negative.
 _LARGEST_FALL = 0.99
+# Without an estimate, an image is taken to have this share of the independent readings as its
+# degrees of freedom. With half as much real tanks get ripples; with more, edges stay blurred.
+_FITTED_SHARE = 0.6
 
 
 def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> Result:
@@ -34,6 +37,8 @@ def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> R
         keywords.setdefault(
             "discrepancy", np.sqrt(problem.n_valid - posed.errors.degrees_of_freedom)
         )
+    elif name == "mlsqr" and problem.model.redundancy and "discrepancy" not in keywords:
+        keywords.setdefault("balance", _FITTED_SHARE * len(problem.model.redundancy[0]))
     watch: Callable[[Point], object] | None = keywords.pop("callback", None)
     hidden = not options.progress or None  # None: hidden unless on a terminal
     with tqdm(desc=name, unit=" steps", delay=1, leave=False, disable=hidden) as bar:

@@ -1,7 +1,6 @@
 """Factorisation of sparse symmetric matrices: multifrontal Cholesky, or SuperLU if complex."""
 
 import weakref
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +12,7 @@ from eitkit.linalg.factors import Factor
 from eitkit.linalg.multifrontal import factorise
 from eitkit.linalg.ordering import fill_reducing_order
 from eitkit.linalg.schedule import Schedule, schedule
+from eitkit.linalg.spare import Spare
 from eitkit.linalg.substitution import SparseTriangular
 from eitkit.linalg.supernodes import analyse
 from eitkit.linalg.threads import thread_count
@@ -38,7 +38,7 @@ class Analysis:
         self._order, self._tree = analyse(rows, columns, whole, last)
         self._entries, self._last = (rows, columns), last
         self._schedules: dict[int, Schedule] = {}
-        self._panels, self._workspaces = _Spare(), _Spare()
+        self._spare = Spare()
 
     def factor(self, values: Array) -> "SparseTriangular | ComplexFactor":
         """Factor the matrix with these entries: positive definite, or complex symmetric.
@@ -60,24 +60,13 @@ class Analysis:
         if threads not in self._schedules:
             self._schedules[threads] = schedule(self._tree, threads)
         plan = self._schedules[threads]
-        panels = self._panels.take(self._tree.panel_starts[-1])
-        workspace = self._workspaces.take(plan.workspace)
+        panels = self._spare.take("panels", self._tree.panel_starts[-1])
+        workspace = self._spare.take("workspace", plan.workspace)
         factorise(self._tree, plan, np.ascontiguousarray(values, float), panels, workspace)
-        self._workspaces.append(workspace)
+        self._spare.keep("workspace", workspace)
         result = SparseTriangular(self._order, self._tree, plan, panels)
-        weakref.finalize(result, self._panels.append, panels)
+        weakref.finalize(result, self._spare.keep, "panels", panels)
         return result
-
-
-class _Spare(list[Array]):
-    """Vectors that are free to be used again. Fresh memory can cost more than a factorisation."""
-
-    def take(self, size: int) -> Array:
-        """Return one of at least this size, or else a new one."""
-        with suppress(IndexError):
-            if len(vector := self.pop()) >= size:
-                return vector
-        return np.empty(size)
 
 
 def factor(matrix: Matrix) -> Factor:

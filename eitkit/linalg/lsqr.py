@@ -65,6 +65,7 @@ def mlsqr(
     keep_basis: bool = False,
     reorthogonalise: bool = False,
     callback: Callable[[Array], object] | None = None,
+    stop: Callable[[Array, float], bool] | None = None,
 ) -> Krylov:
     """Minimise |A x − b|² + damping · xᵀ M x over the Krylov space of M⁻¹ Aᵀ A, from x = 0.
 
@@ -76,6 +77,7 @@ def mlsqr(
         reorthogonalise: Keep the data-space vectors orthogonal. That saves the iterations which
             round-off spends on finding the largest singular values again.
         callback: Gets each iterate.
+        stop: A further rule. It gets each iterate and the norm of its residual.
     """
     operator = aslinearoperator(operator)
     x, w, p = (np.zeros(operator.shape[1]) for _ in range(3))
@@ -123,10 +125,13 @@ def mlsqr(
         if callback is not None:
             callback(x)
         exhausted = stationarity[-1] <= _ROUND_OFF or (reorthogonalise and len(alphas) == len(x))
+        stopped = stop is not None and stop(x, residuals[-1])
         if exhausted or min(alpha, beta) <= 1e-14 * np.sqrt(norm_squared):
             rule = "exact"
         elif residuals[-1] <= discrepancy or stationarity[-1] <= tolerance:
             rule = "S4" if residuals[-1] <= discrepancy else "S2"
+        elif stopped:
+            rule = "stop"
 
     k = len(alphas)
     bidiagonal = np.eye(k + 1, k) * alphas + np.eye(k + 1, k, -1) * betas

@@ -8,6 +8,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from eitkit.common.arrays import Array, Matrix
 
+_LOWEST = 0.1
+
 
 def cycle(matrix: Matrix, smooth_vector: Array | None = None) -> Callable[[Array], Array]:
     """One symmetric V-cycle of smoothed aggregation: a fixed, positive definite stand-in for A⁻¹.
@@ -32,6 +34,21 @@ def cycle(matrix: Matrix, smooth_vector: Array | None = None) -> Callable[[Array
     for level in hierarchy.levels[:-1]:  # pyamg's 1×1 blocks are several times slower than CSR
         level.A, level.P, level.R = level.A.tocsr(), level.P.tocsr(), level.R.tocsr()
     return hierarchy.aspreconditioner().matvec
+
+
+def accelerated_cycles(matrix: Matrix) -> Callable[[Array], Array]:
+    """Three V-cycles with Chebyshev's weights: a closer stand-in for A⁻¹ than `cycle`, as fixed."""
+    once, matrix = cycle(matrix), sparse.csr_array(matrix)
+    # A cycle times A has its eigenvalues between 0 and 1, and most of them above _LOWEST.
+    roots = (1 + _LOWEST + (1 - _LOWEST) * np.cos(np.pi * np.array([1, 3, 5]) / 6)) / 2
+
+    def apply(rhs: Array) -> Array:
+        solution = once(rhs) / roots[0]
+        for root in roots[1:]:
+            solution += once(rhs - matrix @ solution) / root
+        return solution
+
+    return apply
 
 
 def solve(matrix: Matrix, columns: Array, smooth_vector: Array, tolerance: float = 1e-10) -> Array:

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
 
+_CELLS_AT_ONCE = 200_000
+
 Truth = Callable[[Array], Array] | tuple[Mesh, Array]
 """A function of position, such as a phantom, or values on another mesh."""
 
@@ -18,14 +20,16 @@ def relative_error(mesh: Mesh, values: ArrayLike, truth: Truth) -> float:
     # Every cell is sampled at the same scattered points, and at their mirror images.
     drawn = np.random.default_rng(0).dirichlet(np.ones(mesh.dim + 1), 8 if mesh.dim == 2 else 2)
     shares = np.vstack([np.roll(drawn, k, axis=1) for k in range(mesh.dim + 1)])
-    positions = (shares @ mesh.points[mesh.cells]).reshape(-1, mesh.dim)
-    if callable(truth):
-        true = truth(positions)
-    else:
-        true = truth[0].interpolation(positions, truth[0].basis_of(truth[1])) @ truth[1]
-    true = true.reshape(mesh.n_cells, -1)
-    own = given[mesh.cells] @ shares.T if basis == "node" else given[:, None]
-    squares = [mesh.volumes @ (np.abs(x) ** 2).mean(axis=1) for x in (own - true, true)]
+    squares = np.zeros(2)
+    for cells in np.array_split(np.arange(mesh.n_cells), 1 + mesh.n_cells // _CELLS_AT_ONCE):
+        positions = (shares @ mesh.points[mesh.cells[cells]]).reshape(-1, mesh.dim)
+        if callable(truth):
+            true = truth(positions)
+        else:
+            true = truth[0].interpolation(positions, truth[0].basis_of(truth[1])) @ truth[1]
+        true = true.reshape(len(cells), -1)
+        own = given[mesh.cells[cells]] @ shares.T if basis == "node" else given[cells, None]
+        squares += [mesh.volumes[cells] @ (np.abs(x) ** 2).mean(axis=1) for x in (own - true, true)]
     return float(np.sqrt(squares[0] / squares[1]))
 
 

@@ -21,10 +21,13 @@ from eitkit.inverse.solvers.loop import Limits, Proposal, minimise
 from eitkit.linalg import factor, multigrid
 from eitkit.linalg.lsqr import mlsqr
 
-_LARGEST_FACTORED = 20_000  # unknowns; above this a multigrid cycle is cheaper than a factor
+_LARGEST_FACTORED = 20_000  # unknowns; above this multigrid is cheaper than a factor
 _NEAR_TARGET = 1.05  # a residual within this factor of the discrepancy has reached it
 # A step is halved while its residual grows, and exceeds the linearised one by more than this.
 _NONLINEARITY = 1.3
+# Edges go on sharpening while the balance gains only this share of `decrease` in log(prior).
+_SHARPENING = 0.2
+_PATIENCE = 5  # iterations for which the balance may fail to improve
 
 
 def iterated_mlsqr(
@@ -36,6 +39,7 @@ def iterated_mlsqr(
     decrease: float = 0.05,
     forcing: float = 0.0,
     preconditioner: str = "auto",
+    balance: float = 0.0,
     **limits: Unpack[Limits],
 ) -> Result:
     """Find the image of least prior whose weighted residual has the norm `discrepancy`.
@@ -47,31 +51,44 @@ def iterated_mlsqr(
         inner_iterations: The most that one run of MLSQR may take.
         decrease: Converged once neither the prior nor the misfit changes by this share.
         forcing: For nonlinear models: a step aims no lower than this share of the residual's norm.
-        preconditioner: "multigrid", "direct", or "auto" for "direct" up to 20,000 unknowns.
+        preconditioner: "multigrid" for one V-cycle, "direct", or "auto": "direct" up to 20,000
+            unknowns, and three V-cycles beyond.
+        balance: ν. If positive, a run goes on past the discrepancy, and takes the iterate that
+            minimises ½ |residual|² + ν log(prior). That is the posterior with alpha integrated out,
+            for an image of about ν degrees of freedom. Sharper edges raise the prior little, and
+            pass; fitting errors raises it much.
     """
     if problem.misfit != Square() or problem.others or np.isfinite(np.hstack(problem.bounds)).any():
         raise ValueError("MLSQR takes an L2 misfit, one prior and no bounds. Use pdipm or ripgn.")
     target = 1.1 * np.sqrt(problem.n_valid) if discrepancy is None else discrepancy
     prior = problem.prior
 
+    def has_settled(norm: float, size: float, last_norm: float, last_size: float) -> bool:
+        if balance and max(norm, last_norm) <= _NEAR_TARGET * target and min(size, last_size) > 0:
+            gain = (last_norm**2 - norm**2) / 2 / balance + np.log(last_size / size)
+            return bool(gain < _SHARPENING * decrease)
+        fitted = norm <= _NEAR_TARGET * target or norm > (1 - decrease) * last_norm
+        return fitted and abs(size - last_size) <= decrease * last_size
+
     def direction(point: Point, last: tuple[float, float] | None) -> Proposal:
         norm, offset = float(np.linalg.norm(point.residual)), point.unknowns - prior.mean
         size = prior(point.unknowns) - prior(point.unknowns - offset)  # zero for a flat image
-        if last is not None:
-            fitted = norm <= _NEAR_TARGET * target or norm > (1 - decrease) * last[0]
-            if fitted and abs(size - last[1]) <= decrease * last[1]:
-                return Proposal(point, 0 * offset, 0.0, "the prior and the misfit have settled")
+        if last is not None and has_settled(norm, size, *last):
+            return Proposal(point, 0 * offset, 0.0, "the prior and the misfit have settled")
+        best = _BestIterate(prior, balance, target)
         run = mlsqr(
             point.jacobian,
             point.jacobian @ offset - point.residual,
             inverse_of(diffusion(prior, point.unknowns), preconditioner),
             damping=problem.alpha,
-            discrepancy=max(target, forcing * norm),
+            discrepancy=max(0 if balance else target, forcing * norm),
             max_iterations=inner_iterations,
             reorthogonalise=True,
+            stop=best.is_past if balance else None,
         )
-        notes = {"inner": run.iterations, "linear residual": run.residuals[-1]}
-        return Proposal(point, run.solution - offset, 0.0, "", lambda t: (norm, size), notes)
+        solution, residual = best.found or (run.solution, run.residuals[-1])
+        notes = {"inner": run.iterations, "linear residual": residual}
+        return Proposal(point, solution - offset, 0.0, "", lambda t: (norm, size), notes)
 
     def step_rule(proposal: Proposal) -> tuple[float, Point]:
         """Take a full step, unless the model is so nonlinear that the fit gets clearly worse."""
@@ -85,6 +102,26 @@ def iterated_mlsqr(
         return 0.0, point
 
     return minimise(problem, start, direction, step_rule, **limits)
+
+
+class _BestIterate:
+    """Watches a run for the iterate within the discrepancy that best balances fit and prior."""
+
+    def __init__(self, prior: Prior, balance: float, discrepancy: float) -> None:
+        self._prior, self._balance, self._discrepancy = prior, balance, discrepancy
+        self._flat = prior(np.full(prior.size, prior.mean))
+        self._least, self._waited = np.inf, 0
+        self.found: tuple[Array, float] | None = None
+
+    def is_past(self, offset: Array, residual: float) -> bool:
+        """Note an iterate, and return whether the best one is behind."""
+        if residual > self._discrepancy:
+            return False
+        size = max(self._prior(self._prior.mean + offset) - self._flat, 1e-300)
+        value, self._waited = residual**2 / 2 + self._balance * np.log(size), self._waited + 1
+        if value < self._least:
+            self._least, self._waited, self.found = value, 0, (offset, residual)
+        return self._waited >= _PATIENCE
 
 
 def diffusion(prior: Prior, unknowns: Array) -> Matrix:
@@ -103,10 +140,13 @@ def diffusion(prior: Prior, unknowns: Array) -> Matrix:
 
 
 def inverse_of(matrix: Matrix, preconditioner: str = "auto") -> Callable[[Array], Array]:
-    """Return the function p → M⁻¹ p, computed exactly or by one multigrid cycle."""
+    """Return the function p → M⁻¹ p, computed exactly or by multigrid."""
     if preconditioner not in ("auto", "direct", "multigrid"):
         raise ValueError(
             f'preconditioner must be "auto", "direct" or "multigrid", not {preconditioner!r}.'
         )
-    small = preconditioner == "auto" and matrix.shape[0] <= _LARGEST_FACTORED
-    return factor(matrix).solve if small or preconditioner == "direct" else multigrid.cycle(matrix)
+    if preconditioner == "multigrid":
+        return multigrid.cycle(matrix)
+    if preconditioner == "direct" or matrix.shape[0] <= _LARGEST_FACTORED:
+        return factor(matrix).solve
+    return multigrid.accelerated_cycles(matrix)  # one cycle would blur the edges that M keeps

@@ -1,0 +1,46 @@
+"""Memory that is kept from one factorisation for the next."""
+
+import weakref
+from typing import ClassVar
+
+import numpy as np
+
+from eitkit.common.arrays import Array
+from eitkit.common.locks import process_lock
+
+_LARGE = 2e7  # numbers
+_LOCK = process_lock()
+
+
+class Spare:
+    """Vectors that are free to be used again. Fresh memory can cost as much as a factorisation.
+
+    Before a large new vector is made, all other owners give up theirs, so that spare memory adds
+    little to the peak. Threads may share it.
+    """
+
+    _all: ClassVar["weakref.WeakSet[Spare]"] = weakref.WeakSet()
+
+    def __init__(self) -> None:
+        self._vectors: dict[str, Array] = {}
+        with _LOCK:
+            self._all.add(self)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Spare, ()
+
+    def take(self, purpose: str, size: int) -> Array:
+        """Return a vector of at least this size, with any content."""
+        vector = self._vectors.pop(purpose, None)
+        if vector is not None and len(vector) >= size:
+            return vector
+        if size > _LARGE:
+            with _LOCK:
+                for other in self._all:
+                    if other is not self:
+                        other._vectors.clear()
+        return np.empty(size)
+
+    def keep(self, purpose: str, vector: Array) -> None:
+        """Keep a vector that nothing uses any more."""
+        self._vectors[purpose] = vector

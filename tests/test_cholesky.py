@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from eitkit.linalg import Analysis, multifrontal, ordering, schedule, threads
+from eitkit.linalg import Analysis, dense, multifrontal, ordering, schedule, threads
+from eitkit.linalg.pivoted import PivotedRoot
 
 
 def grid(*sides):
@@ -47,6 +48,7 @@ def cores(request, monkeypatch):
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1e3)
     monkeypatch.setattr(schedule, "_WORTH_A_THREAD", 1e3)
     monkeypatch.setattr(multifrontal, "_WORTH_SHARING", 1e4)
+    monkeypatch.setattr(dense, "_WORTH_STRIPS", 1e4)
 
 
 def factored(matrix, last=0):
@@ -121,3 +123,47 @@ def test_the_kernels_on_a_processor_without_wide_registers(tmp_path):
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "pytest", __file__, "-q", "-m", "not slow", "-k", "lapack"]
     subprocess.run(command, env=os.environ | settings, check=True)
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a terminal")
+def test_a_terminal_is_told_of_compiling_only_the_first_time(tmp_path):
+    def printed():
+        code = "import numpy, eitkit.linalg.tiles as t; t.multiply(*numpy.ones((3, 2, 2)), 1, 0)"
+        ours, theirs = os.openpty()
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        subprocess.run([sys.executable, "-c", code], env=environment, stderr=theirs, check=True)
+        os.write(theirs, b"end")
+        text = b""
+        while not text.endswith(b"end"):
+            text += os.read(ours, 1000)
+        os.close(ours), os.close(theirs)
+        return text
+
+    assert printed().count(b"compiling") == 1
+    assert printed() == b"end"
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 3, 9), (70, 33, 41), (300, 290, 333)])
+def test_dense_algebra_agrees_with_numpy(shape, cores):
+    rng, (rows, depth, width) = np.random.default_rng(0), shape
+    left, right = rng.normal(size=(rows, depth)), rng.normal(size=(depth, width + 2))[:, 1:-1]
+    for first in (left, np.asfortranarray(left)):
+        assert_allclose(dense.product(first, right), left @ right, atol=1e-12)
+    scales = rng.uniform(1, 2, depth)
+    square = dense.gram(right, scales)
+    assert_allclose(square, (right.T * scales**2) @ right, atol=1e-11)
+    square += np.eye(width)
+    upper, wanted = dense.cholesky(square.copy()), np.linalg.cholesky(square).T
+    assert_allclose(np.triu(upper), wanted, atol=1e-10)
+    assert_allclose(dense.inverse_transposed(upper), np.linalg.inv(wanted).T, atol=1e-10)
+    assert_allclose(dense.forward(upper, right.T), np.linalg.solve(wanted.T, right.T), atol=1e-10)
+    assert_allclose(dense.squared_lengths(right, wanted), ((right @ wanted) ** 2).sum(axis=1))
+
+
+def test_the_root_of_a_singular_matrix():
+    columns = np.random.default_rng(0).normal(size=(5, 9)) * np.logspace(0, 4, 9)
+    root, amounts = PivotedRoot.of(columns.T @ columns), np.arange(5.0)
+    assert root.matrix.shape == (5, 9)
+    assert_allclose(root.matrix.T @ root.matrix, columns.T @ columns, rtol=1e-9)
+    assert_allclose(root.matrix @ root.solve(amounts), amounts, atol=1e-9)
+    assert_allclose(root.solve_transposed(amounts @ root.matrix), amounts, atol=1e-9)

@@ -6,8 +6,6 @@ from contextlib import closing
 from functools import lru_cache
 from typing import Any
 
-from joblib import Parallel, delayed, parallel_config
-from joblib.externals.loky.process_executor import BrokenProcessPool
 from tqdm import tqdm
 
 from eitkit.batch.cluster import AGAIN, on_cluster
@@ -55,6 +53,9 @@ def in_order(numbered: Iterator[tuple[int, Any]]) -> Iterator[Any]:
 
 
 def _locally(calls: list[Any], count: int) -> Generator[tuple[int, Any], None, None]:
+    from joblib import Parallel, delayed, parallel_config
+    from joblib.externals.loky.process_executor import BrokenProcessPool
+
     try:
         with parallel_config("loky", n_jobs=count, inner_max_num_threads=1):
             pool = Parallel(return_as="generator_unordered", batch_size=1)

@@ -1,11 +1,14 @@
 """The command line. It imports nothing heavy until a command runs."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Any
 
 from eitkit import __version__
+from eitkit.common.collector import collector_paused
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -19,11 +22,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a console's code page may lack Ω or a file's name
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     try:
-        import matplotlib
+        with collector_paused():
+            import matplotlib
 
-        matplotlib.use("Agg")
-        from eitkit.cli import commands
+            matplotlib.use("Agg")
+            from eitkit.cli import commands
 
+            if arguments is None:  # the process is ours, and its modules last until it ends
+                gc.freeze()
+                atexit.register(gc.freeze)
         return getattr(commands, options.pop("command"))(**options)
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         print(f"eitkit: {error}", file=sys.stderr)

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import fft, linalg, ndimage
+from scipy import linalg
 
 from eitkit.common.arrays import Array
 
@@ -123,7 +124,7 @@ def white_noise(curve: Array) -> float:
         return 0.0
     # Without a taper, a strong rhythm would leak into that floor.
     taper = np.hanning(len(curve))
-    coefficients = fft.dct(taper * (curve - curve.mean()), norm="ortho")
+    coefficients = scipy.fft.dct(taper * (curve - curve.mean()), norm="ortho")
     return float(np.sqrt(np.median(_spectrum(coefficients)) / np.mean(taper**2)))
 
 
@@ -138,13 +139,13 @@ def _patterns(deviations: Array) -> Array:
 
 def _wiener(curve: Array) -> Array:
     # The cosine transform mirrors the curve at its ends, so a drift makes no jump there.
-    coefficients = fft.dct(curve - curve.mean(), norm="ortho")
+    coefficients = scipy.fft.dct(curve - curve.mean(), norm="ortho")
     power = _spectrum(coefficients)
     signal = np.maximum(power - _ABOVE_NOISE * white_noise(curve) ** 2, 0)
     gains = np.divide(signal, power, out=np.zeros(len(power)), where=power > 0)
-    return curve.mean() + fft.idct(gains * coefficients, norm="ortho")
+    return curve.mean() + scipy.fft.idct(gains * coefficients, norm="ortho")
 
 
 def _spectrum(coefficients: Array) -> Array:
     width = max(_LEAST_AVERAGED, round(_AVERAGED_SHARE * len(coefficients)))
-    return np.maximum(ndimage.uniform_filter1d(coefficients**2, width), 0)
+    return np.maximum(scipy.ndimage.uniform_filter1d(coefficients**2, width), 0)

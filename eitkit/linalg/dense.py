@@ -9,14 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from eitkit.common.arrays import Array, Matrix
-from eitkit.linalg import dense_kernels, tiles
-from eitkit.linalg.compiling import on_any_matrices
+from eitkit.linalg import tiles
+from eitkit.linalg.dense_kernels import eliminate
 from eitkit.linalg.threads import in_parallel, side_by_side, slices
+from eitkit.linalg.tiles import multiply
 from eitkit.linalg.vectors import has_wide_registers
-
-_multiply = on_any_matrices(tiles.multiply, 3, "float64", "float64")
-_gram = on_any_matrices(tiles.gram, 4)
-_eliminate = on_any_matrices(dense_kernels.eliminate, 2, "boolean")
 
 _STRIP = 64  # rows or columns that a thread takes at a time
 _NARROWEST = 16  # with a shorter side, a product is limited by memory, and left to numpy
@@ -57,7 +54,7 @@ def gram(columns: Array, scales: Array | None = None) -> Array:
 
     def part(rows: slice) -> Array:
         out = np.empty((width, width))
-        _gram(out, columns[rows], factors[rows], tiles.room_for_gram(width))
+        tiles.gram(out, columns[rows], factors[rows], tiles.room_for_gram(width))
         return out
 
     total, *others = side_by_side(part, parts)
@@ -93,7 +90,7 @@ def inverse_transposed(upper: Array) -> Array:
     out = np.eye(len(upper))
 
     def strip(own: slice) -> None:
-        _eliminate(upper[own.start :, own.start :], out[own.start :, own], False)
+        eliminate(upper[own.start :, own.start :], out[own.start :, own], False)
 
     side_by_side(strip, _strips(len(out)), upper.size * len(upper) / 6)
     return out
@@ -118,18 +115,18 @@ def _factor_strip(above: Array, strip: Array) -> None:
     height, width = strip.shape
     coupling, triangle = above[:, :height].T, strip[:, :height]
     in_parallel(
-        lambda start, stop: _multiply(strip[:, start:stop], coupling, above[:, start:stop], -1, 1),
+        lambda start, stop: multiply(strip[:, start:stop], coupling, above[:, start:stop], -1, 1),
         width,
         above.size * height,
     )
-    if not _eliminate(triangle, triangle, True):
+    if not eliminate(triangle, triangle, True):
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     _forward_in_place(triangle, strip[:, height:])
 
 
 def _forward_in_place(upper: Array, columns: Array) -> None:
     in_parallel(
-        lambda start, stop: _eliminate(upper, columns[:, start:stop], False),
+        lambda start, stop: eliminate(upper, columns[:, start:stop], False),
         columns.shape[1],
         columns.size * len(upper) / 2,
     )
@@ -137,7 +134,7 @@ def _forward_in_place(upper: Array, columns: Array) -> None:
 
 def _product_into(out: Array, left: Array, right: Array) -> None:
     if _suits_tiles(left, right):
-        _multiply(out, left, right, 1.0, 0.0)
+        multiply(out, left, right, 1.0, 0.0)
     else:
         np.matmul(left, right, out=out)
 

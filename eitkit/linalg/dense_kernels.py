@@ -2,15 +2,17 @@
 
 import math
 
+from numba import boolean
+
 from eitkit.common.arrays import Array
-from eitkit.linalg.compiling import kernel, subroutine
+from eitkit.linalg.compiling import MATRIX, shared, subroutine
 from eitkit.linalg.tiles import multiply
 
 BLOCKS = (256, 32, 4)
 """Triangles are taken in blocks of these many rows, each size within the one before."""
 
 
-@kernel
+@shared(boolean(MATRIX, MATRIX, boolean))
 def eliminate(triangle: Array, rows: Array, factoring: bool) -> bool:
     """Replace `rows` by R⁻ᵀ rows, for the upper triangle R of a square matrix.
 

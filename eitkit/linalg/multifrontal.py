@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.compiling import kernel
+from eitkit.linalg.compiling import kernel, subroutine
 from eitkit.linalg.dense import cholesky
 from eitkit.linalg.dense_kernels import eliminate
 from eitkit.linalg.schedule import STRIP, Schedule, strip_of
@@ -61,26 +61,14 @@ def _require(positive_definite: bool) -> None:
 def _on_all_threads(tree: Supernodes, numbers: _Numbers, s: int, panel: Array) -> None:
     """Do for one large supernode what `_in_turn` does, in parts that the threads share."""
     pivots, width = panel.shape
-    in_parallel(partial(_assemble, tree, numbers, s), pivots, 50 * panel.size)
+    in_parallel(partial(_assemble_rows, tree, numbers, s), pivots, 50 * panel.size)
     cholesky(panel)
-    side_by_side(lambda first: _update(tree, numbers, s, first), range(0, width - pivots, STRIP))
+    side_by_side(
+        lambda first: _update_strip(tree, numbers, s, first), range(0, width - pivots, STRIP)
+    )
 
 
-@kernel
-def _in_turn(tree: Supernodes, numbers: _Numbers, members: Array) -> bool:
-    """Factor these supernodes one after the other; return False if a pivot is not positive."""
-    for s in members:
-        panel = matrix_at(numbers.panels, *panel_of(tree, s))
-        pivots, width = panel.shape
-        _assemble(tree, numbers, s, pivots - pivots, pivots)
-        if not eliminate(panel[:, :pivots], panel[:, :], pivots >= 0):
-            return False
-        for first in range(0, width - pivots, STRIP):
-            _update(tree, numbers, s, first)
-    return True
-
-
-@kernel
+@subroutine
 def _assemble(tree: Supernodes, numbers: _Numbers, s: int, start: int, stop: int) -> None:
     """Set these rows of a panel to those of A, less the children's update matrices."""
     panel = matrix_at(numbers.panels, *panel_of(tree, s))
@@ -91,10 +79,10 @@ def _assemble(tree: Supernodes, numbers: _Numbers, s: int, start: int, stop: int
     for entry in range(tree.entry_starts[s], tree.entry_starts[s + 1]):
         if first <= tree.targets[entry] < last:
             flat[tree.targets[entry]] = numbers.values[tree.sources[entry]]
-    _add_children(tree, numbers, s, panel, first - first, -1.0, start, stop)
+    _add_children(tree, numbers, s, panel, 0, -1.0, start, stop)
 
 
-@kernel
+@subroutine
 def _update(tree: Supernodes, numbers: _Numbers, s: int, first: int) -> None:
     """Compute the strip of a supernode's update matrix that starts at this row."""
     panel = matrix_at(numbers.panels, *panel_of(tree, s))
@@ -111,7 +99,7 @@ def _update(tree: Supernodes, numbers: _Numbers, s: int, first: int) -> None:
     _add_children(tree, numbers, s, strip, corner, 1.0, corner, corner + len(strip))
 
 
-@kernel
+@subroutine
 def _add_children(
     tree: Supernodes,
     numbers: _Numbers,
@@ -139,3 +127,20 @@ def _add_children(
                     for j in range(np.uint64(i), np.uint64(len(columns))):
                         row[np.uint64(columns[j] - corner)] += sign * source[j]
         child = tree.leftmost[child] - 1
+
+
+@kernel
+def _in_turn(tree: Supernodes, numbers: _Numbers, members: Array) -> bool:
+    """Factor these supernodes one after the other; return False if a pivot is not positive."""
+    for s in members:
+        panel = matrix_at(numbers.panels, *panel_of(tree, s))
+        pivots, width = panel.shape
+        _assemble(tree, numbers, s, 0, pivots)
+        if not eliminate(panel[:, :pivots], panel, True):
+            return False
+        for first in range(0, width - pivots, STRIP):
+            _update(tree, numbers, s, first)
+    return True
+
+
+_assemble_rows, _update_strip = kernel(_assemble), kernel(_update)

@@ -100,9 +100,9 @@ def _forward(
         panel = matrix_at(panels, *panel_of(tree, s))
         own = columns[tree.firsts[s] : tree.firsts[s + 1]]
         later = tree.later[tree.later_starts[s] : tree.later_starts[s + 1]]
-        eliminate(panel[:, : len(own)], own, s < 0)
+        eliminate(panel[:, : len(own)], own, False)
         changes = matrix_at(room, 0, len(later), columns.shape[1])
-        multiply(changes[:, :], panel[:, len(own) :].T, own, 1.0, 0.0)
+        multiply(changes, panel[:, len(own) :].T, own, 1.0, 0.0)
         for i in range(len(later)):
             combine_rows(columns, later[i], 1.0, columns, later[i], -1.0, changes, i)
 
@@ -125,5 +125,5 @@ def _backward(
         known = matrix_at(room, 0, len(later), columns.shape[1])
         for i in range(len(later)):
             combine_rows(known, i, 1.0, columns, later[i], 0.0, columns, later[i])
-        multiply(own, panel[:, len(own) :], known[:, :], -1.0, 1.0)
+        multiply(own, panel[:, len(own) :], known, -1.0, 1.0)
         back_substitute(panel[:, : len(own)], own)

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.compiling import kernel, subroutine
+from eitkit.linalg.compiling import MATRIX, shared, subroutine
 from eitkit.linalg.vectors import (
     LANES,
     Lanes,
@@ -33,41 +33,12 @@ _DEPTH, _COLUMNS, _ROWS = 96, 32, 256
 _FEW_ROWS = 32  # up to these, copying the right factor does not pay
 
 
-@kernel
-def multiply(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
-    """Set out = alpha · left @ right + beta · out. With beta = 0, `out` may hold anything.
-
-    The rows of `out` and of `right` must be contiguous.
-    """
-    if len(out) <= _FEW_ROWS or len(right) <= 2 * LANES or right.size <= _DEPTH * _COLUMNS:
-        _by_tiles(out, left, right, alpha, beta)
-    else:
-        _by_blocks(out, left, right, alpha, beta)
+_PRODUCT = types.void(MATRIX, MATRIX, MATRIX, types.float64, types.float64)
 
 
-def room_for_gram(width: int) -> Array:
-    """Return the working memory of `gram` for a matrix of this many columns."""
-    return np.empty((-(-width // _COLUMNS) * _DEPTH, _COLUMNS))
-
-
-@kernel
-def gram(out: Array, matrix: Array, scales: Array, room: Array) -> None:
-    """Set out = Bᵀ B, where B is the matrix times a column of scales. It must have rows."""
-    width = len(out)
-    for d in range(0, len(matrix), _DEPTH):
-        rows = matrix[d : d + _DEPTH, :]
-        for j in range(0, width, _COLUMNS):
-            columns = rows[:, j : j + _COLUMNS]
-            right = room[j // _COLUMNS * _DEPTH :, : columns.shape[1]][: len(rows), :]
-            for k in range(len(rows)):
-                combine_rows(right, k, scales[d + k, 0], columns, k, 0.0, columns, k)
-            for i in range(0, j + 1, _COLUMNS):
-                block = out[i : i + _COLUMNS, j : j + _COLUMNS]
-                left = room[i // _COLUMNS * _DEPTH :, : len(block)][: len(rows), :]
-                _by_tiles(block, left.T, right, 1.0, 1.0 if d else 0.0)
-    for i in range(width):
-        for j in range(i):
-            out[i, j] = out[j, i]
+@shared(_PRODUCT)
+def _by_tiles(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
+    _all_tiles(out, left, right, alpha, beta)
 
 
 @subroutine
@@ -86,9 +57,41 @@ def _by_blocks(out: Array, left: Array, right: Array, alpha: float, beta: float)
                 )
 
 
-@subroutine
-def _by_tiles(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
-    _all_tiles(out, left, right, alpha, beta)
+@shared(_PRODUCT)
+def multiply(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
+    """Set out = alpha · left @ right + beta · out. With beta = 0, `out` may hold anything.
+
+    The rows of `out` and of `right` must be contiguous.
+    """
+    if len(out) <= _FEW_ROWS or len(right) <= 2 * LANES or right.size <= _DEPTH * _COLUMNS:
+        _by_tiles(out, left, right, alpha, beta)
+    else:
+        _by_blocks(out, left, right, alpha, beta)
+
+
+def room_for_gram(width: int) -> Array:
+    """Return the working memory of `gram` for a matrix of this many columns."""
+    return np.empty((-(-width // _COLUMNS) * _DEPTH, _COLUMNS))
+
+
+@shared(types.void(MATRIX, MATRIX, MATRIX, MATRIX))
+def gram(out: Array, matrix: Array, scales: Array, room: Array) -> None:
+    """Set out = Bᵀ B, where B is the matrix times a column of scales. It must have rows."""
+    width = len(out)
+    for d in range(0, len(matrix), _DEPTH):
+        rows = matrix[d : d + _DEPTH, :]
+        for j in range(0, width, _COLUMNS):
+            columns = rows[:, j : j + _COLUMNS]
+            right = room[j // _COLUMNS * _DEPTH :, : columns.shape[1]][: len(rows), :]
+            for k in range(len(rows)):
+                combine_rows(right, k, scales[d + k, 0], columns, k, 0.0, columns, k)
+            for i in range(0, j + 1, _COLUMNS):
+                block = out[i : i + _COLUMNS, j : j + _COLUMNS]
+                left = room[i // _COLUMNS * _DEPTH :, : len(block)][: len(rows), :]
+                _by_tiles(block, left.T, right, 1.0, 1.0 if d else 0.0)
+    for i in range(width):
+        for j in range(i):
+            out[i, j] = out[j, i]
 
 
 def _vector_product(typing: Any, out: Any, left: Any, right: Any, alpha: Any, beta: Any) -> Any:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq, minimize_scalar
 
 from eitkit.common.arrays import Array
 from eitkit.inverse.alpha.spectrum import Spectrum
@@ -115,7 +115,9 @@ def search(error: Callable[[float], float], least: float, most: float) -> float:
             break
     best = logs[np.argmin(errors)]
     bounds = np.clip(best + np.log([0.1, 10]), np.log(least), np.log(most))
-    found = minimize_scalar(lambda log: error(np.exp(log)), bounds=bounds, options={"xatol": 0.6})
+    found = scipy.optimize.minimize_scalar(
+        lambda log: error(np.exp(log)), bounds=bounds, options={"xatol": 0.6}
+    )
     return float(np.exp(found.x if found.fun < min(errors) else best))
 
 
@@ -131,7 +133,9 @@ def _crossing(
             f"{level:.4g}. Check that value, or use another rule."
         )
     ends = np.log(alphas[changes[0] : changes[0] + 2])
-    return float(np.exp(brentq(lambda log: np.subtract(function(np.exp(log)), level), *ends)))
+    return float(
+        np.exp(scipy.optimize.brentq(lambda log: np.subtract(function(np.exp(log)), level), *ends))
+    )
 
 
 def _least(spectrum: Spectrum, values: Array, name: str) -> float:

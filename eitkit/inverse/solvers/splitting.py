@@ -13,7 +13,7 @@ from eitkit.common.arrays import Array
 from eitkit.inverse.priors import Prior
 from eitkit.inverse.priors.penalties import Absolute, Barrier, Square
 from eitkit.inverse.problem import Point, Problem
-from eitkit.linalg.compiling import kernel
+from eitkit.linalg.compiling import kernel, subroutine
 from eitkit.linalg.norms import operator_norm
 
 Duals = tuple[Array, Array]
@@ -126,7 +126,7 @@ def _primal_table(problem: Problem, anchor: Array) -> Array:
     return table
 
 
-@kernel
+@subroutine
 def primal_prox(value: float, row: Array, step: float, proximal: float) -> float:
     """Return the proximal map of step · G for one unknown.
 
@@ -141,7 +141,7 @@ def primal_prox(value: float, row: Array, step: float, proximal: float) -> float
     return min(max(free, row[1]), row[2])
 
 
-@kernel
+@subroutine
 def dual_step(
     applied: Array, y: Array, offsets: Array, step: float, weight: float, group: int, absolute: bool
 ) -> None:
@@ -199,17 +199,18 @@ def _iterate(
             for entry in range(starts[i], starts[i + 1]):
                 total += values[entry] * extrapolated[np.uint64(columns[entry])]
             applied[i] = total
-        dual_step(applied[:n_prior], y[:n_prior], *prior)
-        dual_step(applied[n_prior:], y[n_prior:], *misfit)
+        for first, last, term in ((0, n_prior, prior), (n_prior, len(y), misfit)):
+            offsets, size, weight, group, absolute = term
+            dual_step(applied[first:last], y[first:last], offsets, size, weight, group, absolute)
 
 
-@kernel
+@subroutine
 def _add_multiple(out: Array, vector: Array, factor: float) -> None:
     for i in range(len(vector)):
         out[i] += factor * vector[i]
 
 
-@kernel
+@subroutine
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):

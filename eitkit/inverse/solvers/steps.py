@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy  # its optimize is slow to import, and is loaded when it is first used
 
 from eitkit.common.arrays import Array
 from eitkit.inverse.problem import Point
@@ -123,7 +123,7 @@ def _if_lower(proposal: Proposal, length: float, moved: Point) -> tuple[float, P
 
 def _argmin(function: Callable[[float], float], longest: float, tolerance: float) -> float:
     options = {"xatol": tolerance * longest}
-    return float(minimize_scalar(function, bounds=(0, longest), options=options).x)
+    return float(scipy.optimize.minimize_scalar(function, bounds=(0, longest), options=options).x)
 
 
 def _interpolated(

@@ -25,7 +25,7 @@ def run(electrodes, size, measured):
     built = model(electrodes, size)
     seconds, image = timed(lambda: ek.reconstruct(built, measured))
     error = ek.metrics.relative_error(built.mesh, image.conductivity, TRUTH)
-    return [image.method, seconds, error]
+    return [image.settings["method"], seconds, error]
 
 
 def jacobian(electrodes, size):

@@ -71,12 +71,15 @@ def sensitivities(
     def columns(start: int, stop: int) -> None:
         total = np.empty((n_left, n_right))
         room = _Room(
-            np.full(len(left), -1, np.int32),
-            np.empty(most, np.uint64),
-            np.empty(matrices.dofs.shape[1], np.uint64),
-            *(np.zeros((most, width)) for width in (most, n_left, n_right, n_left)),
-            total,
-            total.ravel(),
+            place=np.full(len(left), -1, np.int32),
+            dofs=np.empty(most, np.uint64),
+            rows=np.empty(matrices.dofs.shape[1], np.uint64),
+            block=np.zeros((most, most)),
+            left=np.empty((most, n_left)),
+            right=np.empty((most, n_right)),
+            applied=np.empty((most, n_left)),
+            total=total,
+            flat=total.ravel(),
         )
         _sensitivities(matrices, *sums, left, right, places, room, out, start, stop)
 

@@ -104,7 +104,7 @@ class Space:
         ends, so that it lies in a separator only if both of them do.
         """
         edges = self.mesh.edges
-        nodes = fill_reducing_order(*edges.T, self.mesh.n_nodes)
+        nodes = fill_reducing_order(edges[:, 0], edges[:, 1], self.mesh.n_nodes)
         if self.order == 1:
             return nodes
         ranks = np.argsort(nodes)

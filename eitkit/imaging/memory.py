@@ -10,11 +10,18 @@ _LARGEST_JACOBIAN = 1e8  # entries; above this, a method that forms no Jacobian 
 # Peak bytes, measured on disks and cylinders: per entry of the Jacobian, of which a solver holds
 # five arrays, and per unknown and dimension for the prior's matrices and their factor.
 _BYTES_PER_ENTRY, _BYTES_PER_UNKNOWN = 40, 700
+# The error model takes these bytes for each pair of a reading and an independent one.
+# Its time goes with readings · independent readings², and this many take some minutes.
+_BYTES_PER_PAIR, _LARGEST_ERROR_MODEL = 130, 1e11
 
 
 def jacobian_entries(model: CEM, n_unknowns: int) -> int:
     """Return the number of entries in the Jacobian's independent rows."""
-    return n_unknowns * (model.n_readings if model.redundancy is None else len(model.redundancy[0]))
+    return n_unknowns * _rank(model)
+
+
+def _rank(model: CEM) -> int:
+    return model.n_readings if model.redundancy is None else len(model.redundancy[0])
 
 
 def needed(model: CEM, n_unknowns: int, matrix_free: bool) -> float:
@@ -22,13 +29,15 @@ def needed(model: CEM, n_unknowns: int, matrix_free: bool) -> float:
     dim = model.mesh.dim
     prior = _BYTES_PER_UNKNOWN * dim * n_unknowns * (dim**2 if model.basis == "node" else 1)
     jacobian = 0 if matrix_free else _BYTES_PER_ENTRY * jacobian_entries(model, n_unknowns)
-    return model.memory + prior + jacobian
+    errors = 0 if matrix_free else _BYTES_PER_PAIR * model.n_readings * _rank(model)
+    return model.memory + prior + jacobian + errors
 
 
 def suits_jacobian(model: CEM, n_unknowns: int, limit: float) -> bool:
     """Return whether forming the Jacobian is the faster way, and fits into `limit` bytes."""
     small = jacobian_entries(model, n_unknowns) <= _LARGEST_JACOBIAN
-    return small and needed(model, n_unknowns, False) <= limit
+    few_readings = model.n_readings * _rank(model) ** 2 <= _LARGEST_ERROR_MODEL
+    return small and few_readings and needed(model, n_unknowns, False) <= limit
 
 
 def available() -> float:

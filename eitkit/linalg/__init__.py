@@ -1,4 +1,4 @@
-"""Sparse factorisation, solves with sparse plus low rank, and what the numba kernels share."""
+"""Sparse and dense factorisation, sparse plus low rank, and what the numba kernels share."""
 
 from eitkit.linalg.cholesky import Analysis, factor
 from eitkit.linalg.factors import Factor, Triangular

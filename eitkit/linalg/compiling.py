@@ -113,7 +113,7 @@ def _shared_within(function: Any) -> list[_Shared]:
         if isinstance(value, _Shared):
             found.append(value)
         elif hasattr(value, "py_func"):
-            found += _shared_within(value.py_func)  # type: ignore[union-attr]
+            found += _shared_within(value.py_func)
     return found
 
 

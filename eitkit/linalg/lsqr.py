@@ -25,7 +25,7 @@ class Krylov:
 
     Attributes:
         solution: The last iterate.
-        rule: What stopped it: "S2", "S4", "exact" or "iterations".
+        rule: What stopped it: "S2", "S4", "exact", "stop" or "iterations".
         residuals: |b − A x| at the start and after each iteration.
         stationarity: The quantity of rule S2 after each iteration.
         basis: (iterations, n) the M-orthonormal Krylov vectors, if they were kept.

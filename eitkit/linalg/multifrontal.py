@@ -143,4 +143,5 @@ def _in_turn(tree: Supernodes, numbers: _Numbers, members: Array) -> bool:
     return True
 
 
+# The same two steps for Python to call; they are compiled only once a supernode is large.
 _assemble_rows, _update_strip = kernel(_assemble), kernel(_update)

@@ -19,7 +19,7 @@ def cycle(matrix: Matrix, smooth_vector: Array | None = None) -> Callable[[Array
     """
     import pyamg
 
-    compact = sparse.csr_array(matrix)
+    compact = sparse.csr_array(matrix, copy=True)  # pyamg sorts its entries in place
     compact.indices, compact.indptr = compact.indices.astype("i4"), compact.indptr.astype("i4")
     hierarchy = pyamg.smoothed_aggregation_solver(
         compact,

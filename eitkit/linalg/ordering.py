@@ -28,7 +28,7 @@ def fill_reducing_order(rows: Array, columns: Array, n: int) -> Array:
     if not inner.any():
         return np.arange(n)
     pairs = np.array([rows[inner], columns[inner]], np.int64)
-    order = _RECENT.get(hashlib.sha256(pairs).digest(), lambda: _order_of(pairs))
+    order = _RECENT.get(hashlib.sha256(pairs.tobytes()).digest(), lambda: _order_of(pairs))
     return np.append(order, np.arange(len(order), n))
 
 

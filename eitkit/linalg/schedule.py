@@ -78,7 +78,7 @@ def _subtrees(tree: Supernodes, threads: int) -> tuple[list[list[int]], Array]:
     """
     total = np.append(0, np.cumsum(costs(tree)))
     below = total[1:] - total[tree.leftmost]
-    subtrees, top = [len(below) - 1], []
+    subtrees, top = [len(below) - 1], list[int]()
     while True:
         subtrees.sort(key=lambda s: -below[s])
         loads: list[tuple[float, list[int]]] = [(0.0, []) for _ in range(threads)]

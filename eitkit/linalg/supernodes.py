@@ -77,14 +77,16 @@ def analyse(rows: Array, columns: Array, order: Array, last: int) -> tuple[Array
     pivots, n_later = np.bincount(owner, minlength=len(tops)), count[tops]
     n_entries = np.bincount(owner[lower[1]], minlength=len(tops))
     tree = Supernodes(
-        _starts(pivots),
-        parents,
-        leftmost,
-        _starts(pivots * (pivots + n_later)),
-        _starts(n_later),
-        *np.empty((2, n_later.sum()), np.uint32),
-        _starts(n_entries),
-        *np.empty((2, len(rows)), np.uint32),
+        firsts=_starts(pivots),
+        parents=parents,
+        leftmost=leftmost,
+        panel_starts=_starts(pivots * (pivots + n_later)),
+        later_starts=_starts(n_later),
+        later=np.empty(n_later.sum(), np.uint32),
+        places=np.empty(n_later.sum(), np.uint32),
+        entry_starts=_starts(n_entries),
+        sources=np.empty(len(rows), np.uint32),
+        targets=np.empty(len(rows), np.uint32),
     )
     cursors = tree.later_starts.copy(), tree.entry_starts.copy()
     _list_entries(*lower, owner, tree, *cursors, *np.full((2, len(tops)), -1))

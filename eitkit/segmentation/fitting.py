@@ -33,7 +33,9 @@ _NEEDED = 40.0  # the gain in log likelihood for which an object stays
 _MODEL_ERROR = 0.002  # of the objects' whole signal, in each independent reading
 _DRIFT_PRECISION = 100  # of the background's logarithm, which may so drift by about 10 %
 _GAP = 0.02  # between two objects of one sign that the image parts
-_MOST_ROUNDS, _STEPS = 8, 2  # rounds of moving, dropping and adding; Gauss–Newton steps in each
+_ROUNDS, _STEPS = 4, 2  # rounds of moving, dropping and adding; Gauss–Newton steps in each
+# More rounds follow while the misfit is this many times what small changes could reach.
+_FAR, _MOST_ROUNDS = 5, 8
 _SETTLED = 0.03  # a round that changes less than this share of the objects is the last
 
 
@@ -85,18 +87,27 @@ class ShapeFit:
         self.problem = self.problem.replace(alpha=max(1.0, float(_MODEL_ERROR * signal) ** 2))
 
     def settled(self, first: list[Shape]) -> list[Shape]:
-        """Return the shapes once a round of moving, dropping and adding leaves them alike."""
+        """Return the shapes after some rounds of moving, dropping and adding."""
         # Known materials are those of objects, and not of the regions that hold them.
         top = max((shape.layer for shape in first), default=0)
         shapes = [self._of_material(s) if s.layer == top else s for s in first]
         known = before = None
-        for remaining in reversed(range(_MOST_ROUNDS)):
+        outcomes = []
+        for count in range(1, _MOST_ROUNDS + 1):
             kept = self.pruned(self.moved(shapes, known))
-            added = self.missing(kept, top) if remaining else []
-            shapes, known = kept.shapes + added, None if added else kept.point
+            misfit = float(np.sum(kept.point.compressed_residual**2)) / 2 / self.problem.alpha
+            outcomes.append((misfit + _NEEDED * len(kept.shapes), kept.shapes, self.drift))
+            # Further rounds would only shrink weak objects and raise their contrast.
+            reachable = self._cost(kept.point, kept.total) + _NEEDED
+            if count >= _ROUNDS and misfit < _FAR * reachable:
+                break
+            added = self.missing(kept, top)
             if not added and before is not None and self._are_alike(before, kept.point):
                 break
-            before = kept.point
+            shapes, known, before = kept.shapes + added, None if added else kept.point, kept.point
+        # A round that has just dropped an object has not been fitted again, and may be much worse.
+        least = min(cost for cost, _, _ in outcomes)
+        _, shapes, self.drift = [own for own in outcomes if own[0] <= least + _NEEDED][-1]
         return shapes
 
     def at(self, shapes: list[Shape]) -> Point:

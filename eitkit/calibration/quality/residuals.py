@@ -12,7 +12,6 @@ from scipy.special import fdtri
 from eitkit.calibration.quality.expectation import Expectation
 from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
-from eitkit.linalg.threads import side_by_side
 
 # The limits below lie between what sound electrodes and bad ones gave, on simulations with objects
 # of contrast 1,000 at the wall and on real tanks and chests. `benchmarks/findings.py` counts both.
@@ -80,16 +79,9 @@ def inconsistent_electrodes(expectation: Expectation, frame: Array) -> dict[int,
     """
     found: dict[int, str] = {}
     accusers: dict[int, _Test] = {}
-
-    def search(criterion: Criterion) -> tuple[_Test, list[int]]:
+    for criterion in criteria(expectation):
         test = _Test(expectation, frame, criterion)
-        return test, test.suspects(list(found))
-
-    # Mostly no criterion finds anything, so all are tried at once, and again only after a find.
-    chosen = criteria(expectation)
-    for criterion, first in zip(chosen, side_by_side(search, chosen), strict=True):
-        test, new = search(criterion) if found else first
-        if not new:
+        if not (new := test.suspects(list(found))):
             continue
         # The last are judged first, while the earlier ones can take the blame from them. One whose
         # readings all go through suspects may be the single cause of them all, so it stays longest.

@@ -1,5 +1,6 @@
 """Timing, memory, and the meshes that several benchmarks share."""
 
+import itertools
 import multiprocessing
 import os
 import re
@@ -11,9 +12,11 @@ import numpy as np
 
 import eitkit as ek
 from eitkit.cases import Table
+from eitkit.synthetic import Ball, Phantom
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("EITKIT_DATA", ROOT.parent / "shared" / "data"))
+BALLS = Phantom(1.0, [(Ball((0.4, 0.1, 0.6), 0.25), 0.2), (Ball((-0.4, -0.2, 0.9), 0.25), 3.0)])
 
 
 def timed(call):
@@ -61,6 +64,17 @@ def cylinder(size):
     """40 electrodes and 1,480 readings."""
     mesh = ek.meshes.cylinder(1, 2, 10, 0.2, size, rings=[0.4, 0.8, 1.2, 1.6], edge_size=size / 2)
     return mesh, ek.protocols.adjacent(40)
+
+
+def solver(model):
+    """A call that evaluates the model at a new conductivity each time."""
+    values, count = np.random.default_rng(0).uniform(1, 2, model.n_parameters), itertools.count(1)
+
+    def call():
+        conductivity = values * (1 + 1e-6 * next(count))
+        return model.predict(conductivity), model.jacobian(conductivity)
+
+    return call
 
 
 def as_pyeit(mesh):

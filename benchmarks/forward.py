@@ -5,21 +5,10 @@ import itertools
 import numpy as np
 
 import eitkit as ek
-from common import as_pyeit, cylinder, disk, isolated, median, report, timed
+from common import as_pyeit, cylinder, disk, isolated, median, report, solver, timed
 from eitkit.linalg.threads import one_thread
 
 MESHES = [(disk, 0.0502), (disk, 0.01263), (cylinder, 0.0632)]
-
-
-def solver(model):
-    """A call that evaluates the model at a new conductivity each time."""
-    values, count = np.random.default_rng(0).uniform(1, 2, model.n_parameters), itertools.count(1)
-
-    def call():
-        conductivity = values * (1 + 1e-6 * next(count))
-        return model.predict(conductivity), model.jacobian(conductivity)
-
-    return call
 
 
 def ours(make, size, order=1, basis="cell"):

@@ -3,9 +3,8 @@
 import warnings
 
 import eitkit as ek
-from common import disk, isolated, median, report, timed
+from common import disk, isolated, median, report, solver, timed
 from eitkit.synthetic import Disk, Phantom
-from workloads import solver
 
 TRUTH = Phantom(1.0, [(Disk((0.4, 0.3), 0.2), 0.3), (Disk((-0.4, -0.2), 0.25), 3.0)])
 

@@ -5,10 +5,8 @@ import sys
 import numpy as np
 
 import eitkit as ek
-from common import isolated, report, timed
-from eitkit.synthetic import Ball, Noise, Phantom, measure
-
-TRUTH = Phantom(1.0, [(Ball((0.4, 0.1, 0.6), 0.25), 0.2), (Ball((-0.4, -0.2, 0.9), 0.25), 3.0)])
+from common import BALLS, isolated, report, timed
+from eitkit.synthetic import Noise, measure
 
 
 def model(cells, order=1):
@@ -23,7 +21,7 @@ def readings():
     source = model(60_000, order=2).replace(basis="cell")
     return [
         np.array(measure(source, body, Noise(relative=0.002), k))
-        for k, body in enumerate([TRUTH, 1.0])
+        for k, body in enumerate([BALLS, 1.0])
     ]
 
 
@@ -35,7 +33,7 @@ def run(cells, target, reference):
     assert image.converged
     mesh, inner = built.mesh, int(np.nansum(image.history["inner"]))
     errors = [
-        ek.metrics.relative_error(mesh, x, TRUTH)
+        ek.metrics.relative_error(mesh, x, BALLS)
         for x in (image.conductivity, np.ones(mesh.n_nodes))
     ]
     return [f"{mesh.n_cells:,}", meshing, seconds, f"{image.iterations} / {inner}", *errors]

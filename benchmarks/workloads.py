@@ -4,7 +4,6 @@ Only the released interface is used here, so that each task runs unchanged on an
 A task returns its seconds, or its seconds and a number that shows what it achieved.
 """
 
-import itertools
 import json
 import resource
 import subprocess
@@ -17,13 +16,11 @@ import numpy as np
 from joblib.externals.loky import get_reusable_executor
 
 import eitkit as ek
-from common import DATA, disk, median, peak_memory, timed
+from common import BALLS, DATA, disk, median, peak_memory, solver, timed
 from eitkit.cases import relaxation
-from eitkit.synthetic import Ball, Phantom
 
 KIT4 = DATA / "kit4" / "datamat_4_1.mat", DATA / "kit4" / "datamat_1_0.mat"
 KTC2023 = DATA / "ktc2023" / "data1.mat", DATA / "ktc2023" / "ref.mat"
-BALLS = Phantom(1.0, [(Ball((0.4, 0.1, 0.6), 0.25), 0.2), (Ball((-0.4, -0.2, 0.9), 0.25), 3.0)])
 
 
 def two_rings(size, layers):
@@ -31,17 +28,6 @@ def two_rings(size, layers):
     rings = [(0.4, 0.6), (0.9, 1.1)]
     mesh = ek.meshes.extrude(ek.meshes.disk(size=size), 1.5, layers, rings=rings)
     return ek.CEM(mesh, ek.protocols.rings(2, 16), 0.05, basis="node")
-
-
-def solver(model):
-    """A call that gives the readings and the Jacobian at a new conductivity each time."""
-    values, count = np.random.default_rng(0).uniform(1, 2, model.n_parameters), itertools.count(1)
-
-    def call():
-        conductivity = values * (1 + 1e-6 * next(count))
-        return model.predict(conductivity), model.jacobian(conductivity)
-
-    return call
 
 
 def on_new_models(setup, files, work):

@@ -1,6 +1,5 @@
 """Start-up, whole reconstructions, linear imaging and data sets."""
 
-import os
 import subprocess
 import sys
 from tempfile import TemporaryDirectory
@@ -12,18 +11,14 @@ import eitkit as ek
 from common import DATA, as_pyeit, disk, isolated, median, report, timed
 
 
-def python(*arguments, **environment):
+def python(*arguments):
     command = [sys.executable, *map(str, arguments)]
-    return lambda: subprocess.run(
-        command, check=True, capture_output=True, env=os.environ | environment
-    )
+    return lambda: subprocess.run(command, check=True, capture_output=True)
 
 
 def commands(out):
     yield "`import eitkit`", median(python("-c", "import eitkit"))
     yield "`eitkit --help`", median(python("-m", "eitkit", "--help"))
-    demo = python("-m", "eitkit", "demo", "--out", out, NUMBA_CACHE_DIR=out)
-    yield "`eitkit demo`, compiling its kernels", timed(demo)[0]
     model = ek.CEM(*disk(0.0502), 0.01, order=1)
     readings = ek.simulate(model, ek.synthetic.random_phantom(model.mesh, 1), noise=0.005)
     name = f"Absolute total variation, {model.mesh.n_cells:,} cells, alpha and noise found"

@@ -5,6 +5,7 @@ A task returns its seconds, or its seconds and a number that shows what it achie
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -73,6 +74,16 @@ def kit4_command():
         return median(lambda: subprocess.run(command, check=True, capture_output=True, cwd=out))
 
 
+def first_demo():
+    def run():
+        with TemporaryDirectory() as out:
+            command = [sys.executable, "-m", "eitkit", "demo", "--out", out]
+            empty_cache = os.environ | {"NUMBA_CACHE_DIR": out}
+            subprocess.run(command, check=True, capture_output=True, cwd=out, env=empty_cache)
+
+    return median(run)
+
+
 def ripgn_case_6():
     case = relaxation.cylinder()
     seconds, result = timed(lambda: ek.inverse.ripgn(case.problem, case.start))
@@ -95,6 +106,7 @@ TASKS = {
     "small": ("Solve and Jacobian, `order=1`, 3,160 cells", partial(linear_potentials, 0.0502)),
     "large": ("Solve and Jacobian, `order=1`, 45,556 cells", partial(linear_potentials, 0.01263)),
     "command": ("The KIT4 command, start to end", kit4_command),
+    "first": ("The first `eitkit demo`, which compiles", first_demo),
     "ripgn": ("RIPGN Case 6", ripgn_case_6),
     "dataset": ("1,000 samples of a data set", data_set),
 }

@@ -11,6 +11,7 @@ from scipy import sparse
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
 from eitkit.forward.contacts import Contacts
+from eitkit.forward.precompile import compilation_shared
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
 from eitkit.linalg import Analysis, multigrid
@@ -171,4 +172,5 @@ class _Pattern:
 
     @cached_property
     def analysis(self) -> Analysis:
-        return Analysis(self.rows, self.columns, self._last, self.order)
+        with compilation_shared():
+            return Analysis(self.rows, self.columns, self._last, self.order)

@@ -9,7 +9,7 @@ demo: .venv/installed
 test: .venv/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
 
-test-slow: .venv/installed-test
+test-slow: .venv/installed-autodiff
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 lint: .venv/installed-test
@@ -35,3 +35,9 @@ reference: .venv/installed-test
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
 	touch $@ .venv/installed
+
+# On Linux, PyPI's PyTorch brings several GB of CUDA. Offer pip a CPU build of this version, as
+# pytorch.org describes.
+.venv/installed-autodiff: .venv/installed-test
+	$(BIN)/python -m pip install --quiet --editable ".[jax,torch]" "torch==2.13.0"
+	touch $@

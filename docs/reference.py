@@ -17,6 +17,7 @@ MODULES = [
     "eitkit.io",
     "eitkit.batch",
     "eitkit.lungs",
+    "eitkit.autodiff",
     "eitkit.imaging",
     "eitkit.calibration",
     "eitkit.inverse",

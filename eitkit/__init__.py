@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from eitkit import (
+        autodiff,
         batch,
         calibration,
         cases,
@@ -63,6 +64,7 @@ __all__ = [
     "Posed",
     "Reconstructor",
     "Segmentation",
+    "autodiff",
     "batch",
     "calibrate",
     "calibration",

@@ -1,6 +1,8 @@
 """One solution of the complete electrode model, and everything that follows from it."""
 
+import typing
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -34,6 +36,16 @@ class Layout:
         shape = (self.protocol.n_patterns, len(self.senses))
         table = sparse.coo_array((weights, tuple(self.pairs.T)), shape)
         return self.protocol.drives.T @ (table @ self.senses)
+
+
+class Derivatives(typing.Protocol):
+    """The products with the Jacobian at one solution; see `Fields`."""
+
+    def jvp(self, direction: ArrayLike) -> Array: ...
+
+    def vjp(self, weights: ArrayLike) -> Array: ...
+
+    def contact_jacobian(self) -> Array: ...
 
 
 class Fields:
@@ -159,6 +171,19 @@ class Fields:
             conductivity = conductivity[space.mesh.cells].mean(axis=1)
         gradients = space.gradient(self._modes[0].potentials @ self._layout.protocol.drives.T)
         return -conductivity[:, None] * gradients
+
+    def packed(self) -> Array:
+        """Return all that `jvp`, `vjp` and `contact_jacobian` need, as one vector."""
+        parts = [self._interior.by_contact(), *(mode.potentials for mode in self._modes)]
+        return np.concatenate([part.ravel() for part in parts])
+
+    def unpacked(self, packed: Array) -> Derivatives:
+        """Return the derivatives of another solution of this model, from its `packed` vector."""
+        n, other = len(self.transfer), copy(self)
+        potentials = packed[n**3 :].reshape(len(self._modes), -1, n)
+        modes = [m._replace(potentials=u) for m, u in zip(self._modes, potentials, strict=True)]
+        other._found = Interior(modes, lambda: packed[: n**3].reshape(n, n, n))
+        return other
 
     @property
     def _interior(self) -> Interior:

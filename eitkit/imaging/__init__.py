@@ -4,7 +4,7 @@
 """
 
 from eitkit.common.findings import Finding, FindingWarning
-from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.difference import DifferenceOperator, DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
 from eitkit.imaging.error_model import ErrorModel, estimate_errors
 from eitkit.imaging.findings import assess
@@ -21,6 +21,7 @@ from eitkit.imaging.temporal import Components, smooth_in_time
 __all__ = [
     "Components",
     "DifferenceErrors",
+    "DifferenceOperator",
     "DifferenceProblem",
     "ErrorModel",
     "Finding",

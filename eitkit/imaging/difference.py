@@ -41,6 +41,25 @@ class _Inverse(NamedTuple):
         return images
 
 
+class DifferenceOperator(NamedTuple):
+    """The linear method as matrices: δσ/σ = (frame − reference) @ left @ right + offset.
+
+    Attributes:
+        reference: (n_readings,) with NaN for the readings that are left out.
+        left, right, offset: (n_readings, k), (k, n) and (n,), for n cells, nodes or pixels. Pixels
+            outside the body are NaN.
+        rescale: Whether a frame is first divided by the factor that it shares with the reference.
+        of_magnitudes: Whether the reference was magnitudes, so that frames first get its signs.
+    """
+
+    reference: Array
+    left: Array
+    right: Array
+    offset: Array
+    rescale: bool
+    of_magnitudes: bool = False
+
+
 _Sampler = tuple[Matrix, Array] | None  # as from `Mesh.sampler`; None for the mesh's own values
 
 
@@ -101,6 +120,11 @@ class DifferenceProblem:
             images[own], remaining = _sampled(sampler, inverse(changes[own])), remaining[~alike]
         shape = images.shape[1:] if grid is None else (grid, grid)
         return images.reshape(*frames.shape[:-1], *shape)
+
+    def operator(self, grid: int | None = None, square: bool = False) -> DifferenceOperator:
+        """Return the matrices that `solve` applies to a frame with all readings."""
+        whole = self._by_grid.get((grid, square), lambda: self._on_grid(grid, square))[1]
+        return DifferenceOperator(self.errors.reference, *whole, self._rescale)
 
     def misfit(self, frame: Array) -> tuple[float, float, float]:
         """Return a frame's change, what its image leaves of that, and its noise.

@@ -10,7 +10,7 @@ from eitkit.calibration import Calibration
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
 from eitkit.forward import CEM
-from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.difference import DifferenceOperator, DifferenceProblem
 from eitkit.imaging.error_model import estimate_errors
 from eitkit.imaging.findings import linear_misfit
 from eitkit.imaging.image import Image
@@ -65,6 +65,7 @@ class Reconstructor:
         self._problem, self._inspector = problem, screened.inspector
         self.model, self.background = problem.errors.model, problem.errors.background
         self.alpha, self.findings = problem.alpha, screened.findings
+        self._of_magnitudes = bool(np.any(screened.signs < 0))
         report(self.findings)
 
     def __repr__(self) -> str:
@@ -85,6 +86,10 @@ class Reconstructor:
         report(misfit := tuple(linear_misfit(self._problem, values)))
         result = linear_step(self._problem, values)
         return Image.from_result(self._problem, result, self._options, findings + misfit)
+
+    def operator(self, grid: int | None = None, *, square: bool = False) -> DifferenceOperator:
+        """Return the matrices that image a sound frame, to apply them elsewhere."""
+        return self._problem.operator(grid, square)._replace(of_magnitudes=self._of_magnitudes)
 
     def screen(self, frames: Any, drive_voltages: ArrayLike | None = None) -> Recording:
         """Screen a recording once, for its findings and for any of the other methods.

@@ -144,7 +144,7 @@ OPTIONS = {
     "rescale": (True, is_recorded("rescale")),
     "background": (2.0, has_that_background),
 }
-LINEAR_ONLY = {"noise_figure", "normalise", "rescale", "background"}
+LINEAR_ONLY = {"noise_figure", "normalise", "background"}
 NOT_LINEAR = {"data_norm", "quantity", "bounds", "start", "matrix_free", "fit", "max_iterations"}
 NOT_MLSQR = {"data_norm", "quantity", "bounds", "fit"}
 
@@ -163,7 +163,7 @@ def clashes(method, names):
     if method == "linear":
         clashing = names & NOT_LINEAR | (names if names == {"alpha", "noise_figure"} else set())
     else:
-        clashing = names & LINEAR_ONLY
+        clashing = names & LINEAR_ONLY | (set() if "reference" in names else names & {"rescale"})
     if method == "mlsqr":
         clashing |= names & NOT_MLSQR
     if method in ("ripgn", "gauss-newton") or (method is None and names & NOT_MLSQR):
@@ -191,6 +191,8 @@ def check(method, names):
     image = image_with(method, *names)
     for name in names:
         others = [other for other in names if other != name]
+        if clashes(method, set(others)):  # rescale does not stand without its reference
+            continue
         without = image_with(method, *others)
         OPTIONS[name][1](image, without)
         same = np.allclose(image.conductivity, without.conductivity, rtol=1e-9, atol=0)
@@ -199,6 +201,12 @@ def check(method, names):
 
 def test_the_table_has_every_option():
     neutral = {"method", "memory", "progress", "solver_options"}  # tested on their own
+    neutral |= {
+        "permittivity_alpha",
+        "joint_edges",
+        "background_phase",
+        "frequency",
+    }  # test_complex
     assert {f.name for f in fields(ek.imaging.Options)} - set(OPTIONS) == neutral
 
 
@@ -216,7 +224,7 @@ def test_an_option_and_a_method(method, name):
         assert image_with(method, name).settings["method"] == getattr(method, "__name__", method)
 
 
-@pytest.mark.parametrize("name", [name for name in OPTIONS if name not in LINEAR_ONLY])
+@pytest.mark.parametrize("name", [name for name in OPTIONS if not clashes(None, {name})])
 def test_an_option_beside_memory_and_progress(name):
     options = {name: measured(True) if name == "reference" else OPTIONS[name][0]}
     with warnings.catch_warnings(action="ignore"):

@@ -45,6 +45,8 @@ def reconstruct_files(
     workers: int | None = None,
     cluster: str | None = None,
     square: bool = False,
+    with_phase: bool = False,
+    reference_frequency: float | None = None,
     **options: Any,
 ) -> Iterator[Outcome]:
     """What `eitkit reconstruct` does, yielding each file's outcome; a bad file stops no other.
@@ -55,7 +57,12 @@ def reconstruct_files(
         workers: How many local processes; by default one per core.
         cluster: The address of a Dask scheduler whose workers see the same files.
         square: Give the grid square pixels, as in `Mesh.grid`.
-        **options: For `reconstruct`, on top of the set-up's.
+        with_phase: Give a nonlinear method complex readings whole, rather than their real part.
+            Any option that concerns the permittivity implies it.
+        reference_frequency: For frequency difference: read the reference at this frequency, in Hz,
+            and `rescale` it. Without `reference`, it is read from each file itself.
+        **options: For `reconstruct`, on top of the set-up's. `frequency` also picks that of a file
+            with several.
     """
     if grid is not None:
         require_count("The grid size", grid, 1, MAX_GRID)
@@ -67,11 +74,13 @@ def reconstruct_files(
     settings = {"progress": len(sources) == 1} | setup.tables["reconstruction"]
     if "alpha" in options:
         settings.pop("noise_figure", None)  # the set-up's way to choose alpha is overruled
-    job = Job.of(setup, reference, grid, segment, settings | options, square)
+    job = Job.of(
+        setup, reference, grid, segment, settings | options, square, with_phase, reference_frequency
+    )
     shared = [*setup.inputs, *([] if reference is None else [Path(reference)])]
     stems = [folder / stem for stem in output_stems(sources, [*sources, *shared], folder)]
     asked = [job.options, setup.tables["data"], grid, segment, square, list(map(str, sources))]
-    journal = Journal(folder, asked, shared)
+    journal = Journal(folder, [*asked, with_phase, reference_frequency], shared)
     return in_order(_outcomes(job, sources, stems, journal, workers, cluster))
 
 

@@ -12,13 +12,19 @@ from eitkit.forward import CEM
 from eitkit.imaging import Options, Recording
 from eitkit.imaging.converted import Converted
 from eitkit.imaging.error_model import calibration_for
+from eitkit.imaging.options import OF_PERMITTIVITY
 from eitkit.imaging.screening import screen_reference
 from eitkit.io import Measurement, Setup, files
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that files share. Each worker builds a model and calibrates it once per protocol."""
+    """All that files share. Each worker builds a model and calibrates it once per protocol.
+
+    Attributes:
+        with_phase: Whether a nonlinear method gets complex readings whole, or their real part.
+        reference_frequency: In Hz. Without a `reference`, each file is its own at that frequency.
+    """
 
     setup: Setup
     reference: Measurement | None
@@ -27,6 +33,8 @@ class Job:
     segment: bool
     options: dict[str, Any]
     square: bool = False
+    with_phase: bool = False
+    reference_frequency: float | None = None
     _models: dict[Any, CEM] = field(default_factory=dict)
     _baselines: dict[Any, Any] = field(default_factory=dict)
 
@@ -39,10 +47,38 @@ class Job:
         segment: bool,
         options: dict[str, Any],
         square: bool = False,
+        with_phase: bool = False,
+        reference_frequency: float | None = None,
     ) -> "Job":
         """Return the job, with its reference read."""
-        measured = None if reference is None else setup.read(reference, options.get("screen"))
-        return cls(setup, measured, str(reference), grid, segment, options, square)
+        if options.get("frequency") is not None:
+            Options(frequency=options["frequency"])  # it refuses what is no frequency
+            setup = setup.at_frequency(options["frequency"])
+        if reference_frequency is not None:
+            options = {"rescale": True} | options
+        with_phase = with_phase or not options.keys().isdisjoint(OF_PERMITTIVITY)
+        if with_phase and segment:
+            raise ValueError("Segmenting is for real images. Drop either that or the phase.")
+        job = cls(setup, None, "", grid, segment, options, square, with_phase, reference_frequency)
+        return job if reference is None else job.against(reference)
+
+    def against(self, reference: files.PathLike) -> "Job":
+        """Return the job with this file as its reference."""
+        frequency = self.reference_frequency
+        setup = self.setup if frequency is None else self.setup.at_frequency(frequency)
+        measured = setup.read(reference, self.options.get("screen"))
+        if frequency is not None and measured.frequency is None:
+            raise ValueError(
+                f"{reference} lists no frequencies. Give the other frequency's file as the "
+                "reference, with rescale rather than a reference frequency."
+            )
+        return replace(self, reference=measured, reference_name=str(reference), _baselines={})
+
+    def used(self, readings: Array, options: Options) -> Array:
+        """Return the readings, or their real part if their phase is not to be used."""
+        if self.with_phase and not np.iscomplexobj(readings):
+            raise ValueError("Its readings, or its reference's, have no phase. Drop --complex.")
+        return readings if self.with_phase or options.method == "linear" else readings.real
 
     def model(self, measurement: Measurement) -> CEM:
         """Return the set-up's model for a measurement."""
@@ -65,7 +101,7 @@ class Job:
             if options.method == "linear":
                 self._baselines[key] = readings, findings
             else:
-                screened = screen_reference(model, readings.real, options)
+                screened = screen_reference(model, self.used(readings, options), options)
                 self._baselines[key] = calibration_for(screened, options), findings
         return self._baselines[key]
 

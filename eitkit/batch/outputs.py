@@ -15,12 +15,14 @@ from eitkit.common.locks import warnings_ignored
 from eitkit.forward import CEM
 from eitkit.imaging import Image, Options, Reconstructor, Recording, reconstruct
 from eitkit.imaging.converted import Converted
+from eitkit.imaging.drawing import PARTS, has_two_parts
 from eitkit.imaging.screening import mean_frame
-from eitkit.io import files
+from eitkit.io import Measurement, files
 from eitkit.plot.canvas import private_figures, private_panels
 from eitkit.segmentation import Segmentation
 
 _STACK_GRID = 64
+_CHANGE = "change from the reference"
 _MOST_AVERAGED = 4096  # frames, for a recording's picture
 
 _Namer = Callable[[str], Path]  # from an ending to the path of that output
@@ -41,18 +43,21 @@ def write_outputs(
     frames = Converted.of(job.setup, measurement, model)
     if len(frames) > 1 and options.setdefault("method", "linear") != "linear":
         raise ValueError(f'It has {len(frames)} frames, which needs method "linear".')
-    chosen = Options.from_keywords(**options).for_model(model)
+    if job.reference is None and job.reference_frequency is not None:
+        job = job.against(source)
+    options["frequency"] = _frequency(job, measurement, options.get("method") == "linear")
+    chosen = Options.from_keywords(**options).for_model(model, job.with_phase)
     options |= {"method": chosen.method, "pixels": chosen.pixels}
     linear, voltages = chosen.method == "linear", frames.drive_voltages if chosen.screen else None
     if job.segment and (linear or chosen.matrix_free):
         raise ValueError("Segmenting needs a single frame, and pdipm, ripgn or gauss-newton.")
     reference, earlier = job.baseline(model, chosen)
     if reference is None and measurement.reference is not None:
-        reference = frames.convert(measurement.reference)
-        reference = reference if linear else reference.real
+        reference = job.used(frames.convert(measurement.reference), chosen)
 
     if len(frames) > 1:
         assert not isinstance(reference, Calibration)
+        job.used(frames[0], chosen)  # it refuses a phase that is not there
         if reference is None:
             recording = frames.screened(model, chosen.screen)
             reconstructor = Reconstructor(model, recording.mean(), **options)
@@ -62,10 +67,9 @@ def write_outputs(
             recording = reconstructor.screen(frames, voltages)
         image = _recording(model, reconstructor, recording, job, path)
     else:
-        readings = frames[0]
-        if np.iscomplexobj(readings) and not linear:
-            readings = readings.real
-            notes.append("the real part was used")
+        readings = job.used(frames[0], chosen)
+        if np.iscomplexobj(measurement.readings) and not np.iscomplexobj(readings):
+            notes.append("the real part was used; --complex images the permittivity too")
         if voltages is not None:
             options.setdefault("drive_voltages", voltages[0])
         image = reconstruct(model, readings, reference=reference, **options)
@@ -81,6 +85,23 @@ def write_outputs(
     return image
 
 
+def _frequency(job: Job, measurement: Measurement, linear: bool) -> float | None:
+    """Return the frequency for the image's permittivity, if it is to have one."""
+    asked, stated = job.options.get("frequency"), job.setup.tables["data"].get("frequency")
+    if job.reference_frequency is not None and measurement.frequency is not None:
+        assert job.reference is not None
+        if measurement.frequency == job.reference.frequency:
+            raise ValueError(
+                f"The readings and the reference are both at {measurement.frequency:g} Hz. Give "
+                "the readings another with --frequency."
+            )
+    if job.with_phase or (linear and asked and np.iscomplexobj(measurement.readings)):
+        return measurement.frequency or stated
+    if asked and measurement.frequency is None:
+        raise ValueError("It lists no frequencies to choose from. Drop --frequency.")
+    return None
+
+
 def _write_image(
     job: Job, image: Image, found: Segmentation | None, name: str, path: _Namer, notes: list[str]
 ) -> None:
@@ -91,12 +112,18 @@ def _write_image(
     structured = np.asarray(image.reference_conductivity).size > 1
     with private_figures():
         if found is None and not structured:
-            figure = image.plot(title=title)
+            figure = image.plot(title=title, change=image.settings.get("rescale") or None)
+        elif has_two_parts(image):
+            figure, axes = private_panels(2, 2, (5.2, 4.6))
+            image.plot(ax=axes[0], title=title)
+            image.plot(ax=axes[1], part="permittivity", note=None)
+            for ax, part in zip(axes[2:], PARTS, strict=True):
+                image.plot(change=True, ax=ax, part=part, title=_CHANGE, note=None)
         else:
             figure, axes = private_panels(1, 1 + structured + (found is not None), (5.2, 4.6))
             image.plot(ax=axes[0], title=title)
             if structured:
-                image.plot(change=True, ax=axes[1], title="change from the reference", note=None)
+                image.plot(change=True, ax=axes[1], title=_CHANGE, note=None)
     if found is not None:
         found.plot(ax=axes[-1], title="resistive (blue) and conductive (red) objects")
         notes.append(repr(found))

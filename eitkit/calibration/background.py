@@ -1,5 +1,7 @@
 """The homogeneous body that fits the readings best."""
 
+from typing import Any
+
 import numpy as np
 
 from eit_meshes import Graph
@@ -65,7 +67,7 @@ def without_driven(model: CEM, readings: Array) -> Array:
     return others if np.count_nonzero(~np.isnan(others)) >= len(others) / 4 else readings
 
 
-def typical_ratio(readings: Array, predicted: Array) -> float:
+def typical_ratio(readings: Array, predicted: Array) -> Any:
     """Return the median of readings / predicted, weighted by the root of the prediction's size."""
     usable = ~np.isnan(readings) & (predicted != 0)
     return weighted_median(readings[usable] / predicted[usable], np.sqrt(np.abs(predicted[usable])))
@@ -76,13 +78,20 @@ def common_phase(readings: Array) -> complex:
     return np.exp(0.5j * np.angle(np.nansum(readings**2))) if np.iscomplexobj(readings) else 1
 
 
-def rim_level(graph: Graph, values: Array) -> float:
+def in_phase(readings: Array) -> Array:
+    """Return the readings' component along their `common_phase`."""
+    return (readings / common_phase(readings)).real
+
+
+def rim_level(graph: Graph, values: Array) -> Any:
     """Return the median of an image over the body's surface, or over all of it if it has none."""
     return weighted_median(values, graph.exposures + 1e-9 * graph.masses / graph.extent)
 
 
-def weighted_median(values: Array, weights: Array) -> float:
-    """Return the value that has half of the weight on either side."""
+def weighted_median(values: Array, weights: Array) -> Any:
+    """Return the value that has half of the weight on either side; complex ones by parts."""
+    if np.iscomplexobj(values):
+        return complex(weighted_median(values.real, weights), weighted_median(values.imag, weights))
     return weighted_quantile(values, weights, 0.5)
 
 

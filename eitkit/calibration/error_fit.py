@@ -6,9 +6,10 @@ from eit_meshes import Graph
 from eitkit.calibration.error_modes import Coefficients, ErrorModes
 from eitkit.calibration.evidence import Evidence, Linearised, Update, smooth_prior
 from eitkit.common.arrays import Array
-from eitkit.forward import CEM
+from eitkit.forward import Fields
 from eitkit.inverse.alpha.variances import Fit
 from eitkit.inverse.maps import Map
+from eitkit.inverse.model import ForwardModel
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.loop import Proposal, minimise
@@ -46,13 +47,14 @@ class ErrorFit:
 
 
 def fit_errors(
-    model: CEM,
+    model: ForwardModel,
     readings: Array,
     image: Map,
     graph: Graph,
     modes: ErrorModes | None,
     noise: Array | None = None,
     earlier: ErrorFit | None = None,
+    like: Fields | None = None,
 ) -> ErrorFit:
     """Fit a smooth image and the variances of all errors to the readings.
 
@@ -61,10 +63,11 @@ def fit_errors(
         modes: The instrument's errors to allow for, if any.
         noise: Each reading's standard deviation, if it is known.
         earlier: A fit to the same readings, whose image and noise to start from.
+        like: As for `Evidence`.
     """
     problem = Problem(model, readings, smooth_prior(graph), map=image)
     start = 0.0 if earlier is None else earlier.unknowns
-    evidence = Evidence(problem, modes, noise, earlier.linearised if earlier else None)
+    evidence = Evidence(problem, modes, noise, earlier.linearised if earlier else None, like)
     latest: Update
     taken: list[Array] = []
 

@@ -37,6 +37,9 @@ these errors would stand in for whatever else is wrong with the model, such as i
 CORRECTED = frozenset(LARGEST_DEVIATIONS)
 """The families that `ErrorModes.corrected_model` builds into the model."""
 
+GEOMETRY = ("position", "size", "common size")
+"""The families that move the mesh, and so have no imaginary part."""
+
 _SMALLEST_MOVE = 0.01  # of an electrode's room; less is not worth building a new mesh for
 _LINEAR_MOVE, _LINEAR_CONTACT = 0.1, 0.4  # up to these, the readings are nearly linear in errors
 _READINGS_PER_GAIN = 5  # with fewer, a channel's or a pattern's gain cannot be told from noise
@@ -49,7 +52,7 @@ class ErrorModes:
     Attributes:
         model: The model that the errors depart from.
         background: The body's conductivity, which sets the scale of the contact impedances.
-        without: The families to leave out, of "common contact" and "common size".
+        without: The families to leave out: "common contact", or those of `GEOMETRY`.
     """
 
     model: CEM
@@ -82,9 +85,7 @@ class ErrorModes:
             resistance = fields.transfer.diagonal().mean()
             modes["amplifier gain"] = protocol.senses * potentials / _ELECTRONICS
             modes["leakage"] = potentials * sensed / resistance / _ELECTRONICS
-        for name in self.without:
-            del modes[name]
-        return {name: columns for name, columns in modes.items() if columns.size}
+        return {name: own for name, own in modes.items() if own.size and name not in self.without}
 
     def gains(self, found: Coefficients) -> Array:
         """Return each reading's gain for these coefficients, between 1/2 and 2."""
@@ -103,10 +104,16 @@ class ErrorModes:
     def are_small(self, found: Coefficients) -> bool:
         """Return whether the readings are nearly linear in errors of this size."""
         change = self._contact_impedance(found) - self.model.contact_impedance
-        return bool(
-            np.abs(change / self._contact_scale).max() < _LINEAR_CONTACT
-            and np.abs(self._moves(found)).max() < _LINEAR_MOVE
-        )
+        return self.is_small_change(change) and np.abs(self._moves(found)).max() < _LINEAR_MOVE
+
+    def contact_change(self, found: Coefficients) -> Array:
+        """Return what these coefficients add to each contact impedance."""
+        common = _COMMON_CONTACT * found.get("common contact", 0)
+        return self._contact_scale * (found["contact"] + common)
+
+    def is_small_change(self, contact_change: Array) -> bool:
+        """Return whether the readings are nearly linear in this change of the contacts."""
+        return bool(np.abs(contact_change / self._contact_scale).max() < _LINEAR_CONTACT)
 
     def may_mimic_a_layer(self, found: Coefficients, readings: Array) -> bool:
         """Return whether all electrodes have changed alike, and no driven one's reading shows it.
@@ -125,9 +132,8 @@ class ErrorModes:
         return _indicators(self.model.protocol.channels[1])
 
     def _contact_impedance(self, found: Coefficients) -> Array:
-        coefficients = found["contact"] + _COMMON_CONTACT * found.get("common contact", 0)
         own = self.model.contact_impedance
-        return np.maximum(own + self._contact_scale * coefficients, own / 100)  # and so positive
+        return np.maximum(own + self.contact_change(found), own / 100)  # and so positive
 
     def _moves(self, found: Coefficients) -> Array:
         growth = found["size"] + _COMMON_SIZE * found.get("common size", 0)

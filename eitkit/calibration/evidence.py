@@ -173,6 +173,8 @@ class Evidence:
     Args:
         noise: Each reading's standard deviation, if it is known.
         earlier: A fit to the same readings, whose variances to start from.
+        like: If the problem's model gives one component of complex readings, a real solution from
+            which to take the error modes and the readings' sizes.
     """
 
     def __init__(
@@ -181,12 +183,13 @@ class Evidence:
         modes: ErrorModes | None,
         noise: Array | None,
         earlier: Linearised | None = None,
+        like: Fields | None = None,
     ) -> None:
-        self.earlier = earlier
+        self.earlier, self.like = earlier, like
         self._latest_modes: tuple[Array, dict[str, Array]] | None = None
         self.problem, self.modes, self.known_noise = problem, modes, noise
         self.valid = ~np.isnan(problem.readings)
-        self.mean_square = np.nanmean(problem.readings**2)
+        self.mean_square = np.nanmean((problem.readings if like is None else like.prediction) ** 2)
         operator = problem.prior.operator
         self.prior_factor: Triangular = NormalSolver().triangular(operator.T @ operator)
         redundancy = problem.model.redundancy
@@ -203,7 +206,7 @@ class Evidence:
             further: Families F_f beside those of the instrument.
         """
         point = point.under(self.problem)  # without the weights of the step before
-        fields, jacobian = point.evaluation, point.reduced_jacobian
+        fields, jacobian = self.like or point.evaluation, point.reduced_jacobian
         assert isinstance(fields, Fields)
         data = self.span @ (jacobian @ point.unknowns) - point.residual[self.valid]
 

@@ -1,13 +1,14 @@
 """Calibration: the model, corrected until it agrees with a measurement."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
 from eitkit.calibration.background import typical_ratio
-from eitkit.calibration.contacts import with_rough_contacts
+from eitkit.calibration.contacts import passive, with_rough_contacts
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.common.arrays import Array
@@ -27,7 +28,7 @@ _CLEAR_GAIN = 6.0
 class Calibration:
     """An instrument as measured: readings ≈ gains · (model's prediction + offsets).
 
-    Threads may share a calibration.
+    Threads may share a calibration. All its values are complex if the reference was.
 
     Attributes:
         model: With the estimated contact impedances and electrode positions.
@@ -41,7 +42,7 @@ class Calibration:
     """
 
     model: CEM
-    background: float
+    background: Any
     gains: Array
     offsets: Array
     findings: tuple[Finding, ...] = ()
@@ -49,12 +50,12 @@ class Calibration:
     fitted: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        impedance = self.model.contact_impedance
+        impedance, gains = np.abs(self.model.contact_impedance), np.abs(self.gains)
         structure = "" if self.conductivity is None else " with structure"
         return (
             f"Calibration(background {self.background:.4g} S/m{structure}, contact impedances "
-            f"{impedance.min():.2g} to {impedance.max():.2g} Ω·m², gains {self.gains.min():.3f} "
-            f"to {self.gains.max():.3f})"
+            f"{impedance.min():.2g} to {impedance.max():.2g} Ω·m², gains {gains.min():.3f} "
+            f"to {gains.max():.3f})"
         )
 
     @property
@@ -72,9 +73,38 @@ class Calibration:
         """
         before = self.readings
         factor = typical_ratio(readings, np.nan_to_num(before))
-        left, whole = (np.nansum((readings - k * before) ** 2) for k in (factor, 1))
-        mostly = factor > 0 and left < _MOSTLY_DRIFT**2 * whole
+        left, whole = (np.nansum(np.abs(readings - k * before) ** 2) for k in (factor, 1))
+        mostly = factor.real > 0 and left < _MOSTLY_DRIFT**2 * whole
         return replace(self, offsets=factor * self.offsets) if mostly else self
+
+    def rescaled(self, readings: Array) -> "Calibration":
+        """Return the calibration for the reference times the factor that best fits a frame.
+
+        That is the weighted difference of Seo et al., "Frequency-difference electrical impedance
+        tomography (fdEIT): algorithm development and feasibility study". The whole reference
+        changes by one factor, contacts included, and only what changes otherwise is left to image.
+        """
+        before, model = self.readings, self.model
+        known = np.where(np.isnan(readings), np.nan, before)
+        factor = np.nansum(readings * known.conj()) / np.nansum(np.abs(known) ** 2)
+        ratio = 1 / factor if model.protocol.drive == "current" else factor
+        if not (ratio * self.background).real > 0:
+            raise ValueError(
+                f"The readings are {factor:.3g} times the reference, which no conductivity gives. "
+                "Check that both have the same sign and phase convention."
+            )
+        contacts = model.contact_impedance / ratio
+        model = model.replace(contact_impedance=passive(contacts) if ratio.imag else contacts)
+        structure = None if self.conductivity is None else ratio * self.conductivity
+        scaled = replace(
+            self, model=model, background=ratio * self.background, conductivity=structure
+        )
+        return scaled.matching(factor * before)
+
+    def matching(self, readings: Array) -> "Calibration":
+        """Return the calibration with the offsets that make these its `readings`."""
+        body = self.background if self.conductivity is None else self.conductivity
+        return replace(self, offsets=readings / self.gains - self.model.predict(body))
 
     def correct(self, readings: ArrayLike) -> Array:
         """Return the readings that an instrument just like `model` would have given.
@@ -83,12 +113,18 @@ class Calibration:
             readings: (n_readings,), or (n_frames, n_readings).
         """
         frames = checked_frames(readings, self.model.n_readings)
-        if np.iscomplexobj(frames):
-            raise ValueError(
-                "A Calibration is for real readings, and these are complex. Pass their real part, "
-                'or give the complex reference itself as reference, with method="linear".'
-            )
+        require_alike(frames, self.gains)
         return frames / self.gains - self.offsets
+
+
+def require_alike(readings: Array, reference: Array) -> None:
+    """Refuse complex readings with a real reference, and the reverse."""
+    if np.iscomplexobj(readings) != np.iscomplexobj(reference):
+        kinds = ("complex", "real") if np.iscomplexobj(readings) else ("real", "complex")
+        raise ValueError(
+            "The readings are {}, and the reference is {}. Give both with their phase, or the real "
+            "part of both.".format(*kinds)
+        )
 
 
 def fit_instrument(

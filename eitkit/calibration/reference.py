@@ -7,11 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
-from eitkit.calibration.background import homogeneous, rim_level, typical_ratio, weighted_median
+from eitkit.calibration.background import (
+    homogeneous,
+    in_phase,
+    rim_level,
+    typical_ratio,
+    weighted_median,
+)
 from eitkit.calibration.contacts import with_open_contacts, with_real_contacts
 from eitkit.calibration.error_fit import ErrorFit
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.instrument import Calibration, fit_instrument
+from eitkit.calibration.quadrature import Phasors, fit_complex_errors, require_phase
 from eitkit.calibration.quality import Inspector
 from eitkit.calibration.shape import ShapeSearch, checked_parts
 from eitkit.calibration.shape_checks import shape_findings
@@ -21,7 +28,7 @@ from eitkit.forward import CEM
 from eitkit.inverse import Problem, pdipm, priors
 from eitkit.inverse.alpha.rules import balance
 from eitkit.inverse.maps import Identity, Linear, Log
-from eitkit.inverse.readings import checked_readings
+from eitkit.inverse.readings import checked_frame
 from eitkit.linalg.threads import serial_blas
 
 # What a homogeneous body leaves of the readings, and some other body could explain, as a share of
@@ -38,6 +45,8 @@ _BEYOND_MESH = 2.0  # the readings' misfit must be this many times what linear p
 _LARGEST_JACOBIAN, _LARGEST_MODEL = 1e8, 2e9
 _TOLERANCE = 1e-2  # of PD-IPM; the offsets take up what the reference's image leaves
 
+_ONE_VALUE = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
+
 
 def calibrate(
     model: CEM,
@@ -46,6 +55,7 @@ def calibrate(
     faults: bool = True,
     screen: bool = True,
     fit: Sequence[str] = (),
+    background_phase: float | None = None,
 ) -> Calibration:
     """Fit background, contact impedances, gains and positions to the readings of a reference.
 
@@ -54,27 +64,38 @@ def calibrate(
     `Calibration.conductivity`.
 
     Args:
-        reference: (n_readings,) real readings.
+        reference: (n_readings,) readings. Complex ones give complex gains and contact impedances.
         faults: With False only the background is fitted, and the offsets take all the rest.
         screen: Check the order and the sign, and leave out bad electrodes with a warning.
         fit: "outline", "depth" or both, to estimate those of a 2D body too.
+        background_phase: As in `imaging.Options`.
     """
-    name, model, parts = "reference readings", with_real_contacts(model), checked_parts(fit)
-    readings = checked_readings(reference, model.n_readings, name)
+    name, parts = "reference readings", checked_parts(fit)
+    readings = checked_frame(reference, model.n_readings, name)
+    require_phase(background_phase)
+    if not np.iscomplexobj(readings):
+        model = with_real_contacts(model)
+        if background_phase is not None:
+            raise ValueError("background_phase is for complex readings. Leave it out.")
     findings: tuple[Finding, ...] = ()
     if screen:
         inspector, cleaned = Inspector.of(model).with_reference(readings)
         readings, findings = cleaned * inspector.signs(readings, cleaned, name), inspector.findings
         model = with_open_contacts(model, readings, [k for f in findings for k in f.electrodes])
-        homogeneous(model, readings)  # it refuses the wrong sign
+        homogeneous(model, in_phase(readings))  # it refuses the wrong sign
     search = ShapeSearch(model, readings, Identity(), model.mesh.graph(model.basis), faults)
-    found = fit_reference(search, parts)
+    found = fit_reference(search, parts, background_phase)
     report(findings := (*findings, *found.findings))
     return replace(found, findings=findings)
 
 
-def fit_reference(search: ShapeSearch, parts: tuple[str, ...] = ()) -> Calibration:
+def fit_reference(
+    search: ShapeSearch, parts: tuple[str, ...] = (), background_phase: float | None = None
+) -> Calibration:
     """Do what `calibrate` does after screening. Any image is on the search's pixels."""
+    if np.iscomplexobj(search.readings):
+        with serial_blas():
+            return _with_phases(search, parts, background_phase)
     findings: tuple[Finding, ...] = ()
     with serial_blas():
         if parts:
@@ -86,18 +107,44 @@ def fit_reference(search: ShapeSearch, parts: tuple[str, ...] = ()) -> Calibrati
             found = _instrument_and_body(search, background, parts)
         else:
             found = _calibration(model, readings, np.ones(len(readings)), background)
-    findings = (*findings, *found.findings)
-    named = tuple(replace(f, message=f"In the reference: {f.message}") for f in findings)
-    return replace(found, findings=named, fitted=parts)
+    return replace(found, findings=_named((*findings, *found.findings)), fitted=parts)
+
+
+def _named(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+    return tuple(replace(f, message=f"In the reference: {f.message}") for f in findings)
+
+
+def _with_phases(
+    search: ShapeSearch, parts: tuple[str, ...], background_phase: float | None
+) -> Calibration:
+    """Calibrate on the in-phase component, and then fit the phases; the body has only one."""
+    phasors = Phasors.of(search.model, search.readings, background_phase)
+    phasors = phasors.with_rough_contacts() if search.calibrate else phasors
+    real = fit_reference(
+        replace(search, model=phasors.real_model, readings=phasors.in_phase), parts
+    )
+    body = real.background if real.conductivity is None else real.conductivity
+    image = Linear(np.full(real.model.n_parameters, body)[:, None]) @ Log()
+    modes = ErrorModes(real.model, real.background)
+    fit = fit_complex_errors(phasors, modes, image, _ONE_VALUE, None, calibrate=search.calibrate)
+    factor = complex(np.exp(fit.logs[0]))
+    found = replace(
+        real,
+        model=fit.corrected,
+        background=factor * real.background,
+        gains=fit.gains,
+        conductivity=None if real.conductivity is None else factor * body,
+        findings=(*real.findings, *_named(phasors.findings)),
+    )
+    return found.matching(search.readings)
 
 
 def _instrument_and_body(
     search: ShapeSearch, background: float, fitted: tuple[str, ...]
 ) -> Calibration:
     model, readings, graph = search.model, search.readings, search.graph
-    one_value = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
     uniform = Linear(np.ones((model.n_parameters, 1))) @ Log(background)
-    modes, flat = fit_instrument(model, readings, uniform, one_value, background)
+    modes, flat = fit_instrument(model, readings, uniform, _ONE_VALUE, background)
     corrected, gains = modes.corrected_model(flat.coefficients), modes.gains(flat.coefficients)
     found = _calibration(corrected, readings, gains, background * float(np.exp(flat.unknowns[0])))
 
@@ -159,5 +206,5 @@ def _with_structure(search: ShapeSearch, modes: ErrorModes, smooth: ErrorFit) ->
 def _calibration(
     model: CEM, readings: Array, gains: Array, background: float, conductivity: Array | None = None
 ) -> Calibration:
-    offsets = readings / gains - model.predict(background if conductivity is None else conductivity)
-    return Calibration(model, background, gains, offsets, conductivity=conductivity)
+    offsets = np.zeros(len(readings))
+    return Calibration(model, background, gains, offsets, (), conductivity).matching(readings)

@@ -77,6 +77,24 @@ def _parser() -> argparse.ArgumentParser:
         help="estimate that of a 2D body with the image; may be given twice",
     )
     images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
+    phase = images.add_argument_group("phase and frequency")
+    switch: dict[str, Any] = {"action": "store_true", "default": None}
+    phase.add_argument("--complex", dest="with_phase", help="image the permittivity too", **switch)
+    phase.add_argument("--joint-edges", help="the same, with edges shared by both images", **switch)
+    phase.add_argument(
+        "--background-phase",
+        type=float,
+        metavar="DEGREES",
+        help="the same, with the rest of the readings' common phase taken for the instrument's",
+    )
+    phase.add_argument("--frequency", type=float, metavar="HZ", help="default: the file's lowest")
+    phase.add_argument(
+        "--reference-frequency",
+        type=float,
+        metavar="HZ",
+        help="image the difference from this frequency of the same file, or of --reference",
+    )
+    phase.add_argument("--rescale", help="--reference is the body at another frequency", **switch)
 
     lungs = command("lungs", "write a report on the breathing in a chest's recording")
     source = lungs.add_mutually_exclusive_group(required=True)

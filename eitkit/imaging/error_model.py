@@ -14,6 +14,7 @@ from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.instrument import fit_instrument
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
+from eitkit.calibration.quadrature import ComplexFit, Phasors, fit_complex_errors
 from eitkit.calibration.reference import fit_reference
 from eitkit.calibration.shape import PARTS, ShapeSearch, depth_errors
 from eitkit.calibration.shape_checks import describe, shape_findings
@@ -24,10 +25,28 @@ from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
 from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened
 from eitkit.imaging.unknowns import Unknowns
+from eitkit.inverse.components import Components
 from eitkit.inverse.maps import Log
-from eitkit.inverse.readings import checked_readings
+from eitkit.inverse.readings import checked_frame
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
+
+
+class Quadrature(NamedTuple):
+    """What complex readings add to an `ErrorModel`.
+
+    Attributes:
+        model: It gives the readings' in-phase components, and then their quadrature. The error
+            model's `whitener` and `noise` are for those.
+        background, smooth_image: The susceptivity ωε in S/m: that of the homogeneous body, and
+            one for each unknown.
+        degrees_of_freedom: How many numbers of that image the readings determine.
+    """
+
+    model: Components
+    background: float
+    smooth_image: Array
+    degrees_of_freedom: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +70,7 @@ class ErrorModel:
         blobs: The same estimate for an image of a few compact objects, if the prior may be sparse.
         sensitivities: How strongly the whitened readings respond to each unknown, per volume. Only
             in 3D, and with a Jacobian.
+        quadrature: Only for complex readings.
     """
 
     model: CEM
@@ -68,6 +88,7 @@ class ErrorModel:
     fitted: dict[str, float] = field(default_factory=dict)
     blobs: BlobFit | None = None
     sensitivities: Array | None = None
+    quadrature: Quadrature | None = None
 
     @property
     def noise(self) -> Array:
@@ -83,8 +104,8 @@ def estimate_errors(
     A reference calibrates the instrument first. The linear method needs no estimate, since errors
     largely cancel in a difference: it gets a background and weights.
 
-    It uses the options `pixels`, `calibrate`, `fit`, `matrix_free`, `normalise` and `background`.
-    `prior` and `prior_norm` tell it whether to look for blobs.
+    It uses the options `pixels`, `calibrate`, `fit`, `matrix_free`, `rescale`, `background_phase`,
+    `normalise` and `background`. `prior` and `prior_norm` tell it whether to look for blobs.
 
     Returns:
         An `ErrorModel`, or `DifferenceErrors` for the linear method.
@@ -109,14 +130,14 @@ def calibration_for(screened: Screened, options: Options) -> Calibration:
     assert reference is not None
     model, unknowns = screened.model, Unknowns.of(screened.model, options.pixels)
     if isinstance(reference, Calibration):
-        if set(options.fit) <= set(reference.fitted):
+        if set(options.fit) <= set(reference.fitted) and options.background_phase is None:
             return _homogeneous(reference) if unknowns.holds_values else reference
         findings = tuple(finding for finding in reference.findings if finding.kind not in PARTS)
         reference = reference.readings
     model = with_open_contacts(model, reference, _bad_electrodes(findings))
     faults = options.calibrate and not options.matrix_free
     search = ShapeSearch(model, reference, unknowns.map, unknowns.graph, faults)
-    found = fit_reference(search, tuple(options.fit))
+    found = fit_reference(search, tuple(options.fit), options.background_phase)
     found = _homogeneous(found) if unknowns.holds_values else found
     return replace(found, findings=(*findings, *found.findings))
 
@@ -125,9 +146,7 @@ def _homogeneous(calibration: Calibration) -> Calibration:
     """Return the calibration with any structure left to its offsets."""
     if calibration.conductivity is None:
         return calibration
-    predicted = calibration.model.predict(calibration.background)
-    offsets = calibration.readings / calibration.gains - predicted
-    return replace(calibration, offsets=offsets, conductivity=None)
+    return replace(calibration, conductivity=None).matching(calibration.readings)
 
 
 def _bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:
@@ -136,6 +155,8 @@ def _bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:
 
 def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> ErrorModel:
     earlier = None if screened.reference is None else calibration_for(screened, options)
+    if earlier is not None and options.rescale:
+        earlier = earlier.rescaled(screened.readings)
     body = _Body.of(screened, unknowns, options, earlier)
     if options.fit:
         body = body.with_fitted_shape(options.fit)
@@ -152,6 +173,13 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         )
     else:
         fit = fit_errors(model, readings, image, graph, None, search.noise)
+
+    both = None
+    if body.phasors is not None:
+        both = fit_complex_errors(
+            body.phasors, modes, image, graph, fit, search.noise, calibrate=options.calibrate
+        )
+        modes, fit = both.modes, both.in_phase
 
     # The whitener allows for the errors that this last fit found, so only the calibration, which
     # reports them, has them in its model.
@@ -173,7 +201,8 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
     offsets = np.zeros(len(readings)) if earlier is None else earlier.offsets
     linear = fit.linearised
     structure = None if unknowns.structure is None else surroundings * unknowns.structure
-    return ErrorModel(
+    may_be_sparse = both is None and options.may_be_sparse(graph.dim)
+    errors = ErrorModel(
         model=modes.model,
         readings=readings,
         referenced=earlier is not None,
@@ -187,18 +216,54 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         findings=findings,
         reference_conductivity=_reference_conductivity(earlier, model, surroundings),
         fitted=describe(screened.model, model, body.fitted),
-        blobs=fit_blobs(linear, graph) if linear and options.may_be_sparse(graph.dim) else None,
+        blobs=fit_blobs(linear, graph) if linear and may_be_sparse else None,
         sensitivities=linear.sensitivities() / graph.masses if linear and graph.dim == 3 else None,
+    )
+    return errors if both is None else _with_quadrature(errors, both, earlier)
+
+
+def _with_quadrature(
+    errors: ErrorModel, both: ComplexFit, earlier: Calibration | None
+) -> ErrorModel:
+    """Return the error model of complex readings, from that of their in-phase component."""
+    assert isinstance(both.model.model, CEM)
+    unknowns, smooth = errors.unknowns, errors.background * np.exp(both.logs)
+    surroundings = errors.background * complex(np.exp(rim_level(unknowns.graph, both.logs)))
+    level = errors.background * surroundings / abs(surroundings)
+    calibration = replace(
+        errors.calibration,
+        model=both.corrected,
+        background=surroundings,
+        gains=both.gains * (1 if earlier is None else earlier.gains),
+        conductivity=None if unknowns.structure is None else surroundings * unknowns.structure,
+    )
+    return replace(
+        errors,
+        model=both.model.model,
+        readings=both.readings,
+        background=level.real,
+        smooth_image=np.log(smooth.real / level.real),
+        whitener=both.whitener(errors.whitener),
+        calibration=calibration,
+        converged=errors.converged and both.quadrature.converged,
+        reference_conductivity=_reference_conductivity(earlier, errors.model, surroundings),
+        quadrature=Quadrature(
+            both.model, level.imag, smooth.imag, both.quadrature.degrees_of_freedom
+        ),
     )
 
 
 class _Body(NamedTuple):
-    """Readings, model and unknowns, as the reference and any fitted shape leave them."""
+    """Readings, model and unknowns, as the reference and any fitted shape leave them.
+
+    Of complex readings, the search has the in-phase component, and `phasors` the whole.
+    """
 
     search: ShapeSearch
     unknowns: Unknowns
     findings: tuple[Finding, ...]
     fitted: tuple[str, ...]
+    phasors: Phasors | None
 
     @classmethod
     def of(
@@ -207,32 +272,44 @@ class _Body(NamedTuple):
         model, readings, noise = screened.model, screened.readings, screened.noise
         findings = screened.findings
         if earlier is not None:
-            readings = checked_readings(earlier.drifted(readings).correct(readings), len(readings))
+            readings = checked_frame(earlier.drifted(readings).correct(readings), len(readings))
             model = earlier.model
-            noise = None if noise is None else noise / earlier.gains
+            noise = None if noise is None else noise / np.abs(earlier.gains)
             # The screening repeats a calibration's findings, which a fitted shape may have settled.
             findings = tuple(finding for finding in findings if finding.kind not in PARTS)
             findings += tuple(finding for finding in earlier.findings if finding not in findings)
             if earlier.conductivity is not None:
-                unknowns = replace(unknowns, structure=earlier.conductivity / earlier.background)
+                unknowns = replace(
+                    unknowns, structure=np.real(earlier.conductivity / earlier.background)
+                )
             if "outline" in earlier.fitted:
                 unknowns = unknowns.on(model.mesh)
         model = with_open_contacts(model, readings, _bad_electrodes(findings))
+        phasors = None
+        if np.iscomplexobj(readings):
+            if earlier is None:
+                phasors = Phasors.of(model, readings, options.background_phase)
+            else:
+                phasors = Phasors(model, readings, float(np.angle(earlier.background)))
+            phasors = phasors.with_rough_contacts() if options.calibrate else phasors
+            model, readings = phasors.real_model, phasors.in_phase
+            findings += phasors.findings
+            noise = None if noise is None else noise / np.sqrt(2)  # of each component
         search = ShapeSearch(
             model, readings, unknowns.map, unknowns.graph, options.calibrate, noise
         )
-        return cls(search, unknowns, findings, () if earlier is None else earlier.fitted)
+        return cls(search, unknowns, findings, () if earlier is None else earlier.fitted, phasors)
 
     def with_fitted_shape(self, parts: Sequence[str]) -> "_Body":
         shape = self.search.best(parts)
         unknowns = self.unknowns.on(shape.model.mesh) if "outline" in parts else self.unknowns
         search = replace(self.search, model=shape.model, graph=unknowns.graph)
         fitted = tuple(part for part in PARTS if part in (*parts, *self.fitted))
-        return _Body(search, unknowns, self.findings + shape.findings, fitted)
+        return _Body(search, unknowns, self.findings + shape.findings, fitted, self.phasors)
 
 
 def _reference_conductivity(
-    earlier: Calibration | None, model: CEM, surroundings: float
+    earlier: Calibration | None, model: CEM, surroundings: complex
 ) -> Array | float | None:
     """Return the reference's conductivity in the terms of the model that makes the image."""
     if earlier is None:

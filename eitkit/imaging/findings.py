@@ -19,7 +19,7 @@ _TIMES_THE_NOISE, _SHARE_OF_FLAT = 2.5, 0.25
 _LARGEST_MISFIT = 0.2
 _LARGEST_SCORE = 10.0  # of one whitened residual; with an L1 norm, outliers are meant to stay
 
-_FLAT = 0.02  # the range of an image's log conductivity, below which it shows nothing
+_FLAT = 0.02  # the range of an image's log conductivity and phase, below which it shows nothing
 _NOT_FLAT = 1.5  # a flat image's residual over the errors, above which the readings show something
 _FLAT_MISFIT = 0.06  # or its misfit, as above: errors that large may hide any object
 _ON_BOUND = 0.01  # of log conductivity; a barrier keeps the unknowns this little inside a bound
@@ -92,8 +92,8 @@ def _misfit(posed: Posed, result: Result, remedy: str) -> Iterator[Finding]:
     times, flat_times = (_times_the_noise(point) for point in (image, flat))
     predicted, readings = image.evaluation.prediction, problem.readings
     misfit = np.nansum(np.abs(readings - predicted)) / np.nansum(abs(readings) + abs(predicted))
-    logs = np.log(np.abs(result.parameters))
-    if np.ptp(logs) < _FLAT and (min(times, flat_times) > _NOT_FLAT or misfit > _FLAT_MISFIT):
+    spread = np.ptp(np.log(np.abs(result.parameters))) + np.ptp(np.angle(result.parameters))
+    if spread < _FLAT and (min(times, flat_times) > _NOT_FLAT or misfit > _FLAT_MISFIT):
         yield Finding(
             "flat",
             f"The image is flat, but the readings are not: it misses the readings by {misfit:.1%}, "
@@ -131,7 +131,7 @@ def _bounds(posed: Posed, result: Result, options: Options) -> Iterator[Finding]
         )
     elif options.bounds is not None and posed.errors is not None:
         unknowns = posed.errors.unknowns
-        values, masses = unknowns.means("bounds", result.parameters), unknowns.graph.masses
+        values, masses = unknowns.means("bounds", result.parameters.real), unknowns.graph.masses
         lower, upper = unknowns.tightest(options.bounds)
         shares = {
             "lower": masses @ (values <= lower * (1 + _ON_BOUND)) / masses.sum(),

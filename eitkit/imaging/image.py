@@ -17,7 +17,7 @@ from eitkit.forward import CEM
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
-from eitkit.inverse import Result, Spectrum, priors
+from eitkit.inverse import Components, Result, Spectrum, priors
 from eitkit.inverse.alpha import evidence
 from eitkit.inverse.priors.penalties import Square
 from eitkit.io import archive, write_mesh
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 _SCALARS = ("alpha", "converged", "reason", "basis", "background")
 _OF_THE_MODEL = ("order", "thickness", "ring", "contact_impedance")
 _CORRELATION_LENGTH = 0.1  # of the prior behind `deviation`, as a share of the body's extent
-_MOST_NOTED = 4
 _ROUND_OFF = 1e-12  # the share by which exp(log(bound)) may miss a bound
 
 
@@ -79,9 +78,14 @@ class Image(Result):
             background = float(np.median(np.real(posed.errors.background)))
             before: Array | float | None = posed.errors.background
         else:
-            assert isinstance(posed.problem.model, CEM)
-            model, mesh, background = posed.problem.model, posed.mesh, _background(posed, result)
+            solved = posed.problem.model
+            solved = solved.model if isinstance(solved, Components) else solved
+            assert isinstance(solved, CEM)
+            model, mesh, level = solved, posed.mesh, _background(posed, result.parameters)
             before = None if posed.errors is None else posed.errors.reference_conductivity
+            if before is not None and options is not None and options.rescale:
+                before = before * level / _background(posed, np.full(len(conductivity), before))
+            background = level.real
             if options is not None and options.bounds is not None:
                 conductivity = _snapped(conductivity, options.bounds)
         settings = {} if options is None else options.settings
@@ -89,6 +93,9 @@ class Image(Result):
             settings["reference"] = posed.errors.referenced
         if isinstance(posed, Posed) and posed.errors is not None and posed.errors.fitted:
             settings["fitted"] = posed.errors.fitted
+        if isinstance(posed, Posed) and posed.permittivity_alpha is not None:
+            settings["permittivity_alpha"] = posed.permittivity_alpha
+            settings["background_susceptivity"] = level.imag
         settings |= {name: getattr(model, name) for name in _OF_THE_MODEL}
         return cls(
             result.unknowns,
@@ -128,8 +135,23 @@ class Image(Result):
 
     @property
     def conductivity(self) -> Array:
-        """In S/m, per cell or per node; a row for each frame of a recording."""
+        """In S/m, per cell or per node; a row for each frame of a recording.
+
+        Of complex readings it is the admittivity σ + iωε, as the model takes it.
+        """
         return self.parameters
+
+    @property
+    def permittivity(self) -> Array:
+        """ε in F/m, shaped like `conductivity`. It needs complex readings and their `frequency`."""
+        if not np.iscomplexobj(self.conductivity):
+            raise ValueError("The permittivity needs complex readings, and these were real.")
+        if (frequency := self.settings.get("frequency")) is None:
+            raise ValueError(
+                "The permittivity needs the readings' frequency. Give reconstruct the option "
+                "frequency in Hz, or use conductivity.imag, which is ωε in S/m."
+            )
+        return self.conductivity.imag / (2 * np.pi * frequency)
 
     @property
     def change(self) -> Array:
@@ -138,7 +160,7 @@ class Image(Result):
         Without a reference it is the change from the background.
         """
         before = self.reference_conductivity
-        return self.conductivity / (self.background if before is None else before) - 1
+        return self.conductivity / (self._surroundings if before is None else before) - 1
 
     @property
     def fitted(self) -> dict[str, float]:
@@ -156,9 +178,9 @@ class Image(Result):
         if self.posed is None:
             return None
         found = self.posed.calibration
-        factor = self.background / found.background
+        factor = self._surroundings / found.background
         structure = None if found.conductivity is None else factor * found.conductivity
-        return replace(found, background=self.background, conductivity=structure)
+        return replace(found, background=self._surroundings, conductivity=structure)
 
     def grid(
         self, n: int, z: float | None = None, *, square: bool = False, change: bool = False
@@ -174,28 +196,21 @@ class Image(Result):
         )
         return values.reshape(*self.conductivity.shape[:-1], n, n)
 
-    def plot(self, *, change: bool | None = None, **options: Any) -> "Figure":
+    def plot(
+        self, *, change: bool | None = None, part: str | None = None, **options: Any
+    ) -> "Figure":
         """Draw the conductivity, or a recording's largest change, with a note of each finding.
 
         Args:
             change: Draw the `change` instead; as a ratio if the conductivity more than doubles.
                 That is the default for a linear image, which tells no more than a relative change.
+            part: "conductivity" or "permittivity". By default, a nonlinear method's image of
+                complex readings has both side by side, unless `ax` is given.
             **options: Those of `eitkit.plot.image`.
         """
-        from eitkit import plot
+        from eitkit.imaging.drawing import draw  # matplotlib is slow to import
 
-        shown, centre, label = self.conductivity, self.background, "conductivity (S/m)"
-        linear = self.settings.get("method") == "linear"
-        if change and not linear and self.change.real.max() > 1:  # a fall would not show beside it
-            shown, centre, label = 1 + self.change, 1.0, "conductivity over the reference's"
-        elif change or (linear and change is None):
-            shown, centre, label = self.change, 0.0, "relative change of conductivity"
-        frames = np.atleast_2d(shown)
-        values = frames[np.abs(frames - centre).sum(axis=1).argmax()]
-        title = None if self.converged else "NOT converged"
-        defaults: dict[str, Any] = {"background": centre, "label": label, "title": title}
-        defaults["note"] = self._note
-        return plot.image(self.mesh, values.real, **(defaults | options))
+        return draw(self, change, part, options)
 
     def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
         """Fit objects of constant conductivity to the readings, starting from this image.
@@ -236,11 +251,13 @@ class Image(Result):
             square: Give those grids square pixels.
         """
         if not str(path).lower().endswith(".npz"):
-            write_mesh(path, self.mesh, conductivity=self.conductivity, change=self.change)
+            values = {"conductivity": self.conductivity, "change": self.change}
+            write_mesh(path, self.mesh, **values, **self._permittivity_if_known)
             return
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _SCALARS}
         arrays |= {"conductivity": self.conductivity, "unknowns": self.unknowns}
         arrays["change"] = self.change
+        arrays |= self._permittivity_if_known
         if self.reference_conductivity is not None:
             arrays["reference_conductivity"] = self.reference_conductivity
         arrays |= {f"history_{name}": values for name, values in self.history.items()}
@@ -277,12 +294,14 @@ class Image(Result):
         )
 
     @property
-    def _note(self) -> str:
-        """The first sentence of each finding, as far as they fit under a picture."""
-        lines = [finding.message.partition(". ")[0].rstrip(".") + "." for finding in self.findings]
-        if len(lines) > _MOST_NOTED:
-            lines[_MOST_NOTED - 1 :] = [f"And {len(lines) - _MOST_NOTED + 1} more findings."]
-        return "\n".join(lines)
+    def _surroundings(self) -> Any:
+        """`background`, with the susceptivity that a nonlinear method found there."""
+        susceptivity = self.settings.get("background_susceptivity")
+        return self.background if susceptivity is None else complex(self.background, susceptivity)
+
+    @property
+    def _permittivity_if_known(self) -> dict[str, Array]:
+        return {"permittivity": self.permittivity} if self.settings.get("frequency") else {}
 
     def _posed(self, purpose: str) -> Posed:
         if self.posed is None or self.settings.get("matrix_free"):
@@ -290,23 +309,28 @@ class Image(Result):
                 f"{purpose} needs the readings and their Jacobian, which a linear, an mlsqr or a "
                 "loaded image does not have. Reconstruct with pdipm, ripgn or gauss-newton."
             )
+        if np.iscomplexobj(self.conductivity):
+            raise ValueError(f"{purpose} is for real images. Reconstruct the readings' real part.")
         return self.posed
 
 
-def _background(posed: Posed, result: Result) -> float:
-    """Return the image's median over the body's surface, apart from a reference's structure.
+def _background(posed: Posed, values: Array) -> Any:
+    """Return an image's median over the body's surface, apart from a reference's structure.
 
     The smooth image's would not do: it rings round a large object, and so undershoots at the rim.
     """
     if posed.errors is None:
         return posed.calibration.background
     unknowns = posed.errors.unknowns
-    return rim_level(unknowns.graph, unknowns.means("The conductivity", result.parameters))
+    means = unknowns.means("The conductivity", values.real)
+    if np.iscomplexobj(values):
+        means = means + 1j * unknowns.means("The susceptivity", values.imag)
+    return rim_level(unknowns.graph, means)
 
 
 def _snapped(conductivity: Array, bounds: tuple[ArrayLike, ArrayLike]) -> Array:
     """Return the conductivity with values that miss a bound only by round-off put on it."""
     if not all(np.shape(bound) in ((), conductivity.shape) for bound in bounds):
         return conductivity  # the bounds are per pixel
-    inside = np.clip(conductivity, *bounds)
-    return np.where(np.isclose(conductivity, inside, _ROUND_OFF, 0), inside, conductivity)
+    real, inside = conductivity.real, np.clip(conductivity.real, *bounds)
+    return conductivity - real + np.where(np.isclose(real, inside, _ROUND_OFF, 0), inside, real)

@@ -24,13 +24,13 @@ def _rank(model: CEM) -> int:
     return model.n_readings if model.redundancy is None else len(model.redundancy[0])
 
 
-def needed(model: CEM, n_unknowns: int, matrix_free: bool) -> float:
-    """Estimate a reconstruction's peak bytes."""
+def needed(model: CEM, n_unknowns: int, matrix_free: bool, parts: int = 1) -> float:
+    """Estimate a reconstruction's peak bytes; complex readings and images have two `parts`."""
     dim = model.mesh.dim
     prior = _BYTES_PER_UNKNOWN * dim * n_unknowns * (dim**2 if model.basis == "node" else 1)
     jacobian = 0 if matrix_free else _BYTES_PER_ENTRY * jacobian_entries(model, n_unknowns)
     errors = 0 if matrix_free else _BYTES_PER_PAIR * model.n_readings * _rank(model)
-    return model.memory + prior + jacobian + errors
+    return parts * (model.memory + prior) + parts**2 * (jacobian + errors)
 
 
 def suits_jacobian(model: CEM, n_unknowns: int, limit: float) -> bool:
@@ -50,9 +50,11 @@ def available() -> float:
     return min(limits)
 
 
-def require(model: CEM, n_unknowns: int, method: str, matrix_free: bool, limit: float) -> None:
+def require(
+    model: CEM, n_unknowns: int, method: str, matrix_free: bool, limit: float, parts: int = 1
+) -> None:
     """Refuse a method that would need more than `limit` bytes."""
-    if (wanted := needed(model, n_unknowns, matrix_free)) <= limit:
+    if (wanted := needed(model, n_unknowns, matrix_free, parts)) <= limit:
         return
     lean = needed(model, n_unknowns, True)
     remedy = (
@@ -60,6 +62,8 @@ def require(model: CEM, n_unknowns: int, method: str, matrix_free: bool, limit: 
         if lean <= limit
         else 'Use a coarser mesh, or a model with order=1 or solver="multigrid"'
     )
+    if parts == 2:
+        remedy = "Use fewer unknowns with pixels=, a coarser mesh, or the readings' real part"
     raise MemoryError(
         f"{method} would need about {wanted / 1e9:.2g} GB for {n_unknowns:,} unknowns and "
         f"{model.n_readings:,} readings, and the limit is {limit / 1e9:.2g} GB. {remedy}."

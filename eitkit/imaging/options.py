@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eitkit import inverse
+from eitkit.calibration.quadrature import require_phase
 from eitkit.calibration.shape import checked_parts
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
@@ -39,11 +40,14 @@ LINEAR_PRIORS = ("smoothness", "noser", "identity", "greit")
 NONLINEAR_PRIORS = ("total variation", "sparse")
 QUANTITIES = ("log", "conductivity", "resistivity")
 
-_LINEAR_ONLY = ("noise_figure", "normalise", "rescale", "background")
+_LINEAR_ONLY = ("noise_figure", "normalise", "background")
+OF_PERMITTIVITY = ("permittivity_alpha", "joint_edges", "background_phase")
+"""The options that need complex readings and a nonlinear method."""
+
 # What a method cannot honour, and so refuses unless it is left at its default.
 _REFUSED = {
-    "linear": ("data_norm", "quantity", "bounds", "start", "matrix_free", "fit"),
-    "mlsqr": ("data_norm", "quantity", "bounds", "fit"),
+    "linear": ("data_norm", "quantity", "bounds", "start", "matrix_free", "fit", *OF_PERMITTIVITY),
+    "mlsqr": ("data_norm", "quantity", "bounds", "fit", *OF_PERMITTIVITY),
     "pdipm": ("matrix_free",),
     "ripgn": ("matrix_free",),
     "gauss-newton": ("matrix_free",),
@@ -88,14 +92,24 @@ class Options:
             the reference. For "linear" and "mlsqr", give `calibrate(..., fit=)` as the reference.
         matrix_free: Form no Jacobian while the problem is posed; alpha is then 0 unless given.
             "mlsqr" implies it, and it is open to a method of your own.
+        rescale: Take out the factor that a frame shares with the reference, so that the background
+            cancels in `Image.change`. That is frequency difference, if the reference is the same
+            body at another frequency.
+        permittivity_alpha: For complex readings, the prior's weight on ωε / σ, for the background's
+            conductivity σ. By default it is found from the readings. The options `alpha`,
+            `quantity`, `bounds` and `start` are then those of the conductivity.
+        joint_edges: For complex readings and an L1 prior. Conductivity and permittivity share one
+            total variation, which favours edges in the same places.
+        background_phase: For complex readings, the phase of the background's admittivity in
+            degrees, such as 0 for saline; of the reference, if there is one. The rest of their
+            common phase is the instrument's. By default all of it is the body's.
+        frequency: Of complex readings, in Hz, which `Image.permittivity` needs.
         memory: The bytes that may be used; by default the machine's.
         progress: Show a bar on a terminal during long work.
         noise_figure: Linear only. It sets alpha: the readings' signal-to-noise ratio over the
             image's, for a central target.
         normalise: Linear only. Divide each difference by its reference, which cancels channel
             gains and much of the error of the body's shape.
-        rescale: Linear only. Take out the factor that a frame shares with the reference. That
-            leaves only contrast, as frequency difference needs.
         background: Linear only. The conductivity, real or complex, at which to linearise.
         solver_options: The keywords that go to the solver, such as `tolerance` or `callback`.
     """
@@ -120,6 +134,10 @@ class Options:
     noise_figure: float = 0.5
     normalise: bool = False
     rescale: bool = False
+    permittivity_alpha: float | None = None
+    joint_edges: bool = False
+    background_phase: float | None = None
+    frequency: float | None = None
     background: ArrayLike | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -140,8 +158,11 @@ class Options:
         own = {name: keywords.pop(name) for name in _NAMES if name in keywords}
         return cls(**own, solver_options=keywords)
 
-    def for_model(self, model: CEM) -> "Options":
+    def for_model(self, model: CEM, is_complex: bool = False) -> "Options":
         """Return the options with the pixels built and the default method chosen.
+
+        Args:
+            is_complex: Whether the readings are.
 
         Raises:
             MemoryError: The method would not fit.
@@ -152,10 +173,24 @@ class Options:
         if method is None:
             large = self.matrix_free or not memory.suits_jacobian(model, len(unknowns), limit)
             possible = not self._given(_REFUSED["mlsqr"]) and self.prior != "sparse"
+            possible = possible and not is_complex
             method = "mlsqr" if large and possible else "pdipm"
         chosen = replace(self, method=method, pixels=unknowns.pixels)
-        memory.require(model, len(unknowns), chosen.method_name, chosen.matrix_free, limit)
+        parts = 2 if is_complex and method != "linear" else 1
+        memory.require(model, len(unknowns), chosen.method_name, chosen.matrix_free, limit, parts)
         return chosen
+
+    def require_suits(self, is_complex: bool, referenced: bool) -> None:
+        """Refuse the options that readings of this kind cannot honour."""
+        if not is_complex and (given := self._given((*OF_PERMITTIVITY, "frequency"))):
+            raise ValueError(f"{given[0]} is for complex readings. Pass those, or leave it out.")
+        if is_complex and (self.matrix_free or self.prior == "sparse"):
+            raise ValueError(
+                'The readings are complex, and mlsqr, matrix_free and prior="sparse" need real '
+                "ones. Pass their real part, or use pdipm, with pixels if the mesh is large."
+            )
+        if self.rescale and not referenced and self.method != "linear":
+            raise ValueError("rescale needs a reference to rescale. Give one, or leave it out.")
 
     @property
     def method_name(self) -> str:
@@ -204,14 +239,17 @@ class Options:
         for name in ["data_norm", *self._given(("prior_norm",))]:
             if not _among(getattr(self, name), (1, 2)):
                 raise ValueError(f"{name} must be 1 or 2, not {getattr(self, name)!r}.")
-        for name in ("screen", "calibrate", "matrix_free", "progress", "normalise", "rescale"):
+        switches = ("screen", "calibrate", "matrix_free", "progress", "normalise", "rescale")
+        for name in (*switches, "joint_edges"):
             if not _among(getattr(self, name), (True, False, None)):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.alpha is not None:
             _require_positive("alpha", self.alpha, or_zero=self.method != "linear")
         if self.memory not in (None, np.inf):
             _require_positive("memory", self.memory)
-        _require_positive("noise_figure", self.noise_figure)
+        for name in ["noise_figure", *self._given(("permittivity_alpha", "frequency"))]:
+            _require_positive(name, getattr(self, name))
+        require_phase(self.background_phase)
         if self.noise is not None:
             noise = _real_numbers("noise", self.noise)
             if np.any(noise <= 0) or np.isinf(noise).any():
@@ -263,6 +301,13 @@ class Options:
                 raise ValueError(
                     f'method="{self.method}" cannot use {name}. Use {others}, or leave it out.'
                 )
+        quadratic = self.default_prior_norm == 2
+        if isinstance(self.prior, Prior) and self.prior_norm is None:
+            quadratic = isinstance(self.prior.penalty, Square)
+        if self.joint_edges and quadratic:
+            raise ValueError("joint_edges needs a prior with edges. Give prior_norm=1, or drop it.")
+        if self.alpha == 0 and self.permittivity_alpha is not None:
+            raise ValueError("alpha=0 turns the whole prior off. Drop permittivity_alpha.")
         if self.fit and self.matrix_free:
             raise ValueError("fit needs a Jacobian, which matrix_free forbids. Drop either.")
         if self.drive_voltages is not None and not self.screen:

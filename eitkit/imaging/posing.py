@@ -1,6 +1,7 @@
 """Stage 4: choose the unknowns, the prior, alpha and the bounds."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,7 @@ from eitkit.imaging.options import Options
 from eitkit.inverse import Prior, Problem, Spectrum, priors
 from eitkit.inverse.alpha import evidence
 from eitkit.inverse.alpha.rules import balance
+from eitkit.inverse.components import Admittivity
 from eitkit.inverse.maps import Linear, Log, Map, Resistivity
 from eitkit.inverse.priors.penalties import Absolute, Square, of_norm
 from eitkit.linalg.threads import serial_blas
@@ -40,6 +42,9 @@ class Posed:
         mesh: The model's mesh before any electrode was moved.
         calibration: The instrument, as the reference and the readings showed it.
         errors: The error model behind the problem's weights.
+        permittivity_alpha: Only for complex readings; see `Options`. The problem's model then gives
+            their `inverse.Components`, and its unknowns are those of the conductivity followed by
+            those of the permittivity. The latter are scaled so that one alpha serves both.
     """
 
     problem: Problem
@@ -48,6 +53,7 @@ class Posed:
     mesh: Mesh
     calibration: Calibration
     errors: ErrorModel | None = None
+    permittivity_alpha: float | None = None
 
 
 def pose_problem(
@@ -56,7 +62,8 @@ def pose_problem(
     """Build the problem that a method solves, and find its alpha.
 
     It uses the options `alpha`, `data_norm`, `prior_norm`, `prior`, `quantity`, `bounds`, `start`,
-    `noise_figure` and `rescale`. One error model serves any number of such choices.
+    `permittivity_alpha`, `joint_edges`, `noise_figure` and `rescale`. One error model serves any
+    number of such choices.
 
     Returns:
         A `Posed` problem, or a `DifferenceProblem` for the linear method.
@@ -85,6 +92,7 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
     unknowns, quantity = errors.unknowns, _Quantity(options.quantity, errors.background)
     smooth = quantity.unknowns(np.exp(errors.smooth_image))
     lower, upper = unknowns.tightest(options.bounds or (0.0, np.inf))
+    known_rim = False
     if not isinstance(prior, Prior):
         # With a reference the surroundings are known, so a jump from them to the rim counts too.
         # A depth that is fitted to these readings leaves the level at the rim uncertain.
@@ -95,23 +103,86 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
         )
         outside = rim_level(unknowns.graph, smooth) if known_rim else None
         prior = _default_prior(errors, options.default_prior_norm, outside, blobs)
+    bounds = quantity.bounds(lower / errors.background, upper / errors.background)
+    start = smooth
+    if options.start is not None:
+        start = quantity.unknowns(unknowns.means("start", options.start) / errors.background)
+    part = _Conductivity(quantity.map(len(unknowns)), prior, smooth, start, bounds, known_rim)
+    if errors.quadrature is not None:
+        return _with_permittivity(errors, part, options)
     problem = Problem(
         errors.model,
         errors.readings,
         prior,
         weights=errors.whitener,
-        map=unknowns.map @ quantity.map(len(unknowns)),
+        map=unknowns.map @ part.map,
         misfit=of_norm(options.data_norm),
-        bounds=quantity.bounds(lower / errors.background, upper / errors.background),
+        bounds=bounds,
     )
     alpha = options.alpha
     if alpha is None:  # MLSQR regularises by stopping early, so it needs none
         alpha = 0.0 if options.matrix_free else _alpha(problem, smooth, errors.degrees_of_freedom)
-    start = smooth
-    if options.start is not None:
-        start = quantity.unknowns(unknowns.means("start", options.start) / errors.background)
     problem = problem.replace(alpha=alpha)
     return Posed(problem, start, unknowns.graph, unknowns.mesh, errors.calibration, errors)
+
+
+class _Conductivity(NamedTuple):
+    """The unknowns of the conductivity.
+
+    Attributes:
+        map: From them to S/m.
+        known_rim: Whether the prior counts the jump from the surroundings to the rim.
+    """
+
+    map: Map
+    prior: Prior
+    smooth: Array
+    start: Array
+    bounds: tuple[Array, Array]
+    known_rim: bool
+
+
+def _with_permittivity(errors: ErrorModel, real: _Conductivity, options: Options) -> Posed:
+    """Pose the problem of complex readings, with the conductivity's prior on both images."""
+    quadrature, unknowns, n = errors.quadrature, errors.unknowns, len(errors.unknowns)
+    assert quadrature is not None
+    smooth = (quadrature.smooth_image - quadrature.background) / errors.background
+    mean = rim_level(unknowns.graph, smooth) if real.known_rim else 0.0
+
+    def to_admittivity(scale: float) -> Map:
+        step = scale * errors.background
+        return unknowns.map @ Admittivity(real.map, quadrature.background, step)
+
+    readings = quadrature.model.of(errors.readings)
+    problem = Problem(quadrature.model, readings, real.prior, weights=errors.whitener)
+
+    def alpha_of(half: int, prior: Prior, degrees_of_freedom: float) -> float:
+        """Return the alpha of one image, while the other is held at its smooth one."""
+        images = np.array([real.smooth, smooth])
+        held = images * (np.arange(2) != half)[:, None]
+        varied = to_admittivity(1) @ Linear(sparse.eye_array(2 * n, n, k=-half * n), held.ravel())
+        return _alpha(problem.replace(prior=prior, map=varied), images[half], degrees_of_freedom)
+
+    alpha, second = options.alpha, options.permittivity_alpha
+    if alpha is None:
+        alpha = alpha_of(0, real.prior, errors.degrees_of_freedom)
+    if second is None:
+        second = alpha and alpha_of(1, real.prior.replace(mean=mean), quadrature.degrees_of_freedom)
+    # second · R(y) = alpha · R(y / scale), for a prior R of this degree.
+    degree = 2 if isinstance(real.prior.penalty, Square) else 1
+    scale = (alpha / second) ** (1 / degree) if alpha else 1.0
+    problem = problem.replace(
+        prior=priors.paired(real.prior, joint=options.joint_edges, second_mean=mean / scale),
+        alpha=alpha,
+        map=to_admittivity(scale),
+        misfit=of_norm(options.data_norm),
+        bounds=tuple(
+            np.append(np.full(n, bound), np.full(n, free))
+            for bound, free in zip(real.bounds, (-np.inf, np.inf), strict=True)
+        ),
+    )
+    start = np.append(real.start, smooth / scale)
+    return Posed(problem, start, unknowns.graph, unknowns.mesh, errors.calibration, errors, second)
 
 
 def _chosen_blobs(errors: ErrorModel, options: Options) -> BlobFit | None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from eitkit.calibration import Calibration
@@ -30,10 +31,14 @@ _POSING = (
     "calibrate",
     "fit",
     "matrix_free",
+    "rescale",
+    "permittivity_alpha",
+    "joint_edges",
+    "background_phase",
 )
 
 
-@shows_options("method", *_POSING, "memory", "progress")
+@shows_options("method", *_POSING, "frequency", "memory", "progress")
 def reconstruct(
     model: CEM,
     readings: ArrayLike,
@@ -44,8 +49,9 @@ def reconstruct(
     """Reconstruct the conductivity from readings. The background, the noise and alpha are found.
 
     Args:
-        readings: (n_readings,) in V, or in A with voltage drive; NaN marks a missing one. The
-            linear method also takes complex ones, and (n_frames, n_readings).
+        readings: (n_readings,) in V, or in A with voltage drive; NaN marks a missing one.
+            Complex ones give the permittivity too. The linear method also takes
+            (n_frames, n_readings).
         reference: Readings of the same body before the change, such as without the objects, or
             their `calibrate` result.
         **options: Those of `imaging.Options`. Any others go to the method's solver.
@@ -58,7 +64,7 @@ def reconstruct(
             options do not go together.
         MemoryError: The method would not fit.
     """
-    chosen = Options.from_keywords(**options).for_model(model)
+    chosen = Options.from_keywords(**options).for_model(model, np.iscomplexobj(readings))
     screened = screen(model, readings, reference, chosen)
     errors = estimate_errors(screened, chosen)
     posed = pose_problem(errors, chosen)

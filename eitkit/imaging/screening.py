@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from eitkit.calibration import Calibration
 from eitkit.calibration.contacts import with_real_contacts
+from eitkit.calibration.instrument import require_alike
 from eitkit.calibration.quality import Inspector
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging.options import Options, require_cem
-from eitkit.inverse.readings import checked_frame, checked_frames, checked_readings
+from eitkit.inverse.readings import checked_frame, checked_frames
 from eitkit.synthetic.simulation import warn_of_inverse_crime
 
 _REFERENCE = "reference readings"
@@ -24,7 +25,7 @@ class Screened:
 
     Attributes:
         model: The model that they were checked against.
-        readings: (n_readings,) floats. For the linear method they may be complex, and
+        readings: (n_readings,) real or complex. For the linear method they may be
             (n_frames, n_readings).
         reference: (n_readings,) likewise, or a `Calibration`, or None.
         signs: The (n_readings,) factors that the readings got: all 1, unless they were magnitudes.
@@ -60,20 +61,22 @@ def screen(
     options = options or Options()
     require_cem(model)
     warn_of_inverse_crime(readings, model.mesh)
-    check = checked_frames if options.method == "linear" else checked_readings
+    check = checked_frames if options.method == "linear" else checked_frame
     frames = check(readings, model.n_readings)
     # The mean stands for all frames, and is NaN only where none of them has the reading.
     typical = checked_frame(mean_frame(frames), model.n_readings)
     voltages = checked_drive_voltages(options.drive_voltages, model, frames.shape[:-1])
     if reference is None:
-        model = model if options.method == "linear" else with_real_contacts(model)
+        model = _suited(model, frames, options, referenced=False)
         screened = Screened(model, frames, None, np.ones(model.n_readings), None)
         inspector = Inspector.of(model, options.matrix_free) if options.screen else None
         if inspector is not None and frames.size > model.n_readings:
             inspector = inspector.for_recording(frames.reshape(-1, model.n_readings), voltages)
     else:
         if isinstance(reference, Calibration):
-            reference.correct(typical)  # it refuses complex readings
+            require_alike(frames, reference.gains)
+        elif options.method != "linear":
+            require_alike(frames, np.asarray(reference))
         screened = screen_reference(
             model, reference, replace(options, noise=None, drive_voltages=None)
         )
@@ -97,8 +100,8 @@ def screen(
 
 def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Options) -> Screened:
     """Screen a reference for frames that come later. It stands in for them as the readings."""
-    linear, signs = options.method == "linear", np.ones(model.n_readings)
-    model = model if linear else with_real_contacts(model)
+    given = reference.gains if isinstance(reference, Calibration) else reference
+    model, signs = _suited(model, given, options, referenced=True), np.ones(model.n_readings)
     inspector = Inspector.of(model, options.matrix_free) if options.screen else None
     checked: Array | Calibration
     if isinstance(reference, Calibration):
@@ -106,7 +109,7 @@ def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Op
         checked, frame, findings = reference, reference.readings, reference.findings
         inspector = inspector and inspector.trusting(frame, findings)
     else:
-        frame = (checked_frame if linear else checked_readings)(reference, len(signs), _REFERENCE)
+        frame = checked_frame(reference, len(signs), _REFERENCE)
         if inspector is not None:
             voltages = checked_drive_voltages(options.drive_voltages, model, ())
             inspector, cleaned = inspector.with_reference(frame, voltages)
@@ -140,6 +143,13 @@ def mean_frame(frames: Array) -> Array:
     flat = frames.reshape(-1, frames.shape[-1])
     counts = np.count_nonzero(~np.isnan(flat), axis=0)
     return np.where(counts, np.nansum(flat, axis=0) / np.maximum(counts, 1), np.nan)
+
+
+def _suited(model: CEM, readings: ArrayLike, options: Options, *, referenced: bool) -> CEM:
+    """Return the model for real or for complex readings, and refuse options that do not suit."""
+    options.require_suits(np.iscomplexobj(readings), referenced)
+    takes_any = options.method == "linear" or np.iscomplexobj(readings)
+    return model if takes_any else with_real_contacts(model)
 
 
 def _require_same_instrument(model: CEM, calibration: Calibration) -> None:

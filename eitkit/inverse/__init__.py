@@ -4,6 +4,7 @@ from eitkit.common.findings import ConvergenceWarning
 from eitkit.inverse import alpha, maps, priors
 from eitkit.inverse.alpha import NoAlphaError, occam
 from eitkit.inverse.alpha.spectrum import Spectrum
+from eitkit.inverse.components import Admittivity, Components
 from eitkit.inverse.model import ForwardModel, LinearModel
 from eitkit.inverse.pixels import Pixels, two_phases
 from eitkit.inverse.priors import Prior, penalties
@@ -23,6 +24,8 @@ from eitkit.inverse.solvers.splitting import Splitting
 from eitkit.linalg.lsqr import mlsqr
 
 __all__ = [
+    "Admittivity",
+    "Components",
     "ConvergenceWarning",
     "ForwardModel",
     "LinearModel",

@@ -204,7 +204,8 @@ class Point:
         def adjoint(w: Array) -> Array:
             if self.dense:
                 return (problem.mix.T @ w.ravel()) @ self.reduced_jacobian
-            return self._solution.chain.T @ self.evaluation.vjp(problem.weigh_transposed(w.ravel()))
+            pulled = self.evaluation.vjp(problem.weigh_transposed(w.ravel()))
+            return (self._solution.chain.T @ pulled).real  # the parameters may be complex
 
         shape = (len(problem.readings), len(self.unknowns))
         return LinearOperator(shape, forward, adjoint, dtype=float)

@@ -10,7 +10,7 @@ def checked_readings(values: ArrayLike, count: int, name: str = "readings") -> A
     """Return a copy of one frame of `count` real readings, as floats with NaN for missing ones."""
     if np.iscomplexobj(values):
         raise ValueError(
-            f'{name} are complex. Pass their real part, or use method="linear" with a reference.'
+            f"{name} are complex. Pass their real part, or both parts by inverse.Components."
         )
     return checked_frame(values, count, name)
 

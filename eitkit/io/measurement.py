@@ -39,6 +39,7 @@ class Measurement:
         frame_rate: In Hz, if the file gives it.
         frame_rate_doubt: Why that may be wrong, as a sentence; empty if there is no reason.
         events: The marks in a recording.
+        frequency: That of the drive in Hz, if the file gives it.
     """
 
     readings: Array
@@ -54,6 +55,7 @@ class Measurement:
     frame_rate: float | None = None
     frame_rate_doubt: str = ""
     events: tuple[Event, ...] = ()
+    frequency: float | None = None
 
     def __repr__(self) -> str:
         kind = "complex" if np.iscomplexobj(self.readings) else "real"

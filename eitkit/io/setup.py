@@ -13,7 +13,7 @@ import numpy as np
 import eit_protocols as protocols
 from eit_meshes import Mesh
 from eit_protocols import Protocol
-from eitkit.calibration.background import common_phase, first_guess
+from eitkit.calibration.background import first_guess, in_phase
 from eitkit.calibration.conventions import conventions
 from eitkit.calibration.floating import FloatingOffsets
 from eitkit.common.arrays import Array
@@ -74,9 +74,11 @@ class Setup:
 
     def reading(self, variable: str) -> "Setup":
         """The set-up that takes the readings from another array or sheet of a file."""
-        return replace(
-            self, tables=self.tables | {"data": self.tables["data"] | {"variable": variable}}
-        )
+        return self._with_data(variable=variable)
+
+    def at_frequency(self, frequency: float) -> "Setup":
+        """The set-up that takes this frequency, in Hz, from a file with several."""
+        return self._with_data(frequency=frequency)
 
     def mirrored(self) -> "Setup":
         """The set-up whose electrodes count the other way round."""
@@ -173,6 +175,9 @@ class Setup:
                 readings.append(self.converter(measurement, model)(measurement.readings))
         return model, *readings
 
+    def _with_data(self, **options: Any) -> "Setup":
+        return replace(self, tables=self.tables | {"data": self.tables["data"] | options})
+
     @cached_property
     def _own_model(self) -> CEM | None:
         """The model that the set-up makes by itself, if it fixes the number of electrodes."""
@@ -196,7 +201,7 @@ class Setup:
             if len(frame) != model.n_readings:
                 return np.inf
             # The readings may still lack their conversion, so they are never ruled out.
-            return conventions(model, (frame / common_phase(frame)).real)[0].misfit
+            return conventions(model, in_phase(frame))[0].misfit
 
         return Judge(misfit, (model.n_readings,))
 

@@ -81,8 +81,10 @@ def from_array(array: Array, options: Options) -> Measurement:
 def from_named(named: dict[str, Array], lines: Array, options: Options) -> Measurement:
     """Read columns in SI units by their roles."""
     notes: list[str] = []
+    frequency = None
     if "frequency" in named:
-        chosen = named["frequency"] == pick_frequency(named["frequency"], options.frequency, notes)
+        frequency = pick_frequency(named["frequency"], options.frequency, notes)
+        chosen = named["frequency"] == frequency
         named, lines = {role: values[chosen] for role, values in named.items()}, lines[chosen]
     role = next(role for role in _VALUES if role in named)
     readings, reference, current = named[role], named.get("reference"), None
@@ -136,7 +138,7 @@ def from_named(named: dict[str, Array], lines: Array, options: Options) -> Measu
     unsigned = role == "magnitude" and not np.iscomplexobj(readings) and not np.any(readings < 0)
     reference = None if reference is None else reference[np.atleast_2d(order)[0]]
     found = Measurement(readings[order], protocol, current, reference, unsigned, tuple(notes))
-    return replace(found, first_electrode=first, drive_voltages=drive_voltages)
+    return replace(found, first_electrode=first, drive_voltages=drive_voltages, frequency=frequency)
 
 
 def _refuse_typo(rows: Array, lines: Array) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eitkit.calibration.background import common_phase
+from eitkit.calibration.background import common_phase, in_phase
 from eitkit.calibration.conventions import OVERRULE, restored_signs
 from eitkit.calibration.floating import FloatingOffsets
 from eitkit.calibration.quality.defects import Defects, find_defects
@@ -163,10 +163,10 @@ class Inspector:
                     f"So many electrodes are bad that only {after} of {before} {name} are left. "
                     f"Check the contacts and the leads. {OVERRULE}"
                 )
-            return restored_signs(self.model, (cleaned / common_phase(cleaned)).real, name)
+            return restored_signs(self.model, in_phase(cleaned), name)
         except ValueError:
             if after < before:  # a wrong order makes sound electrodes look bad, and is told first
-                restored_signs(self.model, (given / common_phase(given)).real, name)
+                restored_signs(self.model, in_phase(given), name)
             raise
 
     def lack_signs(self, frames: Array) -> Array:

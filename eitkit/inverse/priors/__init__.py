@@ -22,6 +22,7 @@ from eitkit.inverse.priors.operators import (
     total_variation,
     unitless,
 )
+from eitkit.inverse.priors.pairs import paired
 from eitkit.inverse.priors.prior import Prior
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "laplacian",
     "matern",
     "noser",
+    "paired",
     "principal_basis",
     "reweighted",
     "second_differences",

@@ -100,8 +100,8 @@ def _next_cost(cost: float, relaxation: float) -> float:
 
 def _proximal_weights(point: Point, cost: float) -> Array:
     """Return β for each unknown, such that doubling all parameters costs `cost`."""
-    derivative = point.problem.map.derivative(point.unknowns)
-    size = point.parameters @ point.parameters or np.inf
+    derivative = abs(point.problem.map.derivative(point.unknowns))
+    size = np.vdot(point.parameters, point.parameters).real or np.inf
     return 2 * cost * (derivative * derivative).sum(axis=0) / size
 
 

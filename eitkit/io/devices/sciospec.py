@@ -109,6 +109,7 @@ def read_frame(content: str, frequency: float | None) -> Measurement:
         notes=tuple(notes),
         first_electrode=1,
         frame_rate=header.frame_rate,
+        frequency=wanted,
     )
 
 

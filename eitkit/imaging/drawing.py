@@ -1,0 +1,77 @@
+"""What `Image.plot` shows: which values, about which level, and with which words."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from eitkit import plot
+from eitkit.common.arrays import Array
+from eitkit.plot.canvas import panels
+
+if TYPE_CHECKING:
+    from eitkit.imaging.image import Image
+
+PARTS = ("conductivity", "permittivity")
+_MOST_NOTED = 4
+_VACUUM = 8.8541878e-12  # its permittivity, in F/m
+# The colours of a susceptivity span at least this share of the conductivity each way, so that one
+# which is next to nothing looks flat.
+_LEAST_REACH = 0.002
+
+
+def draw(image: "Image", change: bool | None, part: str | None, options: dict[str, Any]) -> Figure:
+    """Draw an image; see `Image.plot`."""
+    if part not in (None, *PARTS):
+        raise ValueError(f"part must be one of {list(PARTS)}, not {part!r}.")
+    if part == "permittivity" and not np.iscomplexobj(image.conductivity):
+        raise ValueError("The permittivity needs complex readings, and these were real.")
+    if part is None and "ax" not in options and has_two_parts(image):
+        figure, (left, right) = panels(1, 2, (5.2, 4.6))
+        draw(image, change, "conductivity", options | {"ax": left})
+        shared = {name: options[name] for name in ("numbers", "plane") if name in options}
+        draw(image, change, "permittivity", shared | {"ax": right, "title": None, "note": None})
+        return figure
+
+    relative = image.settings.get("method") == "linear" if change is None else change
+    shown, style = (_permittivity if part == "permittivity" else _conductivity)(image, relative)
+    frames = np.atleast_2d(shown)
+    values = frames[np.abs(frames - style["background"]).sum(axis=1).argmax()]
+    style |= {"title": None if image.converged else "NOT converged", "note": _note(image)}
+    return plot.image(image.mesh, values, **(style | options))
+
+
+def has_two_parts(image: "Image") -> bool:
+    """Return whether a nonlinear method made the image of complex readings."""
+    return "background_susceptivity" in image.settings
+
+
+def _conductivity(image: "Image", relative: bool) -> tuple[Array, dict[str, Any]]:
+    if not relative:
+        return image.conductivity.real, {"background": image.background}
+    change = image.change.real
+    if image.settings.get("method") != "linear" and change.max() > 1:  # a fall would not show
+        return 1 + change, {"background": 1.0, "label": "conductivity over the reference's"}
+    return change, {"background": 0.0, "label": "relative change of conductivity"}
+
+
+def _permittivity(image: "Image", relative: bool) -> tuple[Array, dict[str, Any]]:
+    if relative:
+        return image.change.imag, {"background": 0.0, "label": "relative change, imaginary part"}
+    values, frequency = image.conductivity.imag, image.settings.get("frequency")
+    level = image.settings.get("background_susceptivity", float(np.median(values)))
+    reach = max(np.abs(values - level).max(), _LEAST_REACH * image.background)
+    unit = 1 if frequency is None else 2 * np.pi * frequency * _VACUUM
+    return values / unit, {
+        "background": level / unit,
+        "limits": ((level - reach) / unit, (level + reach) / unit),
+        "label": "susceptivity ωε (S/m)" if frequency is None else "relative permittivity",
+    }
+
+
+def _note(image: "Image") -> str:
+    """Return the first sentence of each finding, as far as they fit under a picture."""
+    lines = [finding.message.partition(". ")[0].rstrip(".") + "." for finding in image.findings]
+    if len(lines) > _MOST_NOTED:
+        lines[_MOST_NOTED - 1 :] = [f"And {len(lines) - _MOST_NOTED + 1} more findings."]
+    return "\n".join(lines)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
         reconstruct,
     )
     from eitkit.inverse import ConvergenceWarning
-    from eitkit.segmentation import Segmentation
+    from eitkit.segmentation import Posterior, Segmentation, UncertainInclusion
     from eitkit.synthetic import InverseCrimeWarning, simulate
 
 __version__ = "0.1.0"
@@ -46,8 +46,10 @@ _HOMES = {
     "Image": "imaging",
     "InverseCrimeWarning": "synthetic",
     "Posed": "imaging",
+    "Posterior": "segmentation",
     "Reconstructor": "imaging",
     "Segmentation": "segmentation",
+    "UncertainInclusion": "segmentation",
     "calibrate": "calibration",
     "pose": "imaging",
     "reconstruct": "imaging",
@@ -62,8 +64,10 @@ __all__ = [
     "Image",
     "InverseCrimeWarning",
     "Posed",
+    "Posterior",
     "Reconstructor",
     "Segmentation",
+    "UncertainInclusion",
     "autodiff",
     "batch",
     "calibrate",

@@ -7,7 +7,7 @@ import numpy as np
 
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM, Fields
-from eitkit.linalg.threads import one_thread, serial_blas, side_by_side
+from eitkit.linalg.threads import each_on_one_thread, serial_blas, side_by_side
 
 NO_SECOND_DERIVATIVES = (
     "eitkit's forward model has first derivatives only. Use the Gauss–Newton matrix JᵀJ, from a "
@@ -104,14 +104,12 @@ class Batched:
         batch = np.broadcast_shapes(*(stack.shape[:-1] for stack in stacks))
         whole = [np.broadcast_to(stack, batch + stack.shape[-1:]) for stack in stacks]
         out, samples = np.empty((*batch, size), self.dtype), list(np.ndindex(batch))
-        # A single sample has the cores to itself.
-        threads = serial_blas if len(samples) == 1 else one_thread
 
         def run(sample: tuple[int, ...]) -> None:
-            with threads():
-                out[sample] = task(*(np.asarray(stack[sample], self.dtype) for stack in whole))
+            out[sample] = task(*(np.asarray(stack[sample], self.dtype) for stack in whole))
 
-        side_by_side(run, samples)
+        with serial_blas():  # a single sample has the cores to itself
+            (side_by_side if len(samples) == 1 else each_on_one_thread)(run, samples)
         return out
 
 

@@ -124,7 +124,10 @@ def _write_image(
             image.plot(ax=axes[0], title=title)
             if structured:
                 image.plot(change=True, ax=axes[1], title=_CHANGE, note=None)
-    if found is not None:
+    if found is not None and found.posterior is not None:
+        found.posterior.plot(ax=axes[-1], title="probabilities, and the best guess")
+        notes.append(repr(found.posterior))
+    elif found is not None:
         found.plot(ax=axes[-1], title="resistive (blue) and conductive (red) objects")
         notes.append(repr(found))
     _save(figure, path(".png"))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from eit_meshes import Graph
 from eitkit.calibration.error_modes import Coefficients, ErrorModes
 from eitkit.calibration.evidence import Evidence, Linearised, Update, smooth_prior
@@ -14,6 +16,9 @@ from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.loop import Proposal, minimise
 from eitkit.inverse.whitening import Whitener
+
+ONE_VALUE = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
+"""The graph of an image that is known up to one factor."""
 
 _UNDAMPED_STEPS, _MOST_STEPS = 6, 16  # tanks take three to six
 _NO_GAIN = 1.0  # in log likelihood: such a step is within the image's own uncertainty
@@ -55,6 +60,7 @@ def fit_errors(
     noise: Array | None = None,
     earlier: ErrorFit | None = None,
     like: Fields | None = None,
+    further: dict[str, Array] | None = None,
 ) -> ErrorFit:
     """Fit a smooth image and the variances of all errors to the readings.
 
@@ -64,6 +70,7 @@ def fit_errors(
         noise: Each reading's standard deviation, if it is known.
         earlier: A fit to the same readings, whose image and noise to start from.
         like: As for `Evidence`.
+        further: Families of errors beside the instrument's, each as (n_readings, k) modes.
     """
     problem = Problem(model, readings, smooth_prior(graph), map=image)
     start = 0.0 if earlier is None else earlier.unknowns
@@ -73,7 +80,7 @@ def fit_errors(
 
     def direction(point: Point, previous: Fit | None) -> Proposal:
         nonlocal latest
-        latest = evidence.update(point, previous)
+        latest = evidence.update(point, previous, further)
         proposal = latest.proposal
         # Each step has weights of its own, so no line search stops a swing between two images.
         if len(taken) >= _UNDAMPED_STEPS and proposal.step @ taken[-1] < 0:

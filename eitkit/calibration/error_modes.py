@@ -1,12 +1,13 @@
 """The ways in which an instrument departs from its model, as changes of the readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from eit_meshes.sliding import Sliding
 from eitkit.calibration.background import electrode_width
+from eitkit.calibration.electronics import Electronics, electronics_modes
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM, Fields
 from eitkit.forward.strain import Strain
@@ -76,15 +77,9 @@ class ErrorModes:
             "channel offset": self.channels * np.sqrt(np.mean(predicted**2)) / _ELECTRONICS,
         }
         if protocol.drive == "current" and self.channels.size:
-            # Many sources ground the sink, so amplifiers and stray paths see potentials from it.
-            sinks = protocol.drives.argmin(axis=1)[protocol.patterns][:, None]
-            potentials = (protocol.drives @ fields.transfer)[protocol.patterns]
-            potentials -= np.take_along_axis(potentials, sinks, axis=1)
-            sensed = protocol.senses @ fields.transfer
-            sensed -= np.take_along_axis(sensed, sinks, axis=1)
-            resistance = fields.transfer.diagonal().mean()
-            modes["amplifier gain"] = protocol.senses * potentials / _ELECTRONICS
-            modes["leakage"] = potentials * sensed / resistance / _ELECTRONICS
+            by_gain, by_conductance = electronics_modes(protocol, fields.transfer)
+            modes["amplifier gain"] = by_gain / _ELECTRONICS
+            modes["leakage"] = by_conductance * _leakage_scale(fields)
         return {name: own for name, own in modes.items() if own.size and name not in self.without}
 
     def gains(self, found: Coefficients) -> Array:
@@ -93,6 +88,14 @@ class ErrorModes:
         for name, members in (("channel gain", self.channels), ("drive gain", self._patterns)):
             gains += members @ found.get(name, np.empty(0))
         return np.clip(gains, 0.5, 2)
+
+    def electronics(self, found: Coefficients, fields: Fields) -> Electronics | None:
+        """Return the amplifiers' gains and the leaks for these coefficients, if there are any."""
+        if "leakage" not in found:
+            return None
+        gains = found["amplifier gain"] / _ELECTRONICS
+        own = Electronics(gains, found["leakage"] * _leakage_scale(fields))
+        return replace(own, expected=own.excess(self.model.protocol, fields.transfer))
 
     def corrected_model(self, found: Coefficients) -> CEM:
         """Return the model with the contact impedances and electrodes of these coefficients."""
@@ -155,6 +158,10 @@ class ErrorModes:
     def _contact_scale(self) -> Array:
         floor = _CONTACT_FLOOR * electrode_width(self.model) / self.background
         return self.model.contact_impedance + floor
+
+
+def _leakage_scale(fields: Fields) -> float:
+    return 1 / fields.transfer.diagonal().mean() / _ELECTRONICS
 
 
 def _indicators(groups: Array) -> Array:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from eit_meshes import Graph
 from eitkit.calibration.background import typical_ratio
 from eitkit.calibration.contacts import passive, with_rough_contacts
+from eitkit.calibration.electronics import Electronics
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.common.arrays import Array
@@ -39,6 +40,8 @@ class Calibration:
         findings: Those on the reference. Each image made with the calibration gets them.
         conductivity: The reference's own image, per cell or node, if it has structure.
         fitted: The parts of the model's shape that were estimated: "outline", "depth" or both.
+        electronics: The amplifiers' gains and the leaks behind some of the offsets, if the protocol
+            shows them. That part of the offsets changes with the body.
     """
 
     model: CEM
@@ -48,6 +51,7 @@ class Calibration:
     findings: tuple[Finding, ...] = ()
     conductivity: Array | None = None
     fitted: tuple[str, ...] = ()
+    electronics: Electronics | None = None
 
     def __repr__(self) -> str:
         impedance, gains = np.abs(self.model.contact_impedance), np.abs(self.gains)
@@ -75,7 +79,7 @@ class Calibration:
         factor = typical_ratio(readings, np.nan_to_num(before))
         left, whole = (np.nansum(np.abs(readings - k * before) ** 2) for k in (factor, 1))
         mostly = factor.real > 0 and left < _MOSTLY_DRIFT**2 * whole
-        return replace(self, offsets=factor * self.offsets) if mostly else self
+        return self._with_offsets_times(factor) if mostly else self
 
     def rescaled(self, readings: Array) -> "Calibration":
         """Return the calibration for the reference times the factor that best fits a frame.
@@ -99,7 +103,7 @@ class Calibration:
         scaled = replace(
             self, model=model, background=ratio * self.background, conductivity=structure
         )
-        return scaled.matching(factor * before)
+        return scaled._with_offsets_times(factor).matching(factor * before)
 
     def matching(self, readings: Array) -> "Calibration":
         """Return the calibration with the offsets that make these its `readings`."""
@@ -115,6 +119,11 @@ class Calibration:
         frames = checked_frames(readings, self.model.n_readings)
         require_alike(frames, self.gains)
         return frames / self.gains - self.offsets
+
+    def _with_offsets_times(self, factor: Any) -> "Calibration":
+        known = self.electronics
+        known = known and replace(known, expected=factor * known.expected)
+        return replace(self, offsets=factor * self.offsets, electronics=known)
 
 
 def require_alike(readings: Array, reference: Array) -> None:

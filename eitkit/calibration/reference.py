@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eit_meshes import Graph
 from eitkit.calibration.background import (
     homogeneous,
     in_phase,
@@ -15,7 +14,7 @@ from eitkit.calibration.background import (
     weighted_median,
 )
 from eitkit.calibration.contacts import with_open_contacts, with_real_contacts
-from eitkit.calibration.error_fit import ErrorFit
+from eitkit.calibration.error_fit import ONE_VALUE, ErrorFit
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.instrument import Calibration, fit_instrument
 from eitkit.calibration.quadrature import Phasors, fit_complex_errors, require_phase
@@ -44,8 +43,6 @@ _BEYOND_MESH = 2.0  # the readings' misfit must be this many times what linear p
 # homogeneous.
 _LARGEST_JACOBIAN, _LARGEST_MODEL = 1e8, 2e9
 _TOLERANCE = 1e-2  # of PD-IPM; the offsets take up what the reference's image leaves
-
-_ONE_VALUE = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
 
 
 def calibrate(
@@ -126,13 +123,14 @@ def _with_phases(
     body = real.background if real.conductivity is None else real.conductivity
     image = Linear(np.full(real.model.n_parameters, body)[:, None]) @ Log()
     modes = ErrorModes(real.model, real.background)
-    fit = fit_complex_errors(phasors, modes, image, _ONE_VALUE, None, calibrate=search.calibrate)
+    fit = fit_complex_errors(phasors, modes, image, ONE_VALUE, None, calibrate=search.calibrate)
     factor = complex(np.exp(fit.logs[0]))
     found = replace(
         real,
         model=fit.corrected,
         background=factor * real.background,
         gains=fit.gains,
+        electronics=None,
         conductivity=None if real.conductivity is None else factor * body,
         findings=(*real.findings, *_named(phasors.findings)),
     )
@@ -144,9 +142,11 @@ def _instrument_and_body(
 ) -> Calibration:
     model, readings, graph = search.model, search.readings, search.graph
     uniform = Linear(np.ones((model.n_parameters, 1))) @ Log(background)
-    modes, flat = fit_instrument(model, readings, uniform, _ONE_VALUE, background)
+    modes, flat = fit_instrument(model, readings, uniform, ONE_VALUE, background)
     corrected, gains = modes.corrected_model(flat.coefficients), modes.gains(flat.coefficients)
     found = _calibration(corrected, readings, gains, background * float(np.exp(flat.unknowns[0])))
+    electronics = modes.electronics(flat.coefficients, corrected.evaluate(found.background))
+    found = replace(found, electronics=electronics)
 
     assert flat.linearised is not None
     unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(readings**2))
@@ -200,7 +200,9 @@ def _with_structure(search: ShapeSearch, modes: ErrorModes, smooth: ErrorFit) ->
     image = pdipm(problem, smooth.unknowns, tolerance=_TOLERANCE)
     background = modes.background * float(np.exp(rim_level(search.graph, image.unknowns)))
     model, gains = modes.corrected_model(smooth.coefficients), modes.gains(smooth.coefficients)
-    return _calibration(model, search.readings, gains, background, image.parameters)
+    found = _calibration(model, search.readings, gains, background, image.parameters)
+    electronics = modes.electronics(smooth.coefficients, model.evaluate(image.parameters))
+    return replace(found, electronics=electronics)
 
 
 def _calibration(

@@ -4,22 +4,25 @@ Räsänen et al., "Kuopio tomography challenge 2023 – electrical impedance tom
 open dataset".
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from eit_meshes import disk
+from eit_meshes import disk, refine
 from eit_protocols import Protocol
 from eitkit.calibration import Calibration, calibrate
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
+from eitkit.imaging import reconstruct
 from eitkit.io import matlab, read_setup
-from eitkit.io.files import PathLike
+from eitkit.io.files import PathLike, reading
 from eitkit.synthetic import Phantom, measure, random_phantom
 
 LEVELS = range(1, 8)
+MATERIALS = (0.02, 50.0)
+"""Plastic and metal, as ratios to the water; as in the set-up "ktc2023"."""
 
 
 class Target(NamedTuple):
@@ -44,7 +47,7 @@ def training(folder: PathLike, levels: range = LEVELS) -> Iterator[Target]:
     calibration = calibrate(model, reference)
     for level in levels:
         for k, readings in enumerate(measured, 1):
-            truth = matlab.load(Path(folder) / f"true{k}.mat")["truth"]
+            truth = _truth(Path(folder) / f"true{k}.mat")
             yield Target(
                 level, model, calibration, at_level(model.protocol, readings, level), truth
             )
@@ -88,3 +91,76 @@ def simulated(model: CEM, seeds: range) -> Iterator[Target]:
         yield Target(
             level, model, calibration, at_level(protocol, readings(phantom, rng), level), truth
         )
+
+
+def like_measured(folder: PathLike, seeds: Iterable[int]) -> Iterator[Target]:
+    """Tanks with one to five objects and the real tank's errors; the level is 1 + seed mod 7.
+
+    The instrument is the one calibrated on the training reference: its electrodes, gains, offsets,
+    amplifiers and leaks. A random mixture of what the best shapes leave of the four training
+    targets is added, which holds their noise and their drift. The mesh has four times the cells.
+    """
+    targets = list(training(folder, range(1, 2)))
+    model, calibration = targets[0].model, targets[0].calibration
+    coarse, water = calibration.model.replace(basis="cell"), calibration.background
+
+    def with_electronics(own: CEM, conductivity: Array) -> Array:
+        assert calibration.electronics is not None
+        fields = own.evaluate(conductivity)
+        return fields.prediction + calibration.electronics.excess(own.protocol, fields.transfer)
+
+    errors = []
+    for target in targets:
+        image = reconstruct(model, target.readings, reference=calibration)
+        best = image.posterior(MATERIALS, draws=2, effort=0.3).segmentation.conductivity
+        errors.append(calibration.correct(target.readings) - with_electronics(coarse, best))
+    fine = coarse.replace(mesh=refine(coarse.mesh))
+    # The calibration's offsets hold the coarse mesh's error for the empty tank.
+    offsets = calibration.offsets + coarse.predict(water) - fine.predict(water)
+    family: dict[str, Any] = {"count": (1, 5), "radius": (0.07, 0.18), "contrast": (50, 1000)}
+    for seed in seeds:
+        rng, level = np.random.default_rng(seed), 1 + seed % 7
+        objects = random_phantom(model.mesh, seed, clearance=0.03, **family).objects
+        # A cell's mean of the logarithm favours neither kind of object.
+        logs = Phantom(0.0, [(shape, np.log(value)) for shape, value in objects])
+        mixture = rng.normal(size=len(errors))
+        clean = with_electronics(fine, water * rng.normal(1.02, 0.03) * np.exp(logs.on(fine.mesh)))
+        readings = calibration.gains * (
+            clean + offsets + mixture @ errors / np.hypot.reduce(mixture)
+        )
+        on_grid = logs(model.mesh.grid(256))
+        truth = np.select([on_grid < 0, on_grid > 0], [1, 2])
+        yield Target(level, model, calibration, at_level(model.protocol, readings, level), truth)
+
+
+def evaluation(folder: PathLike, levels: Iterable[int] = LEVELS) -> Iterator[Target]:
+    """The three targets of each level, from a folder laid out as the organisers' evaluation data.
+
+    It holds `evaluation_datasets/level<k>/{ref,data1,data2,data3}.mat` and
+    `GroundTruths/level_<k>/<i>_true.mat`. Readings that a level lacks are not used, even if a file
+    has them.
+    """
+    root, levels = Path(folder), list(levels)
+    names = ("ref", "data1", "data2", "data3")
+    measured = {k: [root / f"evaluation_datasets/level{k}/{n}.mat" for n in names] for k in levels}
+    truths = {k: [root / f"GroundTruths/level_{k}/{i}_true.mat" for i in (1, 2, 3)] for k in levels}
+    for path in (path for k in levels for path in (*measured[k], *truths[k])):
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"{path} is missing. Give the folder that holds evaluation_datasets and "
+                "GroundTruths, and only the levels that it has."
+            )
+    for level in levels:
+        model, reference, *frames = read_setup("ktc2023").load(*measured[level])
+        calibration = calibrate(model, reference)
+        for readings, path in zip(frames, truths[level], strict=True):
+            kept = at_level(model.protocol, readings, level)
+            yield Target(level, model, calibration, kept, _truth(path))
+
+
+def _truth(path: Path) -> Array:
+    with reading(path):
+        labels = np.asarray(matlab.load(path).get("truth"))
+        if labels.shape != (256, 256) or not np.isin(labels, (0, 1, 2)).all():
+            raise ValueError('It needs an array "truth" of 256×256 labels, each 0, 1 or 2.')
+    return labels

@@ -10,6 +10,7 @@ from eitkit.calibration import Calibration, homogeneous
 from eitkit.calibration.background import rim_level
 from eitkit.calibration.blobs import BlobFit, fit_blobs
 from eitkit.calibration.contacts import with_open_contacts
+from eitkit.calibration.electronics import Electronics
 from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.instrument import fit_instrument
@@ -71,6 +72,9 @@ class ErrorModel:
         sensitivities: How strongly the whitened readings respond to each unknown, per volume. Only
             in 3D, and with a Jacobian.
         quadrature: Only for complex readings.
+        electronics: Those of the reference's calibration.
+        known_noise: (n_readings,) standard deviations, if the option `noise` gave them.
+        calibrate: That option.
     """
 
     model: CEM
@@ -89,6 +93,9 @@ class ErrorModel:
     blobs: BlobFit | None = None
     sensitivities: Array | None = None
     quadrature: Quadrature | None = None
+    electronics: Electronics | None = None
+    known_noise: Array | None = None
+    calibrate: bool = True
 
     @property
     def noise(self) -> Array:
@@ -218,6 +225,9 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         fitted=describe(screened.model, model, body.fitted),
         blobs=fit_blobs(linear, graph) if linear and may_be_sparse else None,
         sensitivities=linear.sensitivities() / graph.masses if linear and graph.dim == 3 else None,
+        electronics=None if earlier is None else earlier.drifted(screened.readings).electronics,
+        known_noise=search.noise,
+        calibrate=options.calibrate,
     )
     return errors if both is None else _with_quadrature(errors, both, earlier)
 

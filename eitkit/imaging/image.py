@@ -23,7 +23,7 @@ from eitkit.inverse.priors.penalties import Square
 from eitkit.io import archive, write_mesh
 from eitkit.io.files import PathLike, parsing, reading
 from eitkit.linalg.threads import serial_blas
-from eitkit.segmentation import Segmentation
+from eitkit.segmentation import Posterior, Segmentation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -212,14 +212,50 @@ class Image(Result):
 
         return draw(self, change, part, options)
 
-    def segment(self, materials: tuple[float, float] | None = None) -> Segmentation:
+    def segment(
+        self, materials: tuple[float, float] | None = None, *, sample: bool = False
+    ) -> Segmentation:
         """Fit objects of constant conductivity to the readings, starting from this image.
 
         Args:
             materials: If they are known, the conductivities of the resistive and of the conductive
                 objects over the background's.
+            sample: Return the best guess of the `posterior` rather than one best fit. That is
+                several times slower, and better where the readings leave much open.
         """
+        if sample not in (True, False):
+            raise ValueError(f"sample must be true or false, not {sample!r}.")
+        if sample:
+            return self.posterior(materials).segmentation
         return segmentation.segment(self._posed("segment"), self.conductivity, materials)
+
+    def posterior(
+        self,
+        materials: tuple[float, float] | None = None,
+        *,
+        draws: int = 100,
+        effort: float = 1.0,
+        seed: int = 0,
+    ) -> Posterior:
+        """Sample the number, the kinds and the shapes of the objects, starting from this image.
+
+        The body is taken to be up to ten uniform objects, none within another. In 3D each is about
+        an ellipsoid.
+
+        Args:
+            materials: As for `segment`.
+            draws: How many to make.
+            effort: A factor on the length of the search for other explanations of the readings.
+            seed: The same one gives the same result.
+
+        Returns:
+            Probabilities per cell, intervals for each object, draws of the conductivity, and the
+            labels with the best expected score.
+        """
+        from eitkit.segmentation.sampling.sampler import sample
+
+        options: dict[str, Any] = {"draws": draws, "effort": effort, "seed": seed}
+        return sample(self._posed("posterior"), self.conductivity, materials, **options)
 
     def deviation(self) -> Array:
         """Return the linearised posterior standard deviation of each conductivity, as a share.
@@ -248,6 +284,7 @@ class Image(Result):
         Args:
             grid: Add `image`, as from `grid`, and with a reference also `change_image`.
             segmentation: Add its `labels` on that grid, or on one of 256 pixels, and its objects.
+                If it was sampled, add its posterior too.
             square: Give those grids square pixels.
         """
         if not str(path).lower().endswith(".npz"):
@@ -270,6 +307,8 @@ class Image(Result):
         if segmentation is not None:
             arrays["labels"] = segmentation.grid(grid or 256, square=square)
             arrays["objects"] = json.dumps([item._asdict() for item in segmentation.objects])
+        if segmentation is not None and segmentation.posterior is not None:
+            arrays |= segmentation.posterior.arrays(grid or 256, square=square)
         archive.write(path, self.mesh, self.settings | ({"square": True} if square else {}), arrays)
 
     @classmethod

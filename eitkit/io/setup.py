@@ -242,7 +242,7 @@ def read_setup(name_or_path: files.PathLike) -> Setup:
         if loose := [name for name, table in content.items() if not isinstance(table, dict)]:
             raise ValueError(f"{loose[0]} must be a table. Write [{loose[0]}] above its keys.")
         setup = Setup({name: content.get(name, {}) for name in _TABLES}, path.resolve())
-        require_known(setup.tables["segmentation"], ["materials"], "[segmentation]")
+        require_known(setup.tables["segmentation"], ["materials", "sample"], "[segmentation]")
         _check_data(setup.tables["data"])
         return setup
 

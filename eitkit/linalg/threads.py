@@ -71,6 +71,16 @@ def side_by_side(
     return [results[k] for k in range(len(items))]
 
 
+def each_on_one_thread(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """Return `task(item)` for each item, side by side. No task shares its own work further."""
+
+    def alone(item: _Item) -> _Result:
+        with one_thread():
+            return task(item)
+
+    return side_by_side(alone, items)
+
+
 def together(first: Callable[[], _Item], second: Callable[[], _Result]) -> tuple[_Item, _Result]:
     """Return the results of two calls, which run side by side."""
     results: list[Any] = side_by_side(lambda call: call(), [first, second])

@@ -2,7 +2,7 @@
 
 from eitkit.plot.canvas import panels
 from eitkit.plot.curves import history, l_curve, picard
-from eitkit.plot.images import animation, compare, image, labels, network
+from eitkit.plot.images import animation, compare, image, labels, network, probabilities
 from eitkit.plot.solids import slices, solid
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "network",
     "panels",
     "picard",
+    "probabilities",
     "slices",
     "solid",
 ]

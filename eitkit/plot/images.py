@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 from PIL.Image import fromarray
 
@@ -20,6 +21,8 @@ from eitkit.plot.features import Features
 from eitkit.plot.solids import Plane, cut, solid
 
 _MOST_FRAMES = 300
+_LABEL_COLOURS, _KINDS = ["white", "#2166ac", "#b2182b"], ("resistive", "conductive")
+_HATCH = "///"
 
 
 def image(
@@ -112,9 +115,44 @@ def compare(
 def labels(mesh: Mesh, grid: ArrayLike, *, title: str | None = None, ax: Any = None) -> Figure:
     """Labels on the mesh's grid: 1, resistive, is blue, and 2, conductive, is red."""
     ax = axes_of(ax)
-    palette = ListedColormap(["white", "#2166ac", "#b2182b"])
+    palette = ListedColormap(_LABEL_COLOURS)
     ax.imshow(grid, palette, vmin=0, vmax=2, extent=_extent(mesh), interpolation="nearest")
     marks.outline(ax, mesh, False)
+    if title is not None:
+        ax.set_title(title, parse_math=False)
+    return ax.figure
+
+
+def probabilities(
+    mesh: Mesh,
+    grid: ArrayLike,
+    *,
+    labels: ArrayLike | None = None,
+    blind: ArrayLike | None = None,
+    title: str | None = None,
+    ax: Any = None,
+) -> Figure:
+    """(3, N, N) probabilities of the labels on the mesh's grid: blue resistive, red conductive.
+
+    Args:
+        labels: (N, N), which are outlined.
+        blind: (N, N) flags, which are hatched.
+    """
+    ax, (_, resistive, conductive) = axes_of(ax), np.asarray(grid)
+    # Where both kinds are possible, their colours mix rather than cancel.
+    shares = np.nan_to_num(np.stack([resistive, conductive], axis=-1))
+    inks = 1 - np.array([to_rgb(colour) for colour in _LABEL_COLOURS[1:]])
+    ax.imshow(np.clip(1 - shares @ inks, 0, 1), extent=_extent(mesh))
+    x, y = np.moveaxis(mesh.grid(len(resistive))[..., :2], -1, 0)
+    keys = [Patch(color=_LABEL_COLOURS[k], label=f"surely {_KINDS[k - 1]}") for k in (1, 2)]
+    if labels is not None and np.any(labels):
+        ax.contour(x, y, np.asarray(labels) > 0, [0.5], colors="black", linewidths=0.7)
+    if blind is not None and np.any(flags := np.nan_to_num(blind) > 0.5):
+        ax.contourf(x, y, flags, [0.5, 1.5], colors="none", hatches=[_HATCH]).set_edgecolor("0.55")
+        keys.append(Patch(fc="none", ec="0.55", hatch=_HATCH, label="small objects unseen"))
+    marks.outline(ax, mesh, False)
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3}
+    ax.legend(handles=keys, fontsize=7, frameon=False, columnspacing=1, **place)
     if title is not None:
         ax.set_title(title, parse_math=False)
     return ax.figure

@@ -16,14 +16,13 @@ from scipy.linalg import cholesky, solve_triangular
 from eit_meshes import Mesh
 from eitkit.calibration.background import weighted_median
 from eitkit.common.arrays import Array
-from eitkit.forward import CEM
-from eitkit.inverse import Point, Prior, Problem, gauss_newton, priors
-from eitkit.inverse.priors.penalties import Square
+from eitkit.inverse import Point, Prior, gauss_newton, priors
 from eitkit.linalg import NormalSolver
 from eitkit.linalg.dense import forward, product
 from eitkit.segmentation.levelset import Layers, LevelSet
 from eitkit.segmentation.objects import Inclusion, Segmentation
 from eitkit.segmentation.seeds import SMALLEST, Shape, ball, edge_of
+from eitkit.segmentation.subject import Subject
 
 # Chosen on simulated tanks (`eitkit.cases.kuopio`), the challenge's training targets and KIT4.
 # Lengths are shares of the body's extent.
@@ -56,24 +55,13 @@ class _Linearised(NamedTuple):
 class ShapeFit:
     """The problem and the priors that all rounds of a segmentation share."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        background: float,
-        structure: Array | None,
-        materials: tuple[float, float] | None,
-    ) -> None:
-        assert isinstance(problem.model, CEM)
-        self.mesh, self.background, self.materials = problem.model.mesh, background, materials
+    def __init__(self, subject: Subject, materials: tuple[float, float] | None) -> None:
+        self.mesh, self.materials = subject.model.mesh, materials
         self.graph = graph = self.mesh.graph("node")
-        model, readings = problem.model.replace(basis="cell"), problem.readings
-        self.base: Array | float = background
-        if structure is not None:
-            own = background * structure
-            self.base = own[self.mesh.cells].mean(axis=1) if problem.model.basis == "node" else own
-            readings = readings + model.predict(self.base) - problem.model.predict(own)
-        self.problem = problem.replace(
-            model=model, readings=readings, misfit=Square(), bounds=(-np.inf, np.inf)
+        self.problem, self.background, self.base = (
+            subject.on_cells,
+            subject.background,
+            subject.base,
         )
         self.root = self.problem.compression()
         self.edges = priors.matern(graph, _WAVELENGTH * graph.extent, _REACH * graph.extent)
@@ -99,7 +87,7 @@ class ShapeFit:
             outcomes.append((misfit + _NEEDED * len(kept.shapes), kept.shapes, self.drift))
             # Further rounds would only shrink weak objects and raise their contrast.
             reachable = self._cost(kept.point, kept.total) + _NEEDED
-            if count >= _ROUNDS and misfit < _FAR * reachable:
+            if count == _MOST_ROUNDS or (count >= _ROUNDS and misfit < _FAR * reachable):
                 break
             added = self.missing(kept, top)
             if not added and before is not None and self._are_alike(before, kept.point):

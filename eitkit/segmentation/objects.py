@@ -12,6 +12,8 @@ from eitkit.common.findings import Finding
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from eitkit.segmentation.sampling.posterior import Posterior
+
 
 class Inclusion(NamedTuple):
     """One object: label 1 (resistive) or 2 (conductive), centre, area or volume, and S/m."""
@@ -34,6 +36,7 @@ class Segmentation:
         background: In S/m.
         conductivity: Per cell, in S/m.
         findings: One if the shapes explain the readings much worse than the image does.
+        posterior: If they were sampled, the posterior that these labels are the best guess of.
     """
 
     mesh: Mesh
@@ -42,6 +45,7 @@ class Segmentation:
     background: float
     conductivity: Array
     findings: tuple[Finding, ...] = ()
+    posterior: "Posterior | None" = None
 
     def __repr__(self) -> str:
         lines = [f"Segmentation of {len(self.objects)} objects in {self.background:.3g} S/m"]
@@ -56,12 +60,12 @@ class Segmentation:
     @property
     def labels(self) -> Array:
         """Per cell: 0 background, 1 resistive, 2 conductive."""
-        return _labels(self.levels[:, self.mesh.cells].mean(axis=2))
+        return labels_of(self.levels[:, self.mesh.cells].mean(axis=2))
 
     def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
         """(n, n) labels at the positions of `mesh.grid`; 0 outside the body."""
         matrix, inside = self.mesh.sampler(self.mesh.grid(n, z, square=square), "node")
-        return (_labels((matrix @ self.levels.T).T) * inside).reshape(n, n)
+        return (labels_of((matrix @ self.levels.T).T) * inside).reshape(n, n)
 
     def plot(self, **options: Any) -> "Figure":
         """Draw the labels; see `eitkit.plot.labels`."""
@@ -70,5 +74,6 @@ class Segmentation:
         return plot.labels(self.mesh, self.grid(512), **options)
 
 
-def _labels(levels: Array) -> Array:
+def labels_of(levels: Array) -> Array:
+    """Return 0, 1 or 2 for (2, ...) values of the two kinds' level functions."""
     return np.where(levels.max(axis=0) > 0, 1 + levels.argmax(axis=0), 0).astype(np.uint8)

@@ -1,0 +1,47 @@
+"""The errors of an instrument that measures from its grounded sink, which change with the body.
+
+Many current sources ground the sink. Each amplifier then sees its electrode's whole potential, so
+a mismatch of their gains lets that common mode through. And a stray conductance from an electrode
+to ground draws a current in proportion to that potential.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_protocols import Protocol
+from eitkit.common.arrays import Array
+
+
+def electronics_modes(protocol: Protocol, transfer: Array) -> tuple[Array, Array]:
+    """Return the readings' derivatives by each electrode's gain, and by its conductance to ground.
+
+    Args:
+        protocol: With current drive.
+        transfer: The body's matrix of transfer resistances.
+    """
+    sinks = protocol.drives.argmin(axis=1)[protocol.patterns][:, None]
+    potentials = (protocol.drives @ transfer)[protocol.patterns]
+    potentials -= np.take_along_axis(potentials, sinks, axis=1)
+    sensed = protocol.senses @ transfer
+    sensed -= np.take_along_axis(sensed, sinks, axis=1)
+    return protocol.senses * potentials, -potentials * sensed
+
+
+@dataclass(frozen=True, eq=False)
+class Electronics:
+    """Those errors as a reference showed them.
+
+    Attributes:
+        gains, conductances: For each electrode, its amplifier's gain less 1, and its leak in S.
+        expected: (n_readings,) their part of the reference's offsets.
+    """
+
+    gains: Array
+    conductances: Array
+    expected: Array | float = 0.0
+
+    def excess(self, protocol: Protocol, transfer: Array) -> Array:
+        """Return what they add to a body's readings, beyond what they added to the reference's."""
+        by_gain, by_conductance = electronics_modes(protocol, transfer)
+        return by_gain @ self.gains + by_conductance @ self.conductances - self.expected

@@ -1,0 +1,1 @@
+"""The posterior over shapes: their number, their kinds, their places and their outlines."""

@@ -1,0 +1,128 @@
+"""Follow each labelled object through the draws, for its probability and its intervals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
+
+from eit_meshes import Mesh
+from eitkit.common.arrays import Array
+from eitkit.segmentation.objects import Inclusion
+from eitkit.segmentation.sampling.likelihood import State
+from eitkit.segmentation.sampling.shapes import CONTRAST
+from eitkit.segmentation.seeds import ball
+
+_JOINED = 0.25  # two objects are one if the product of their shares of some cell exceeds this
+_FARTHEST = 1.25  # between the centres of two that may be the same, in the sum of their radii
+# A mesh puts an edge only to within a share of its cells, and all draws have the same error. These
+# standard deviations of a radius and of a centre, in `Shapes.widths`, allow for it.
+_RADIUS_ERROR, _CENTRE_ERROR = 0.1, 0.1
+
+
+class UncertainInclusion(NamedTuple):
+    """One labelled object, as the draws have it.
+
+    Attributes:
+        label: 1 for resistive, 2 for conductive.
+        probability: The share of the draws that have it.
+        positions, sizes, conductivities: (k, dim) centres in metres, (k,) areas or volumes, and
+            (k,) S/m, from those k draws. The mesh's error is added to the first two.
+    """
+
+    label: int
+    probability: float
+    positions: Array
+    sizes: Array
+    conductivities: Array
+
+    def position_interval(self, level: float = 0.9) -> Array:
+        """Return (dim, 2) bounds, each pair of which holds its coordinate with this probability."""
+        return _interval(self.positions, level).T
+
+    def size_interval(self, level: float = 0.9) -> Array:
+        """Return the (2,) bounds that hold the area or volume with this probability."""
+        return _interval(self.sizes, level)
+
+    @property
+    def typical(self) -> Inclusion:
+        """The object with the medians of the draws."""
+        position = tuple(np.median(self.positions, axis=0).tolist())
+        medians = (float(np.median(own)) for own in (self.sizes, self.conductivities))
+        return Inclusion(self.label, position, *medians)
+
+
+def inclusions(state: State, mesh: Mesh, conductivity: Array) -> list[Inclusion]:
+    """Return a draw's objects, with those of one kind that overlap joined."""
+    labels, visible = 1 + (state.objects[:, CONTRAST] > 0), state.shares * state.uncovered
+    touching = np.array([(own * state.shares).max(axis=1) > _JOINED for own in state.shares])
+    touching = touching.reshape(len(labels), len(labels)) & (labels == labels[:, None])
+    count, pieces = connected_components(touching, directed=False)
+    found = []
+    for members in pieces == np.arange(count)[:, None]:
+        shares = visible[members].sum(axis=0)
+        if shares.any():
+            value = float(conductivity[shares.argmax()])
+            found.append(_inclusion(mesh, int(labels[members][0]), shares, value))
+    return found
+
+
+def labelled(mesh: Mesh, labels: Array) -> list[Inclusion]:
+    """Return the connected pieces of each label per cell, the largest first."""
+    graph, found = mesh.graph("cell"), []
+    for label in (1, 2):
+        pieces = graph.pieces(labels == label)
+        for piece in np.unique(pieces[labels == label]):
+            found.append(_inclusion(mesh, label, 1.0 * (pieces == piece), np.nan))
+    return sorted(found, key=lambda item: -item.size)
+
+
+def followed(
+    objects: Sequence[Inclusion],
+    draws: Sequence[Sequence[Inclusion]],
+    width: float,
+    rng: np.random.Generator,
+) -> list[UncertainInclusion]:
+    """Return each object with its counterparts in the draws, unless it has none.
+
+    Args:
+        width: That of the mesh's cells.
+    """
+    matched: list[list[Inclusion]] = [[] for _ in objects]
+    for own in draws if objects else ():
+        distances = np.array([[_distance(a, b) for b in own] for a in objects])
+        for i, j in zip(*linear_sum_assignment(np.minimum(distances, _FARTHEST)), strict=True):
+            matched[i] += [own[j]] if distances[i, j] < _FARTHEST else []
+    found = []
+    for own in filter(None, matched):
+        labels, positions, sizes, values = map(np.array, zip(*own, strict=True))
+        growth = rng.normal(0, _RADIUS_ERROR * width / np.array([_radius(item) for item in own]))
+        positions = rng.normal(positions, _CENTRE_ERROR * width)
+        sizes = sizes * np.exp(positions.shape[1] * growth)
+        share = len(own) / len(draws)
+        found.append(UncertainInclusion(int(labels[0]), share, positions, sizes, values))
+    return found
+
+
+def _inclusion(mesh: Mesh, label: int, shares: Array, conductivity: float) -> Inclusion:
+    amounts = shares * mesh.volumes
+    position = tuple((amounts @ mesh.centroids / amounts.sum()).tolist())
+    return Inclusion(label, position, float(amounts.sum()), conductivity)
+
+
+def _radius(item: Inclusion) -> float:
+    return (item.size / ball(1, len(item.position))) ** (1 / len(item.position))
+
+
+def _distance(first: Inclusion, second: Inclusion) -> float:
+    apart = float(np.linalg.norm(np.subtract(first.position, second.position)))
+    return apart / (_radius(first) + _radius(second)) if first.label == second.label else np.inf
+
+
+def _interval(values: Array, level: float) -> Array:
+    if not 0 < level < 1:
+        raise ValueError(
+            f"level must be a probability between 0 and 1, such as 0.9, not {level!r}."
+        )
+    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")

@@ -1,0 +1,106 @@
+"""The posterior over shapes, as users get it."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eit_meshes import Mesh
+from eitkit.common.arrays import Array
+from eitkit.segmentation.objects import Segmentation
+from eitkit.segmentation.sampling.intervals import UncertainInclusion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The picture hatches where a disk or ball with this radius, as a share of the body's extent, would
+# not be seen. That is a tenth of a round tank's radius.
+_BLIND_RADIUS = 0.056
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """What the readings say about a body of a few uniform objects; `Image.posterior` makes it.
+
+    Attributes:
+        mesh: The model's.
+        probabilities: (3, n_cells) that a cell is background, resistive or conductive.
+        conductivities: (n_draws, n_cells) draws of the conductivity, in S/m.
+        counts: (n_draws,) the number of objects in each draw.
+        objects: Those of `segmentation`, each with its probability and its intervals.
+        smallest_visible: (n_cells,) in metres, the radius from which a further disk or ball of
+            plastic or metal would show in the readings, by three standard deviations.
+    """
+
+    mesh: Mesh
+    probabilities: Array
+    conductivities: Array
+    counts: Array
+    objects: list[UncertainInclusion]
+    smallest_visible: Array
+    _best: Segmentation
+
+    def __repr__(self) -> str:
+        counts, times = np.unique(self.counts, return_counts=True)
+        shares = ", ".join(
+            f"{n} ({k / times.sum():.0%})" for n, k in zip(counts, times, strict=True)
+        )
+        lines = [f"Posterior of {len(self.counts)} draws, with 90% intervals. Objects: {shares}"]
+        for item in self.objects:
+            place = ", ".join(f"{a:.3g} to {b:.3g}" for a, b in item.position_interval())
+            lines.append(
+                f"  {('resistive', 'conductive')[item.label - 1]} in {item.probability:.0%} of "
+                f"them, at ({place}) m: {'{:.3g} to {:.3g}'.format(*item.size_interval())} "
+                f"m{'²³'[self.mesh.dim - 2]}"
+            )
+        return "\n".join(lines)
+
+    @property
+    def segmentation(self) -> Segmentation:
+        """The labels with the best expected score, and any finding."""
+        return replace(self._best, posterior=self)
+
+    @property
+    def blind(self) -> Array:
+        """(n_cells,) where an object of a tenth of the body's radius would not show."""
+        extent = self.mesh.volumes.sum() ** (1 / self.mesh.dim)
+        return self.smallest_visible > _BLIND_RADIUS * extent
+
+    def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
+        """Return (3, n, n) `probabilities` at the positions of `mesh.grid`; NaN outside."""
+        positions = self.mesh.grid(n, z, square=square)
+        matrix, inside = self.mesh.sampler(positions, "node")
+        values = [matrix @ self.mesh.on_nodes(own) for own in self.probabilities]
+        return np.where(inside, np.clip(values, 0, 1), np.nan).reshape(3, n, n)
+
+    def arrays(self, n: int, *, square: bool = False) -> dict[str, Any]:
+        """Return what a result archive holds of the posterior, for a grid of n pixels each way."""
+        intervals = [
+            {
+                "probability": item.probability,
+                "position": item.position_interval().tolist(),
+                "size": item.size_interval().tolist(),
+            }
+            for item in self.objects
+        ]
+        return {
+            "probabilities": self.grid(n, square=square).astype(np.float32),
+            "intervals": json.dumps(intervals),
+            "draws": self.conductivities.astype(np.float32),
+            "smallest_visible": self.smallest_visible,
+        }
+
+    def plot(self, z: float | None = None, **options: Any) -> "Figure":
+        """Draw the probabilities, the labels' outlines, and a hatch where the body is `blind`.
+
+        Args:
+            z: The height at which a 3D body is cut, as in `Mesh.grid`.
+            **options: Those of `eitkit.plot.probabilities`.
+        """
+        from eitkit import plot
+
+        n, mesh = 256, self.mesh
+        blind = mesh.sample(mesh.on_nodes(1.0 * self.blind), mesh.grid(n, z))
+        labels = self._best.grid(n, z)
+        return plot.probabilities(mesh, self.grid(n, z), labels=labels, blind=blind, **options)

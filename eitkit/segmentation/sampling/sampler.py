@@ -1,0 +1,118 @@
+"""From an image to the posterior over shapes: search, estimate the errors anew, and draw."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eit_meshes import Mesh
+from eit_meshes.checks import require_count
+from eitkit.common.arrays import Array
+from eitkit.common.findings import report
+from eitkit.linalg.threads import serial_blas
+from eitkit.segmentation import seeds
+from eitkit.segmentation.objects import Segmentation, labels_of
+from eitkit.segmentation.sampling import intervals
+from eitkit.segmentation.sampling.decision import best_levels
+from eitkit.segmentation.sampling.errors import Errors
+from eitkit.segmentation.sampling.likelihood import Likelihood, State
+from eitkit.segmentation.sampling.moves import MOST_OBJECTS
+from eitkit.segmentation.sampling.posterior import Posterior
+from eitkit.segmentation.sampling.search import Search
+from eitkit.segmentation.sampling.shapes import CONTRAST, RADIUS, Shapes
+from eitkit.segmentation.subject import Subject, require_materials
+
+if TYPE_CHECKING:  # `imaging` imports this package
+    from eitkit.imaging.posing import Posed
+
+# The solves and Jacobians of each stage of the search. The errors are estimated anew between them,
+# and so many modes are carried over.
+_WORK, _CARRIED = (200, 500, 1300), 6
+_MOST_DRAWS, _MOST_EFFORT = 10_000, 100
+_FEWEST_CELLS = 4  # of a peak that becomes an object
+_SHRINKING = 0.3  # of the log radius, in the start with round objects: blurred ones look too large
+
+
+def sample(
+    posed: "Posed",
+    conductivity: Array,
+    materials: tuple[float, float] | None = None,
+    *,
+    draws: int = 100,
+    effort: float = 1.0,
+    seed: int = 0,
+) -> Posterior:
+    """Sample the objects, starting from an image of the posed problem; see `Image.posterior`."""
+    require_materials(materials)
+    require_count("draws", draws, 2, _MOST_DRAWS)
+    require_count("seed", seed, 0, 2**62)
+    if not 0 < effort <= _MOST_EFFORT:
+        raise ValueError(f"effort must be above 0 and at most {_MOST_EFFORT}, not {effort!r}.")
+    rng, known = np.random.default_rng(seed), posed.errors
+    with serial_blas():
+        subject = Subject.of(posed, conductivity)
+        problem, shapes = subject.on_cells, Shapes(subject.model.mesh, materials)
+        errors = Errors(problem.readings, None, None, True)
+        if known is not None:
+            errors = Errors(problem.readings, known.electronics, known.known_noise, known.calibrate)
+        search = Search(Likelihood(problem, subject.base, shapes), _starts(shapes, subject.logs))
+        for stage, work in enumerate(_WORK):
+            if stage:
+                likelihood, best = errors.at(search.modes[0], search.variance)
+                others = [mode.state.objects for mode in search.modes[1:_CARRIED]]
+                search = Search(likelihood, [best, *others])
+            search.run(effort * work, rng)
+        posterior = _summary(search, search.draws(draws, rng), subject, posed.mesh, rng)
+    report(posterior.segmentation.findings)
+    return posterior
+
+
+def _starts(shapes: Shapes, logs: Array) -> list[Array]:
+    """Return the image's peaks as objects, the same as smaller balls, and no object at all."""
+    mesh, objects = shapes.mesh, np.empty((0, len(shapes.deviations)))
+    for peak in seeds.peaks(mesh, mesh.graph("node"), logs):
+        cells = np.flatnonzero(peak.distance[mesh.cells].mean(axis=1) > 0)
+        if len(cells) >= _FEWEST_CELLS:
+            objects = np.vstack([objects, shapes.fitted(cells, peak.contrast)])
+    objects = objects[np.argsort(-objects[:, RADIUS])[:MOST_OBJECTS]]
+    balls = objects.copy()
+    balls[:, shapes.harmonics] = 0
+    balls[:, RADIUS] -= _SHRINKING
+    return [objects, balls, objects[:0]]
+
+
+def _summary(
+    search: Search, draws: list[State], subject: Subject, mesh: Mesh, rng: np.random.Generator
+) -> Posterior:
+    """Return the posterior on the mesh before any electrode was moved."""
+    likelihood, best = search.likelihood, search.modes[0]
+    shares, conductivities, found = np.zeros((2, mesh.n_cells)), [], []
+    for state in map(replace, draws):  # a copy lets go of its arrays
+        conductivities.append(state.drifted * state.conductivity)
+        found.append(intervals.inclusions(state, mesh, conductivities[-1]))
+        kinds = (state.objects[:, CONTRAST] > 0) == np.arange(2)[:, None]
+        shares += kinds @ (state.shares * state.uncovered) / len(draws)
+
+    levels = best_levels(likelihood.shapes, [own.objects for own in draws])
+    labelled = intervals.labelled(mesh, labels_of(levels[:, mesh.cells].mean(axis=2)))
+    objects = intervals.followed(labelled, found, float(np.median(likelihood.shapes.widths)), rng)
+    conductivity = best.state.drifted * best.state.conductivity
+    problem, drifted = subject.on_cells, np.median(likelihood.background / subject.base)
+    residual = problem.weigh(likelihood.model.predict(conductivity) - problem.readings)
+    segmentation = Segmentation(
+        mesh,
+        levels,
+        [item.typical for item in objects],
+        float(subject.background * drifted * best.state.drifted),
+        conductivity,
+        subject.findings(subject.excess(residual)),
+    )
+    return Posterior(
+        mesh,
+        np.vstack([np.maximum(1 - shares.sum(axis=0), 0), shares]),
+        np.array(conductivities),
+        np.array([len(own) for own in found]),
+        objects,
+        search.births.smallest_visible(best, search.variance),
+        segmentation,
+    )

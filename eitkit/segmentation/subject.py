@@ -1,0 +1,110 @@
+"""The image that is segmented: its background, its problem on cells, and how well it fits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
+from eitkit.forward import CEM
+from eitkit.inverse import Problem
+from eitkit.inverse.priors.penalties import Square
+from eitkit.segmentation import seeds
+
+if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
+    from eitkit.imaging.posing import Posed
+
+# The excess is the root of what shapes add to the image's squared residual. It is too large if it
+# passes the image's residual and a small share of the signal, which is a flat image's excess; or a
+# large share of the signal and what chance gives. On the Kuopio tanks it stays under 0.1 of the
+# signal.
+_SMALL_SHARE, _LARGE_SHARE, _BY_CHANCE = 0.02, 0.15, 10.0
+
+
+def require_materials(materials: tuple[float, float] | None) -> None:
+    """Refuse what is not the contrasts of a resistive and a conductive material."""
+    if materials is not None and not (len(materials) == 2 and 0 < materials[0] < 1 < materials[1]):
+        raise ValueError(
+            f"materials must be two ratios to the background, one below 1 and one above, such as "
+            f"(0.01, 100), not {materials}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """An image, and the problem that it solves.
+
+    Attributes:
+        background: In S/m.
+        structure: That of the reference, as a factor on the background.
+        logs: (n_nodes,) the image's log contrasts to the two.
+        residual: The norm of the image's whitened residual.
+    """
+
+    problem: Problem
+    background: float
+    structure: Array | None
+    logs: Array
+    residual: float
+
+    @classmethod
+    def of(cls, posed: "Posed", conductivity: Array) -> "Subject":
+        """Return the subject for an image of a posed problem."""
+        problem, mesh = posed.problem, posed.mesh
+        structure = None if posed.errors is None else posed.errors.unknowns.structure
+        logs = np.log(conductivity if structure is None else conductivity / structure)
+        level, logs = seeds.against_background(mesh.graph("node"), mesh.on_nodes(logs))
+        predicted = problem.model.evaluate(conductivity).prediction
+        residual = float(np.linalg.norm(problem.weigh(predicted - problem.readings)))
+        return cls(problem, float(np.exp(level)), structure, logs, residual)
+
+    @property
+    def model(self) -> CEM:
+        """The problem's."""
+        assert isinstance(self.problem.model, CEM)
+        return self.problem.model
+
+    @cached_property
+    def base(self) -> Array | float:
+        """The conductivity that the objects lie on: one value, or one per cell."""
+        if self.structure is None:
+            return self.background
+        own = self.background * self.structure
+        return own[self.model.mesh.cells].mean(axis=1) if self.model.basis == "node" else own
+
+    @cached_property
+    def on_cells(self) -> Problem:
+        """The least-squares problem for a model with one conductivity per cell."""
+        model, readings = self.model.replace(basis="cell"), self.problem.readings
+        if self.structure is not None:
+            on_nodes = self.model.predict(self.background * self.structure)
+            readings = readings + model.predict(self.base) - on_nodes
+        unbounded = (-np.inf, np.inf)
+        return self.problem.replace(
+            model=model, readings=readings, misfit=Square(), bounds=unbounded
+        )
+
+    def excess(self, residual: Array) -> float:
+        """Return the root of what another whitened residual adds to the image's square."""
+        return float(np.sqrt(max(residual @ residual - self.residual**2, 0)))
+
+    @cached_property
+    def tolerated(self) -> float:
+        """The largest excess of shapes that explain the readings."""
+        signal = self.excess(self.problem.at(0.0).residual)
+        return min(
+            max(self.residual, _SMALL_SHARE * signal), max(_LARGE_SHARE * signal, _BY_CHANCE)
+        )
+
+    def findings(self, excess: float) -> tuple[Finding, ...]:
+        """Return a finding if shapes with this excess do not explain the readings."""
+        if excess <= self.tolerated:
+            return ()
+        message = (
+            "The shapes explain the readings worse than the image does: their residual is "
+            f"{np.hypot(excess, self.residual) / self.residual:.2g} times as large. The body may "
+            "not consist of a few uniform objects, so trust the image rather than the shapes."
+        )
+        return (Finding("segmentation", message),)

@@ -43,11 +43,11 @@ def holds(item, truths):
     return [True, *(a <= value <= b for value, (a, b) in zip(min(near)[1:], bounds, strict=True))]
 
 
-def judged(target):
+def judged(target, materials=kuopio.MATERIALS):
     warnings.simplefilter("ignore")
     image = ek.reconstruct(target.model, target.readings, reference=target.calibration)
-    posterior, truths = image.posterior(kuopio.MATERIALS), list(true_objects(target))
-    found = image.segment(kuopio.MATERIALS), posterior.segmentation
+    posterior, truths = image.posterior(materials), list(true_objects(target))
+    found = image.segment(materials), posterior.segmentation
     bins = np.digitize(np.nan_to_num(posterior.grid(256)[1:]), BINS).ravel()
     right = (target.truth == np.array([1, 2])[:, None, None]).ravel()
     return {
@@ -59,13 +59,34 @@ def judged(target):
     }
 
 
+def other_tanks(seeds):
+    """16 electrodes, 0.3 % noise, and one to three objects with a contrast of 2 to 10."""
+    model = ek.CEM(ek.meshes.disk(size=0.06), ek.protocols.adjacent(16), 0.01, basis="node")
+    calibration = ek.calibrate(model, ek.simulate(model, 1.0, noise=0.003))
+    for seed in seeds:
+        phantom = ek.synthetic.random_phantom(model.mesh, seed)
+        values, readings = (
+            phantom(model.mesh.grid(256)),
+            ek.simulate(model, phantom, noise=0.003, seed=seed),
+        )
+        yield kuopio.Target(
+            0, model, calibration, readings, np.select([values < 1, values > 1], [1, 2])
+        )
+
+
+def coverage(name, runs):
+    objects = np.array([item for run in runs for item in run["objects"]], float)
+    counts = sum(run["true"] for run in runs), len(objects), int((objects[:, 0] == 0).sum())
+    return [name, *counts, *np.nanmean(objects[:, 1:], axis=0)]
+
+
 def mean_scores(runs):
     groups = [[run for run in runs if run["level"] == level] for level in kuopio.LEVELS]
     return np.transpose([np.mean([run["scores"] for run in own], 0) for own in (*groups, runs)])
 
 
 if __name__ == "__main__":
-    folder, count = DATA / "ktc2023", int(sys.argv[1]) if len(sys.argv) > 1 else 70
+    folder, count = DATA / "ktc2023", int(sys.argv[1]) if len(sys.argv) > 1 else 56
     targets = kuopio.like_measured(folder, range(FIRST_SEED, FIRST_SEED + count))
     simulated, measured = (
         Parallel(-1)(delayed(judged)(target) for target in own)
@@ -78,13 +99,13 @@ if __name__ == "__main__":
     ]
     report("Mean score by level", ["Tanks", *map(str, kuopio.LEVELS), "All"], rows)
 
-    rows = []
-    for levels in ((1, 2, 3, 4), (5, 6, 7), kuopio.LEVELS):
-        runs = [run for run in simulated if run["level"] in levels]
-        objects = np.array([item for run in runs for item in run["objects"]], float)
-        counts = sum(run["true"] for run in runs), len(objects), int((objects[:, 0] == 0).sum())
-        rows.append([f"{levels[0]} to {levels[-1]}", *counts, *np.nanmean(objects[:, 1:], axis=0)])
-    header = ["Levels", "True objects", "Labelled", "Of those false", "x", "y", "Area"]
+    others = other_tanks(range(FIRST_SEED, FIRST_SEED + count))
+    rows = [
+        coverage("Levels 1 to 4", [run for run in simulated if run["level"] <= 4]),
+        coverage("Levels 5 to 7", [run for run in simulated if run["level"] > 4]),
+        coverage("Unknown materials", Parallel(-1)(delayed(judged)(own, None) for own in others)),
+    ]
+    header = ["Tanks", "True objects", "Labelled", "Of those false", "x", "y", "Area"]
     report("How often 90 % intervals hold", header, rows)
 
     right, total = np.sum([run["pixels"] for run in simulated], axis=0)

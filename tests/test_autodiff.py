@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eitkit as ek
+from conftest import ROOT
 from eitkit.autodiff import GridToMesh, MeshToGrid, to_jax, to_torch
 from eitkit.autodiff.batched import Batched
 from eitkit.forward import Fields
@@ -258,3 +259,13 @@ def test_gradients_pass_through_the_layers(jax, torch):
     assert_allclose(jax.jit(chain)(values), wanted, atol=1e-10)
     assert torch.autograd.gradcheck(network, torch.tensor(values, requires_grad=True))
     import_module("jax.test_util").check_grads(chain, (values,), 1)
+
+
+@slow
+def test_the_example_learns(torch, data, tmp_path):
+    script = ROOT / "examples" / "train_network.py"
+    flags = ["--out", tmp_path, "--samples", 128, "--epochs", 4, "--tests", 2]
+    command = [sys.executable, script, data / "kit4", *map(str, flags)]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    misfits = [float(line.split()[-1]) for line in printed.splitlines() if line.startswith("epoch")]
+    assert misfits[-1] < misfits[0] / 2 and (tmp_path / "network.png").exists()

@@ -38,5 +38,5 @@ def segment(
             less = subject.excess(other.at(regions).residual)
             if less < max(to_beat, subject.tolerated):
                 found, left = other.outcome(regions, posed.mesh), less
-    report(findings := subject.findings(left))
+    report(findings := subject.findings(left, subject.tolerated))
     return replace(found, findings=findings)

@@ -90,17 +90,23 @@ class Subject:
         """Return the root of what another whitened residual adds to the image's square."""
         return float(np.sqrt(max(residual @ residual - self.residual**2, 0)))
 
-    @cached_property
+    @property
     def tolerated(self) -> float:
         """The largest excess of shapes that explain the readings."""
-        signal = self.excess(self.problem.at(0.0).residual)
-        return min(
-            max(self.residual, _SMALL_SHARE * signal), max(_LARGE_SHARE * signal, _BY_CHANCE)
-        )
+        return min(max(self.residual, _SMALL_SHARE * self._signal), self.gross)
 
-    def findings(self, excess: float) -> tuple[Finding, ...]:
-        """Return a finding if shapes with this excess do not explain the readings."""
-        if excess <= self.tolerated:
+    @property
+    def gross(self) -> float:
+        """The excess of shapes that miss a large share of the signal."""
+        return max(_LARGE_SHARE * self._signal, _BY_CHANCE)
+
+    @cached_property
+    def _signal(self) -> float:
+        return self.excess(self.problem.at(0.0).residual)
+
+    def findings(self, excess: float, limit: float) -> tuple[Finding, ...]:
+        """Return a finding if shapes have an excess above the limit."""
+        if excess <= limit:
             return ()
         message = (
             "The shapes explain the readings worse than the image does: their residual is "

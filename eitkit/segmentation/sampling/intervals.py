@@ -16,9 +16,13 @@ from eitkit.segmentation.seeds import ball
 
 _JOINED = 0.25  # two objects are one if the product of their shares of some cell exceeds this
 _FARTHEST = 1.25  # between the centres of two that may be the same, in the sum of their radii
-# A mesh puts an edge only to within a share of its cells, and all draws have the same error. These
-# standard deviations of a radius and of a centre, in `Shapes.widths`, allow for it.
-_RADIUS_ERROR, _CENTRE_ERROR = 0.1, 0.1
+# The draws alone give intervals that hold three or four times in five. The rest allows for errors
+# that all draws share, and was calibrated on simulated tanks; see `cases.kuopio.like_measured`.
+_EDGE_ERROR = 0.1  # of a radius and of a centre, in `Shapes.widths`
+_WIDENING = 1.25  # for modes that the search has missed, and for draws that stopped short
+# This share of objects has spikes or hollows that the electrodes take for a full outline. Their log
+# radius is then smaller, by this much on average.
+_JAGGED, _HOLLOWNESS = 0.5, 0.05
 
 
 class UncertainInclusion(NamedTuple):
@@ -28,7 +32,8 @@ class UncertainInclusion(NamedTuple):
         label: 1 for resistive, 2 for conductive.
         probability: The share of the draws that have it.
         positions, sizes, conductivities: (k, dim) centres in metres, (k,) areas or volumes, and
-            (k,) S/m, from those k draws. The mesh's error is added to the first two.
+            (k,) S/m, from those k draws. The first two are widened by the errors that
+            all draws share.
     """
 
     label: int
@@ -53,17 +58,17 @@ class UncertainInclusion(NamedTuple):
         return Inclusion(self.label, position, *medians)
 
 
-def inclusions(state: State, mesh: Mesh, conductivity: Array) -> list[Inclusion]:
+def inclusions(state: State, mesh: Mesh) -> list[Inclusion]:
     """Return a draw's objects, with those of one kind that overlap joined."""
     labels, visible = 1 + (state.objects[:, CONTRAST] > 0), state.shares * state.uncovered
-    touching = np.array([(own * state.shares).max(axis=1) > _JOINED for own in state.shares])
+    touching = np.array([(own * state.shares).max(axis=1) > _JOINED for own in state.shares], bool)
     touching = touching.reshape(len(labels), len(labels)) & (labels == labels[:, None])
     count, pieces = connected_components(touching, directed=False)
     found = []
     for members in pieces == np.arange(count)[:, None]:
         shares = visible[members].sum(axis=0)
         if shares.any():
-            value = float(conductivity[shares.argmax()])
+            value = float(state.drifted * state.conductivity[shares.argmax()])
             found.append(_inclusion(mesh, int(labels[members][0]), shares, value))
     return found
 
@@ -97,12 +102,19 @@ def followed(
     found = []
     for own in filter(None, matched):
         labels, positions, sizes, values = map(np.array, zip(*own, strict=True))
-        growth = rng.normal(0, _RADIUS_ERROR * width / np.array([_radius(item) for item in own]))
-        positions = rng.normal(positions, _CENTRE_ERROR * width)
-        sizes = sizes * np.exp(positions.shape[1] * growth)
+        growth = rng.normal(0, _EDGE_ERROR * width / np.array([_radius(item) for item in own]))
+        positions = _widened(rng.normal(positions, _EDGE_ERROR * width))
+        hollows = rng.exponential(_HOLLOWNESS, len(own)) * (rng.random(len(own)) < _JAGGED)
+        dim = positions.shape[1]
+        sizes = np.exp(_widened(np.log(sizes) + dim * growth) - dim * hollows)
         share = len(own) / len(draws)
         found.append(UncertainInclusion(int(labels[0]), share, positions, sizes, values))
     return found
+
+
+def _widened(values: Array) -> Array:
+    middle = np.median(values, axis=0)
+    return middle + _WIDENING * (values - middle)
 
 
 def _inclusion(mesh: Mesh, label: int, shares: Array, conductivity: float) -> Inclusion:

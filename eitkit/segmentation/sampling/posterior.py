@@ -92,7 +92,7 @@ class Posterior:
         }
 
     def plot(self, z: float | None = None, **options: Any) -> "Figure":
-        """Draw the probabilities, the labels' outlines, and a hatch where the body is `blind`.
+        """Draw the probabilities, the labels' outlines, and a hatch where the rest is `blind`.
 
         Args:
             z: The height at which a 3D body is cut, as in `Mesh.grid`.
@@ -103,4 +103,5 @@ class Posterior:
         n, mesh = 256, self.mesh
         blind = mesh.sample(mesh.on_nodes(1.0 * self.blind), mesh.grid(n, z))
         labels = self._best.grid(n, z)
+        blind = np.where(labels == 0, blind, 0)
         return plot.probabilities(mesh, self.grid(n, z), labels=labels, blind=blind, **options)

@@ -8,7 +8,7 @@ import numpy as np
 from eit_meshes import Mesh
 from eit_meshes.checks import require_count
 from eitkit.common.arrays import Array
-from eitkit.common.findings import report
+from eitkit.common.findings import Finding, report
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import seeds
 from eitkit.segmentation.objects import Segmentation, labels_of
@@ -16,6 +16,7 @@ from eitkit.segmentation.sampling import intervals
 from eitkit.segmentation.sampling.decision import best_levels
 from eitkit.segmentation.sampling.errors import Errors
 from eitkit.segmentation.sampling.likelihood import Likelihood, State
+from eitkit.segmentation.sampling.modes import climb
 from eitkit.segmentation.sampling.moves import MOST_OBJECTS
 from eitkit.segmentation.sampling.posterior import Posterior
 from eitkit.segmentation.sampling.search import Search
@@ -27,8 +28,9 @@ if TYPE_CHECKING:  # `imaging` imports this package
 
 # The solves and Jacobians of each stage of the search. The errors are estimated anew between them,
 # and so many modes are carried over.
-_WORK, _CARRIED = (200, 500, 1300), 6
+_FIRST_WORK, _LATER_WORK, _CARRIED = 150, (350, 900), 6
 _MOST_DRAWS, _MOST_EFFORT = 10_000, 100
+_STEPS = 15
 _FEWEST_CELLS = 4  # of a peak that becomes an object
 _SHRINKING = 0.3  # of the log radius, in the start with round objects: blurred ones look too large
 
@@ -56,13 +58,15 @@ def sample(
         if known is not None:
             errors = Errors(problem.readings, known.electronics, known.known_noise, known.calibrate)
         search = Search(Likelihood(problem, subject.base, shapes), _starts(shapes, subject.logs))
-        for stage, work in enumerate(_WORK):
-            if stage:
-                likelihood, best = errors.at(search.modes[0], search.variance)
-                others = [mode.state.objects for mode in search.modes[1:_CARRIED]]
-                search = Search(likelihood, [best, *others])
+        search.run(effort * _FIRST_WORK, rng)
+        for work in _LATER_WORK:
+            refit = errors.at(search.modes[0], search.variance)
+            others = [mode.state.objects for mode in search.modes[1:_CARRIED]]
+            search = Search(refit.likelihood, [refit.objects, *others])
             search.run(effort * work, rng)
-        posterior = _summary(search, search.draws(draws, rng), subject, posed.mesh, rng)
+        drawn = search.draws(draws, rng)
+        conductivities = refit.conductivities(drawn, search.variance)
+        posterior = _summary(search, drawn, conductivities, subject, posed.mesh, rng)
     report(posterior.segmentation.findings)
     return posterior
 
@@ -81,15 +85,31 @@ def _starts(shapes: Shapes, logs: Array) -> list[Array]:
     return [objects, balls, objects[:0]]
 
 
+def _findings(subject: Subject, best: State) -> tuple[Finding, ...]:
+    """Compare the shapes with the image, once they are fitted with the same error model.
+
+    They are stiffer than the outlines of the plain segmentation, so only a gross misfit counts.
+    """
+    problem, own = subject.on_cells, best.likelihood
+    start = Likelihood(problem, own.background, own.shapes).at(best.objects, best.drift)
+    fitted = climb(start, 1.0, _STEPS).state
+    residual = np.exp(fitted.drift) * fitted.fields.prediction - problem.readings
+    return subject.findings(subject.excess(problem.weigh(residual)), subject.gross)
+
+
 def _summary(
-    search: Search, draws: list[State], subject: Subject, mesh: Mesh, rng: np.random.Generator
+    search: Search,
+    draws: list[State],
+    conductivities: Array,
+    subject: Subject,
+    mesh: Mesh,
+    rng: np.random.Generator,
 ) -> Posterior:
     """Return the posterior on the mesh before any electrode was moved."""
     likelihood, best = search.likelihood, search.modes[0]
-    shares, conductivities, found = np.zeros((2, mesh.n_cells)), [], []
+    shares, found = np.zeros((2, mesh.n_cells)), []
     for state in map(replace, draws):  # a copy lets go of its arrays
-        conductivities.append(state.drifted * state.conductivity)
-        found.append(intervals.inclusions(state, mesh, conductivities[-1]))
+        found.append(intervals.inclusions(state, mesh))
         kinds = (state.objects[:, CONTRAST] > 0) == np.arange(2)[:, None]
         shares += kinds @ (state.shares * state.uncovered) / len(draws)
 
@@ -97,20 +117,19 @@ def _summary(
     labelled = intervals.labelled(mesh, labels_of(levels[:, mesh.cells].mean(axis=2)))
     objects = intervals.followed(labelled, found, float(np.median(likelihood.shapes.widths)), rng)
     conductivity = best.state.drifted * best.state.conductivity
-    problem, drifted = subject.on_cells, np.median(likelihood.background / subject.base)
-    residual = problem.weigh(likelihood.model.predict(conductivity) - problem.readings)
+    drifted = np.median(likelihood.background / subject.base)
     segmentation = Segmentation(
         mesh,
         levels,
         [item.typical for item in objects],
         float(subject.background * drifted * best.state.drifted),
         conductivity,
-        subject.findings(subject.excess(residual)),
+        _findings(subject, best.state),
     )
     return Posterior(
         mesh,
         np.vstack([np.maximum(1 - shares.sum(axis=0), 0), shares]),
-        np.array(conductivities),
+        conductivities,
         np.array([len(own) for own in found]),
         objects,
         search.births.smallest_visible(best, search.variance),

@@ -21,6 +21,7 @@ _EXPECTED_COUNT = 2.5
 TYPICAL_RADIUS, RADIUS_SPREAD = 0.11, 0.45  # the latter of its logarithm
 # Below this radius the prior falls faster, since specks could make up for any flaw of an outline.
 _SMALL_RADIUS, _SMALL_SPREAD = 0.07, 0.15
+_FAINT, _FAINT_SPREAD = 0.6, 0.1  # likewise for a log contrast, which could mimic any model error
 _HARMONICS = (0.1, 0.18, 0.11, 0.09, 0.045, 0.035, 0.025, 0.025)  # deviations of a_k, by degree
 _UNKNOWN_CONTRAST, _UNKNOWN_SPREAD = 1.8, 1.2
 # A known log contrast is uncertain by this share, and keeps at least the next share of itself.
@@ -91,7 +92,10 @@ class Shapes:
         gaussian_volume = (2 * np.pi * _CENTRE_SPREAD**2) ** (self.mesh.dim / 2)
         shortfalls = np.maximum(np.log(_SMALL_RADIUS * self.extent) - objects[:, RADIUS], 0)
         each = np.log(_EXPECTED_COUNT / 2 * gaussian_volume) - (shortfalls / _SMALL_SPREAD) ** 2 / 2
-        return float(each.sum())
+        faintness = np.maximum(_FAINT - np.abs(self.contrasts(objects)), 0) * (
+            self.materials is None
+        )
+        return float(np.sum(each - (faintness / _FAINT_SPREAD) ** 2 / 2))
 
     def means(self, objects: Array) -> Array:
         """Return the prior's mean for objects of these kinds and with these centres."""

@@ -126,7 +126,8 @@ for row, (family, samples) in zip(axes, (tests | {"KIT4 4_1": [real]}).items(), 
         with np.errstate(invalid="ignore"):
             pairs = zip(images, samples, strict=True)
             error, residual = np.mean([scores(i, s["readings"], s["images"]) for i, s in pairs], 0)
-        print(f"| {family} | {name} | {error:.2f} | {residual:.3f} | {seconds:.3f} |")
+        shown = "" if np.isnan(error) else f"{error:.2f}"
+        print(f"| {family} | {name} | {shown} | {residual:.3f} | {seconds:.3f} |")
         ek.plot.image(model.mesh, images[0], ax=ax, title=name, **style)
     if family in tests:
         truth = to_mesh(samples[0]["images"]).numpy()

@@ -27,6 +27,9 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
     blocks, names = BLOCK.findall(page.read_text("utf-8")), {}
     if any("data/" in code for _, code in blocks):
         (tmp_path / "data").symlink_to(request.getfixturevalue("data"))
+    for library in ("jax", "torch"):
+        if any(f"import {library}" in code for _, code in blocks):
+            pytest.importorskip(library)
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     monkeypatch.chdir(tmp_path)
     for language, code in blocks:

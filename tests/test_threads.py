@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eitkit as ek
+from eitkit.common.lazy import lazy
 from eitkit.common.locks import warnings_ignored
 
 PATIENCE = 0.5  # seconds for which a thread waits for one that a lock may be keeping out
@@ -79,6 +80,19 @@ assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 3
 """
     environment = os.environ | {"OMP_NUM_THREADS": "3"}
     subprocess.run([sys.executable, "-c", code], env=environment, check=True, timeout=60)
+
+
+def test_threads_compute_a_lazy_property_side_by_side():
+    meeting = threading.Barrier(2, timeout=30)
+
+    class Slow:
+        @lazy
+        def value(self):
+            return [meeting.wait()]
+
+    first, second = Slow(), Slow()
+    found = together(lambda own: own.value, [first, second])
+    assert sorted(found) == [[0], [1]] and first.value is found[0]
 
 
 def test_threads_may_share_a_fresh_model(model):

@@ -12,6 +12,7 @@ from eitkit.calibration.contacts import passive, with_rough_contacts
 from eitkit.calibration.electronics import Electronics
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.error_modes import ErrorModes
+from eitkit.calibration.quadrature import LARGEST_PHASE
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
@@ -92,7 +93,7 @@ class Calibration:
         known = np.where(np.isnan(readings), np.nan, before)
         factor = np.nansum(readings * known.conj()) / np.nansum(np.abs(known) ** 2)
         ratio = 1 / factor if model.protocol.drive == "current" else factor
-        if not (ratio * self.background).real > 0:
+        if not (factor and abs(np.angle(ratio * self.background, deg=True)) < LARGEST_PHASE):
             raise ValueError(
                 f"The readings are {factor:.3g} times the reference, which no conductivity gives. "
                 "Check that both have the same sign and phase convention."

@@ -1,6 +1,5 @@
 """Stage 3: estimate the background, the instrument's errors and the noise."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,20 +14,20 @@ from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.instrument import fit_instrument
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
-from eitkit.calibration.quadrature import ComplexFit, Phasors, fit_complex_errors
+from eitkit.calibration.quadrature import ComplexFit, fit_complex_errors
 from eitkit.calibration.reference import fit_reference
 from eitkit.calibration.shape import PARTS, ShapeSearch, depth_errors
 from eitkit.calibration.shape_checks import describe, shape_findings
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
+from eitkit.imaging.body import Body, bad_electrodes
 from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
 from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened
 from eitkit.imaging.unknowns import Unknowns
 from eitkit.inverse.components import Components
 from eitkit.inverse.maps import Log
-from eitkit.inverse.readings import checked_frame
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
 
@@ -141,7 +140,7 @@ def calibration_for(screened: Screened, options: Options) -> Calibration:
             return _homogeneous(reference) if unknowns.holds_values else reference
         findings = tuple(finding for finding in reference.findings if finding.kind not in PARTS)
         reference = reference.readings
-    model = with_open_contacts(model, reference, _bad_electrodes(findings))
+    model = with_open_contacts(model, reference, bad_electrodes(findings))
     faults = options.calibrate and not options.matrix_free
     search = ShapeSearch(model, reference, unknowns.map, unknowns.graph, faults)
     found = fit_reference(search, tuple(options.fit), options.background_phase)
@@ -156,15 +155,11 @@ def _homogeneous(calibration: Calibration) -> Calibration:
     return replace(calibration, conductivity=None).matching(calibration.readings)
 
 
-def _bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:
-    return [electrode for finding in findings for electrode in finding.electrodes]
-
-
 def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> ErrorModel:
     earlier = None if screened.reference is None else calibration_for(screened, options)
     if earlier is not None and options.rescale:
         earlier = earlier.rescaled(screened.readings)
-    body = _Body.of(screened, unknowns, options, earlier)
+    body = Body.of(screened, unknowns, options, earlier)
     if options.fit:
         body = body.with_fitted_shape(options.fit)
     search, unknowns = body.search, body.unknowns
@@ -261,61 +256,6 @@ def _with_quadrature(
             both.model, level.imag, smooth.imag, both.quadrature.degrees_of_freedom
         ),
     )
-
-
-class _Body(NamedTuple):
-    """Readings, model and unknowns, as the reference and any fitted shape leave them.
-
-    Of complex readings, the search has the in-phase component, and `phasors` the whole.
-    """
-
-    search: ShapeSearch
-    unknowns: Unknowns
-    findings: tuple[Finding, ...]
-    fitted: tuple[str, ...]
-    phasors: Phasors | None
-
-    @classmethod
-    def of(
-        cls, screened: Screened, unknowns: Unknowns, options: Options, earlier: Calibration | None
-    ) -> "_Body":
-        model, readings, noise = screened.model, screened.readings, screened.noise
-        findings = screened.findings
-        if earlier is not None:
-            readings = checked_frame(earlier.drifted(readings).correct(readings), len(readings))
-            model = earlier.model
-            noise = None if noise is None else noise / np.abs(earlier.gains)
-            # The screening repeats a calibration's findings, which a fitted shape may have settled.
-            findings = tuple(finding for finding in findings if finding.kind not in PARTS)
-            findings += tuple(finding for finding in earlier.findings if finding not in findings)
-            if earlier.conductivity is not None:
-                unknowns = replace(
-                    unknowns, structure=np.real(earlier.conductivity / earlier.background)
-                )
-            if "outline" in earlier.fitted:
-                unknowns = unknowns.on(model.mesh)
-        model = with_open_contacts(model, readings, _bad_electrodes(findings))
-        phasors = None
-        if np.iscomplexobj(readings):
-            if earlier is None:
-                phasors = Phasors.of(model, readings, options.background_phase)
-            else:
-                phasors = Phasors(model, readings, float(np.angle(earlier.background)))
-            phasors = phasors.with_rough_contacts() if options.calibrate else phasors
-            model, readings = phasors.real_model, phasors.in_phase
-            findings += phasors.findings
-            noise = None if noise is None else noise / np.sqrt(2)  # of each component
-        search = ShapeSearch(
-            model, readings, unknowns.map, unknowns.graph, options.calibrate, noise
-        )
-        return cls(search, unknowns, findings, () if earlier is None else earlier.fitted, phasors)
-
-    def with_fitted_shape(self, parts: Sequence[str]) -> "_Body":
-        shape = self.search.best(parts)
-        unknowns = self.unknowns.on(shape.model.mesh) if "outline" in parts else self.unknowns
-        search = replace(self.search, model=shape.model, graph=unknowns.graph)
-        fitted = tuple(part for part in PARTS if part in (*parts, *self.fitted))
-        return _Body(search, unknowns, self.findings + shape.findings, fitted, self.phasors)
 
 
 def _reference_conductivity(

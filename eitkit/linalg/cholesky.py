@@ -1,13 +1,13 @@
 """Factorisation of sparse symmetric matrices: multifrontal Cholesky, or SuperLU if complex."""
 
 import weakref
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from eitkit.common.arrays import Array, Matrix
+from eitkit.common.lazy import lazy
 from eitkit.linalg.factors import Factor
 from eitkit.linalg.multifrontal import factorise
 from eitkit.linalg.ordering import fill_reducing_order
@@ -99,7 +99,7 @@ class ComplexFactor(Factor):
         """About the factor's size in memory."""
         return 20 * self._lu.nnz
 
-    @cached_property
+    @lazy
     def _last_columns(self) -> Array:
         return self.solve(np.eye(len(self._order), self._last, self._last - len(self._order)))
 

@@ -1,13 +1,13 @@
 """What a set of objects costs: its misfit to the readings, and its overlaps."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
 from eitkit.common.arrays import Array
+from eitkit.common.lazy import lazy
 from eitkit.forward import CEM, Fields
 from eitkit.inverse import Problem
 from eitkit.linalg.dense import product
@@ -90,12 +90,12 @@ class State:
         objects = self.objects + step[:-1].reshape(self.objects.shape)
         return State(self.likelihood, objects, self.drift + step[-1])
 
-    @cached_property
+    @lazy
     def footprints(self) -> list[Footprint]:
         """The cells of each object."""
         return [self.likelihood.shapes.footprint(own) for own in self.objects]
 
-    @cached_property
+    @lazy
     def shares(self) -> Array:
         """(n_objects, n_cells) how far each object fills each cell, hidden or not."""
         shares = np.zeros((len(self.objects), len(self.likelihood.masses)))
@@ -103,7 +103,7 @@ class State:
             row[footprint.cells] = footprint.shares
         return shares
 
-    @cached_property
+    @lazy
     def uncovered(self) -> Array:
         """(n_objects, n_cells) the share of each cell that the later objects leave free."""
         free = np.ones_like(self.shares)
@@ -111,26 +111,26 @@ class State:
             free[k - 1] = free[k] * (1 - self.shares[k])
         return free
 
-    @cached_property
+    @lazy
     def polarisation(self) -> Array:
         """(σ − σ₀) / (σ + σ₀) per cell. Mixing in it is Maxwell Garnett's rule."""
         return self.likelihood.shapes.polarisations(self.objects) @ (self.shares * self.uncovered)
 
-    @cached_property
+    @lazy
     def conductivity(self) -> Array:
         """Per cell, without the drift."""
         return self.likelihood.background * (1 + self.polarisation) / (1 - self.polarisation)
 
-    @cached_property
+    @lazy
     def fields(self) -> Fields:
         """The model's solution."""
         return self.likelihood.model.evaluate(self.conductivity)
 
-    @cached_property
+    @lazy
     def residual(self) -> Array:
         """The compressed and whitened residual."""
         own = self.likelihood
-        return np.exp(self.drift) * own.root @ self.fields.prediction[own.rows] - own.data
+        return own.root @ (np.exp(self.drift) * self.fields.prediction[own.rows]) - own.data
 
     def signals(self, changes: sparse.csc_array, mix: Array | None = None) -> Array:
         """Return how the independent readings respond to changes @ mix of the polarisation."""
@@ -173,7 +173,7 @@ class State:
         changes = sparse.csc_array(arrays, (len(beneath), len(mix)))
         return np.hstack([self.signals(changes, mix.reshape(len(mix), -1)), by_drift])
 
-    @cached_property
+    @lazy
     def overlaps(self) -> tuple[Array, Array]:
         """The prior against overlaps, as residuals whose squares level off, and their Jacobian."""
         own, (count, size) = self.likelihood, self.objects.shape

@@ -98,7 +98,9 @@ def test_objects_with_their_intervals(posterior, phantom, model, readings):
         (left, right), (bottom, top) = item.position_interval(0.98)
         least, most = item.size_interval()
         assert left < shape.center[0] < right < left + 0.15 and bottom < shape.center[1] < top
-        assert least < item.typical.size < most < 2 * least and item.probability > 0.95
+        assert (
+            least < item.typical.size < most < 1.5 * item.typical.size and item.probability > 0.95
+        )
         assert item.typical.size == pytest.approx(np.pi * 0.25**2, rel=0.25)
         assert item.typical.conductivity == pytest.approx(value, rel=0.6)
     assert posterior.conductivities.shape == (40, model.mesh.n_cells)
@@ -133,7 +135,9 @@ def test_where_electrodes_are_missing_the_data_say_less():
     readings = np.where(lost, np.nan, ek.simulate(MODEL, body, noise=0.002))
     found = ek.reconstruct(MODEL, readings).posterior(MATERIALS, **QUICK)
     hidden, seen = sorted(found.objects, key=lambda item: item.typical.position)
-    assert np.ptp(hidden.position_interval()[0]) > 3 * np.ptp(seen.position_interval()[0])
+    assert_allclose(hidden.typical.position, (-0.55, 0), atol=0.1)
+    vague, sharp = (np.diff(item.position_interval()).sum() for item in (hidden, seen))
+    assert vague > 2 * sharp
     x, y = MODEL.mesh.centroids.T
     assert found.blind[x < -0.8].mean() > 0.9 > 0.1 > found.blind[(x > 0) & (abs(y) > 0.6)].mean()
     assert "small objects unseen" in [t.get_text() for t in found.plot().axes[0].legend_.texts]
@@ -289,6 +293,6 @@ def test_the_script_scores_a_simulated_evaluation_folder(tmp_path):
 
     lacking = [np.isnan(target.readings) for target in kuopio.evaluation(tmp_path, [5])]
     assert_array_equal(lacking, [protocol.involves(np.arange(8))] * 3)
-    total, most = run("--levels", "5").stdout.split("Total: ")[1].split(" of ")
+    total, most = run("--levels", "5", "--plain").stdout.split("Total: ")[1].split(" of ")
     assert 2.7 < float(total) < float(most) == 3
     assert "level1/ref.mat is missing" in run().stderr

@@ -11,6 +11,7 @@ from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import seeds
+from eitkit.segmentation.fitting import ShapeFit
 from eitkit.segmentation.objects import Segmentation, labels_of
 from eitkit.segmentation.sampling import intervals
 from eitkit.segmentation.sampling.decision import best_levels
@@ -28,11 +29,13 @@ if TYPE_CHECKING:  # `imaging` imports this package
 
 # The solves and Jacobians of each stage of the search. The errors are estimated anew between them,
 # and so many modes are carried over.
-_FIRST_WORK, _LATER_WORK, _CARRIED = 150, (350, 900), 6
+_FIRST_WORK, _LATER_WORK, _CARRIED = 150, (300, 750), 6
 _MOST_DRAWS, _MOST_EFFORT = 10_000, 100
 _STEPS = 15
 _FEWEST_CELLS = 4  # of a peak that becomes an object
-_SHRINKING = 0.3  # of the log radius, in the start with round objects: blurred ones look too large
+_SHRINKING = (
+    0.3  # of the log radius, in the start with round objects, so that close ones start apart
+)
 
 
 def sample(
@@ -57,7 +60,7 @@ def sample(
         errors = Errors(problem.readings, None, None, True)
         if known is not None:
             errors = Errors(problem.readings, known.electronics, known.known_noise, known.calibrate)
-        search = Search(Likelihood(problem, subject.base, shapes), _starts(shapes, subject.logs))
+        search = Search(Likelihood(problem, subject.base, shapes), _starts(shapes, subject))
         search.run(effort * _FIRST_WORK, rng)
         for work in _LATER_WORK:
             refit = errors.at(search.modes[0], search.variance)
@@ -71,18 +74,28 @@ def sample(
     return posterior
 
 
-def _starts(shapes: Shapes, logs: Array) -> list[Array]:
-    """Return the image's peaks as objects, the same as smaller balls, and no object at all."""
-    mesh, objects = shapes.mesh, np.empty((0, len(shapes.deviations)))
-    for peak in seeds.peaks(mesh, mesh.graph("node"), logs):
-        cells = np.flatnonzero(peak.distance[mesh.cells].mean(axis=1) > 0)
-        if len(cells) >= _FEWEST_CELLS:
-            objects = np.vstack([objects, shapes.fitted(cells, peak.contrast)])
-    objects = objects[np.argsort(-objects[:, RADIUS])[:MOST_OBJECTS]]
-    balls = objects.copy()
+def _starts(shapes: Shapes, subject: Subject) -> list[Array]:
+    """Return the image's peaks, the plain segmentation, that as smaller balls, and no object.
+
+    The plain segmentation matters: an object that the first stage misses would pass for model error
+    once the errors are estimated anew.
+    """
+    mesh, fit = shapes.mesh, ShapeFit(subject, shapes.materials)
+
+    def objects_of(outlines: list[seeds.Shape]) -> Array:
+        objects = np.empty((0, len(shapes.deviations)))
+        for outline in outlines:
+            cells = np.flatnonzero(outline.distance[mesh.cells].mean(axis=1) > 0)
+            if len(cells) >= _FEWEST_CELLS:
+                objects = np.vstack([objects, shapes.fitted(cells, outline.contrast)])
+        return objects[np.argsort(-objects[:, RADIUS])[:MOST_OBJECTS]]
+
+    peaks = seeds.peaks(mesh, fit.graph, subject.logs)
+    plain = objects_of(fit.settled(peaks))
+    balls = plain.copy()
     balls[:, shapes.harmonics] = 0
     balls[:, RADIUS] -= _SHRINKING
-    return [objects, balls, objects[:0]]
+    return [objects_of(peaks), plain, balls, plain[:0]]
 
 
 def _findings(subject: Subject, best: State) -> tuple[Finding, ...]:

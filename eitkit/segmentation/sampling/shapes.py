@@ -22,6 +22,9 @@ TYPICAL_RADIUS, RADIUS_SPREAD = 0.11, 0.45  # the latter of its logarithm
 # Below this radius the prior falls faster, since specks could make up for any flaw of an outline.
 _SMALL_RADIUS, _SMALL_SPREAD = 0.07, 0.15
 _FAINT, _FAINT_SPREAD = 0.6, 0.1  # likewise for a log contrast, which could mimic any model error
+# An object of the other kind could also stand in for a hollow or a narrow gap. So the log prior loses
+# this much for each such pair that is about this close.
+_CROWDED, _CLEARANCE = 15.0, 0.04
 _HARMONICS = (0.1, 0.18, 0.11, 0.09, 0.045, 0.035, 0.025, 0.025)  # deviations of a_k, by degree
 _UNKNOWN_CONTRAST, _UNKNOWN_SPREAD = 1.8, 1.2
 # A known log contrast is uncertain by this share, and keeps at least the next share of itself.
@@ -95,7 +98,17 @@ class Shapes:
         faintness = np.maximum(_FAINT - np.abs(self.contrasts(objects)), 0) * (
             self.materials is None
         )
-        return float(np.sum(each - (faintness / _FAINT_SPREAD) ** 2 / 2))
+        return float(np.sum(each - (faintness / _FAINT_SPREAD) ** 2 / 2)) - self._crowding(objects)
+
+    def _crowding(self, objects: Array) -> float:
+        """Return the log prior that objects lose by lying close to ones of the other kind."""
+        resistive, conductive = (objects[sign * objects[:, CONTRAST] > 0] for sign in (-1, 1))
+        directions, harmonics, loss = *_all_round(self.mesh.dim), 0.0
+        for own in resistive:
+            outline = own[self.centre] + self._reaches(own, harmonics)[:, None] * directions
+            gaps = np.array([max(-self.levels(other, outline).max(), 0) for other in conductive])
+            loss += _CROWDED * np.exp(-((gaps / (_CLEARANCE * self.extent)) ** 2)).sum()
+        return loss
 
     def means(self, objects: Array) -> Array:
         """Return the prior's mean for objects of these kinds and with these centres."""
@@ -146,7 +159,7 @@ class Shapes:
     def footprint(self, parameters: Array) -> Footprint:
         """Return the cells that an object fills. The share rises smoothly across about one cell."""
         offsets = self.mesh.centroids - parameters[self.centre]
-        farthest = self._reaches(parameters, _all_round(self.mesh.dim)).max()
+        farthest = self._reaches(parameters, _all_round(self.mesh.dim)[1]).max()
         squares = np.einsum("cd,cd->c", offsets, offsets)
         near = np.flatnonzero(squares < (1.03 * farthest + self.widths) ** 2)
         directions, distances = _directions(offsets[near])
@@ -205,12 +218,13 @@ def _harmonics(directions: Array, amounts: Array | None = None) -> tuple[Array, 
 
 
 @cache
-def _all_round(dim: int) -> Array:
-    """Return the harmonics in directions that lie densely all round."""
+def _all_round(dim: int) -> tuple[Array, Array]:
+    """Return directions that lie densely all round, and the harmonics there."""
     angles = np.arange(200) * np.pi * (3 - np.sqrt(5))  # a Fibonacci lattice
     heights = np.linspace(-1, 1, 200) * (dim == 3)
     ring = np.sqrt(1 - heights**2)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    return _harmonics(np.column_stack([ring, heights])[:, :dim])[0]
+    directions = np.column_stack([ring, heights])[:, :dim]
+    return directions, _harmonics(directions)[0]
 
 
 _TRACELESS = np.array(

@@ -101,7 +101,9 @@ def test_objects_with_their_intervals(posterior, phantom, model, readings):
         assert (
             least < item.typical.size < most < 1.5 * item.typical.size and item.probability > 0.95
         )
-        assert item.typical.size == pytest.approx(np.pi * 0.25**2, rel=0.25)
+        # The readings fix the product of size and polarisation far better than either.
+        moment = item.typical.size * np.tanh(np.log(item.typical.conductivity) / 2)
+        assert moment == pytest.approx(np.pi * 0.25**2 * (value - 1) / (value + 1), rel=0.15)
         assert item.typical.conductivity == pytest.approx(value, rel=0.6)
     assert posterior.conductivities.shape == (40, model.mesh.n_cells)
     on_cells = model.replace(basis="cell")
@@ -228,9 +230,9 @@ def test_the_electronics_against_a_circuit():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eitkit.FindingWarning")
-def test_intervals_hold_about_nine_times_in_ten():
+def test_intervals_hold_the_truth_and_are_narrow():
     calibration, grid = ek.calibrate(MODEL, ek.simulate(MODEL, 1.0)), MODEL.mesh.grid(256)
-    nine_in_ten, one_in_five = [], []
+    held, widths = [], []
     for seed in range(700, 716):
         body = ek.synthetic.random_phantom(MODEL.mesh, seed)
         readings = ek.simulate(MODEL, body, noise=0.003, seed=seed)
@@ -239,12 +241,11 @@ def test_intervals_hold_about_nine_times_in_ten():
             own = grid[(shape.distance(grid.reshape(-1, 2)) < 0).reshape(256, 256)]
             truth = [*own.mean(axis=0), len(own) * (2 / 256) ** 2]
             item = min(found, key=lambda o: np.linalg.norm(o.typical.position - own.mean(axis=0)))
-            for level, held in [(0.9, nine_in_ten), (0.2, one_in_five)]:
-                lower, upper = np.vstack(
-                    [item.position_interval(level), item.size_interval(level)]
-                ).T
-                held.append((lower < truth) & (truth < upper))
-    assert np.mean(nine_in_ten, axis=0).min() > 0.75 and np.mean(one_in_five) < 0.5
+            lower, upper = np.vstack([item.position_interval(), item.size_interval()]).T
+            held.append((lower < truth) & (truth < upper))
+            widths.append((upper - lower) / [1, 1, truth[2]])
+    assert np.mean(held, axis=0).min() >= 0.8
+    assert np.all(np.median(widths, axis=0) < [0.1, 0.1, 1])
 
 
 @pytest.mark.slow
@@ -293,6 +294,6 @@ def test_the_script_scores_a_simulated_evaluation_folder(tmp_path):
 
     lacking = [np.isnan(target.readings) for target in kuopio.evaluation(tmp_path, [5])]
     assert_array_equal(lacking, [protocol.involves(np.arange(8))] * 3)
-    total, most = run("--levels", "5", "--plain").stdout.split("Total: ")[1].split(" of ")
+    total, most = run("--levels", "5").stdout.split("Total: ")[1].split(" of ")
     assert 2.7 < float(total) < float(most) == 3
     assert "level1/ref.mat is missing" in run().stderr

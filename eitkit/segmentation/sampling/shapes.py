@@ -22,8 +22,8 @@ TYPICAL_RADIUS, RADIUS_SPREAD = 0.11, 0.45  # the latter of its logarithm
 # Below this radius the prior falls faster, since specks could make up for any flaw of an outline.
 _SMALL_RADIUS, _SMALL_SPREAD = 0.07, 0.15
 _FAINT, _FAINT_SPREAD = 0.6, 0.1  # likewise for a log contrast, which could mimic any model error
-# An object of the other kind could also stand in for a hollow or a narrow gap. So the log prior loses
-# this much for each such pair that is about this close.
+# An object of the other kind could also stand in for a hollow or a narrow gap. So the log prior
+# loses this much for each such pair that is about this close.
 _CROWDED, _CLEARANCE = 15.0, 0.04
 _HARMONICS = (0.1, 0.18, 0.11, 0.09, 0.045, 0.035, 0.025, 0.025)  # deviations of a_k, by degree
 _UNKNOWN_CONTRAST, _UNKNOWN_SPREAD = 1.8, 1.2

@@ -44,8 +44,10 @@ def cylinder():
 
 
 @pytest.fixture(scope="module")
-def posterior(model, readings, reference):
-    return ek.reconstruct(model, readings, reference=reference).posterior(**QUICK)
+def posterior(phantom):
+    readings = ek.simulate(MODEL, phantom, noise=0.003)
+    reference = ek.simulate(MODEL, 1.0, noise=0.003, seed=1)
+    return ek.reconstruct(MODEL, readings, reference=reference).posterior(**QUICK)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -91,7 +93,8 @@ def test_the_evidence_and_the_draws_agree_with_importance_sampling():
     assert np.std(drawn) == pytest.approx(spread, rel=0.3)
 
 
-def test_objects_with_their_intervals(posterior, phantom, model, readings):
+def test_objects_with_their_intervals(posterior, phantom):
+    model, readings = MODEL, ek.simulate(MODEL, phantom, noise=0.003)
     assert np.mean(posterior.counts == 2) > 0.8 and posterior.segmentation.findings == ()
     objects = sorted(posterior.objects, key=lambda item: item.label)
     for item, (shape, value) in zip(objects, phantom.objects, strict=True):

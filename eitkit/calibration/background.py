@@ -32,7 +32,7 @@ def homogeneous(
         any_sign: Fit the sizes of readings whose signs are wrong, rather than refuse them.
     """
     image, ones = image or Identity(), np.ones(size or model.n_parameters)
-    power = -1 if model.protocol.drive == "current" else 1
+    power = scaling_power(model)
     conductivity, readings = first_guess(model), without_driven(model, readings)
     for _ in range(_RESCALINGS):
         predicted = model.evaluate(image(conductivity * ones)).prediction.real
@@ -48,6 +48,11 @@ def homogeneous(
         if abs(ratio - 1) < _TOLERANCE:
             break
     return float(conductivity)
+
+
+def scaling_power(model: CEM) -> int:
+    """Return the power of a homogeneous body's conductivity that its readings go with."""
+    return -1 if model.protocol.drive == "current" else 1
 
 
 def first_guess(model: CEM) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Graph
-from eitkit.calibration.background import typical_ratio
+from eitkit.calibration.background import scaling_power, typical_ratio
 from eitkit.calibration.contacts import passive, with_rough_contacts
 from eitkit.calibration.electronics import Electronics
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
@@ -92,7 +92,7 @@ class Calibration:
         before, model = self.readings, self.model
         known = np.where(np.isnan(readings), np.nan, before)
         factor = np.nansum(readings * known.conj()) / np.nansum(np.abs(known) ** 2)
-        ratio = 1 / factor if model.protocol.drive == "current" else factor
+        ratio = factor ** scaling_power(model)
         if not (factor and abs(np.angle(ratio * self.background, deg=True)) < LARGEST_PHASE):
             raise ValueError(
                 f"The readings are {factor:.3g} times the reference, which no conductivity gives. "

@@ -16,7 +16,13 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from eit_meshes import Graph
-from eitkit.calibration.background import common_phase, homogeneous, rim_level, without_driven
+from eitkit.calibration.background import (
+    common_phase,
+    homogeneous,
+    rim_level,
+    scaling_power,
+    without_driven,
+)
 from eitkit.calibration.contacts import passive, with_rough_contacts
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.error_modes import GEOMETRY, ErrorModes
@@ -65,7 +71,7 @@ class Phasors:
             background_phase: The body's, in degrees. By default it gets all, unless that would
                 make its permittivity negative.
         """
-        power = _power(model)
+        power = scaling_power(model)
         shown = power * float(np.angle(common_phase(without_driven(model, readings))))
         if background_phase is None and abs(np.degrees(shown)) > LARGEST_PHASE:
             raise ValueError(
@@ -89,7 +95,7 @@ class Phasors:
     @property
     def axis(self) -> complex:
         """The phase factor of a homogeneous body's readings."""
-        return complex(np.exp(1j * _power(self.model) * self.phase))
+        return complex(np.exp(1j * scaling_power(self.model) * self.phase))
 
     @property
     def in_phase(self) -> Array:
@@ -214,7 +220,7 @@ def fit_complex_errors(
         gains = modes.gains(in_phase.coefficients) + 1j * (modes.gains(quadrature.coefficients) - 1)
     # A stated phase is that at the image's rim, and the readings' common phase only roughly that.
     excess = rim_level(graph, angles) - phasors.phase if phasors.is_stated else 0.0
-    turn = np.exp(-1j * _power(real) * excess)
+    turn = np.exp(-1j * scaling_power(real) * excess)
     turned = replace(phasors, phase=phasors.phase - excess)
     return ComplexFit(
         Components(turned.complex_model(modes.model, reactances), (turned.axis, 1j * turned.axis)),
@@ -245,8 +251,3 @@ def _still_fits(fit: ErrorFit, part: Components, admittivity: Array, readings: A
     """Return whether the in-phase residual is still about what its errors lead one to expect."""
     residual = np.nan_to_num(part.evaluate(admittivity).prediction - part.of(readings))
     return bool(np.sum((fit.whitener @ residual) ** 2) < _DISTURBED * np.count_nonzero(residual))
-
-
-def _power(model: CEM) -> int:
-    """Return the power of a homogeneous body's admittivity that its readings go with."""
-    return -1 if model.protocol.drive == "current" else 1

@@ -15,6 +15,7 @@ from eit_meshes.bending import Bending
 from eitkit.calibration.background import (
     electrode_width,
     homogeneous,
+    scaling_power,
     typical_ratio,
     without_driven,
 )
@@ -148,7 +149,7 @@ class ShapeSearch:
                 # The derivatives by depth leave a common factor to the conductivity.
                 after = model.predict(before.parameters)
                 ratio = typical_ratio(without_driven(model, after), before.evaluation.prediction)
-                background *= ratio ** (1 if model.protocol.drive == "current" else -1)
+                background *= ratio ** -scaling_power(model)
             image = self.pixels @ Log(background)
             families = shapes.derivatives(amounts, model, model.evaluate(image(unknowns)))
             # With what the shape has changed so far added back, the coefficients are totals.

@@ -6,7 +6,7 @@ import numpy as np
 
 from eit_meshes import Chest
 from eitkit.calibration import Calibration, homogeneous
-from eitkit.calibration.background import common_phase
+from eitkit.calibration.background import common_phase, scaling_power
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
@@ -78,7 +78,7 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
         # The phase that all readings share is the background's. The model is solved for a real
         # conductivity, which is faster, and the phase acts as a gain.
         conductivity = body
-        background = conductivity / phase ** (1 if model.protocol.drive == "current" else -1)
+        background = conductivity / phase ** -scaling_power(model)
         gains = gains * phase
     else:
         conductivity = background = np.asarray(options.background)

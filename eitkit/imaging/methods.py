@@ -8,8 +8,9 @@ from tqdm import tqdm
 
 from eitkit.common.arrays import Array
 from eitkit.imaging.difference import DifferenceProblem
-from eitkit.imaging.options import SOLVERS, Options, Solver
+from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
+from eitkit.imaging.solvers import SOLVERS, Solver
 from eitkit.inverse import Point, Result
 
 _NEED_GRADIENTS = ("gauss-newton", "mlsqr")  # these get the problem with its L1 norms smoothed

@@ -4,37 +4,21 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
-from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eitkit import inverse
 from eitkit.calibration.quadrature import require_phase
 from eitkit.calibration.shape import checked_parts
-from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.imaging import memory
+from eitkit.imaging.solvers import SOLVERS, Solver, require_accepts, solver_keywords
 from eitkit.imaging.unknowns import Unknowns
-from eitkit.inverse import Pixels, Prior, Result
+from eitkit.imaging.value_checks import among, checked_bounds, real_numbers, require_positive
+from eitkit.inverse import Pixels, Prior
 from eitkit.inverse.maps import Interpolation
 from eitkit.inverse.priors.penalties import Absolute, Square
-from eitkit.inverse.solvers.loop import Limits
-
-Solver = Callable[..., Result]
-"""(problem, start, **options) → result."""
-
-SOLVERS: dict[str, tuple[Solver, dict[str, Any]]] = {
-    "pdipm": (inverse.pdipm, {"tolerance": 1e-3}),
-    "ripgn": (inverse.ripgn, {"tolerance": 1e-3}),
-    "gauss-newton": (inverse.gauss_newton, {"tolerance": 1e-4}),
-    "mlsqr": (inverse.iterated_mlsqr, {"forcing": 0.3, "inner_iterations": 60}),
-}
-"""Each iterative method's solver, and the defaults that suit a whitened problem.
-
-A tighter tolerance costs iterations, and changes the image by less than the noise does.
-"""
 
 LINEAR_PRIORS = ("smoothness", "noser", "identity", "greit")
 NONLINEAR_PRIORS = ("total variation", "sparse")
@@ -148,7 +132,7 @@ class Options:
         self._check_combinations()
         self._check_solver_options()
         if self.bounds is not None:
-            object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+            object.__setattr__(self, "bounds", checked_bounds(self.bounds))
         if self.method == "mlsqr":
             object.__setattr__(self, "matrix_free", True)
 
@@ -200,7 +184,7 @@ class Options:
     @property
     def default_prior_norm(self) -> int:
         """The norm of the prior on slopes that is used when no `prior` is given."""
-        if _among(self.prior, NONLINEAR_PRIORS):
+        if among(self.prior, NONLINEAR_PRIORS):
             return 1
         return self.prior_norm or (2 if self.method in ("gauss-newton", "linear") else 1)
 
@@ -232,37 +216,37 @@ class Options:
 
     def _check_values(self) -> None:
         methods = [*SOLVERS, "linear"]
-        if not (self.method is None or callable(self.method) or _among(self.method, methods)):
+        if not (self.method is None or callable(self.method) or among(self.method, methods)):
             raise ValueError(f"method must be one of {methods} or a function, not {self.method!r}.")
-        if not _among(self.quantity, QUANTITIES):
+        if not among(self.quantity, QUANTITIES):
             raise ValueError(f"quantity must be one of {list(QUANTITIES)}, not {self.quantity!r}.")
         for name in ["data_norm", *self._given(("prior_norm",))]:
-            if not _among(getattr(self, name), (1, 2)):
+            if not among(getattr(self, name), (1, 2)):
                 raise ValueError(f"{name} must be 1 or 2, not {getattr(self, name)!r}.")
         switches = ("screen", "calibrate", "matrix_free", "progress", "normalise", "rescale")
         for name in (*switches, "joint_edges"):
-            if not _among(getattr(self, name), (True, False, None)):
+            if not among(getattr(self, name), (True, False, None)):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.alpha is not None:
-            _require_positive("alpha", self.alpha, or_zero=self.method != "linear")
+            require_positive("alpha", self.alpha, or_zero=self.method != "linear")
         if self.memory not in (None, np.inf):
-            _require_positive("memory", self.memory)
+            require_positive("memory", self.memory)
         for name in ["noise_figure", *self._given(("permittivity_alpha", "frequency"))]:
-            _require_positive(name, getattr(self, name))
+            require_positive(name, getattr(self, name))
         require_phase(self.background_phase)
         if self.noise is not None:
-            noise = _real_numbers("noise", self.noise)
+            noise = real_numbers("noise", self.noise)
             if np.any(noise <= 0) or np.isinf(noise).any():
                 raise ValueError("noise must be positive and finite: it is a standard deviation.")
         if self.start is not None:
-            start = _real_numbers("start", self.start)
+            start = real_numbers("start", self.start)
             if not np.all((start > 0) & (start < np.inf)):
                 raise ValueError("start must be a positive and finite conductivity, in S/m.")
 
     def _check_prior(self) -> None:
         prior, linear = self.prior, self.method == "linear"
         if prior is not None and not isinstance(prior, Prior):
-            if not _among(prior, names := NONLINEAR_PRIORS + LINEAR_PRIORS):
+            if not among(prior, names := NONLINEAR_PRIORS + LINEAR_PRIORS):
                 raise ValueError(f"prior must be a Prior or one of {names}, not {prior!r}.")
             if not linear and prior in LINEAR_PRIORS:
                 raise ValueError(
@@ -317,11 +301,11 @@ class Options:
 
     def _check_solver_options(self) -> None:
         if callable(self.method):
-            _require_accepts(self.method, self.solver_options)
+            require_accepts(self.method, self.solver_options)
             return
         # Until the method is chosen, it may be either of the two defaults.
         methods = [self.method] if self.method else ["pdipm", "mlsqr"]
-        known = sorted({name for method in methods for name in _solver_keywords(method)})
+        known = sorted({name for method in methods for name in solver_keywords(method)})
         for name in self.solver_options:
             if name not in known:
                 close = get_close_matches(name, [*_NAMES, *known], 1)
@@ -360,65 +344,3 @@ def shows_options(*names: str, **defaults: Any) -> Callable[[_Function], _Functi
         return function
 
     return decorate
-
-
-def _solver_keywords(method: str) -> set[str]:
-    if method == "linear":
-        return set()
-    parameters = inspect.signature(SOLVERS[method][0]).parameters.values()
-    own = {parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY}
-    return own | set(Limits.__annotations__) - {"state"}
-
-
-def _require_accepts(solver: Solver, keywords: Mapping[str, Any]) -> None:
-    """Refuse a user's solver that could not be called, before any work is done for it."""
-    try:
-        inspect.signature(solver).bind("problem", "start", **keywords)
-    except TypeError as error:
-        raise TypeError(
-            f"method must take (problem, start) and the options {list(keywords)}: {error}."
-        ) from None
-
-
-def _among(value: Any, choices: Any) -> bool:
-    return (value is None or np.isscalar(value)) and value in choices
-
-
-def _require_positive(name: str, value: Any, or_zero: bool = False) -> None:
-    number = value[()] if isinstance(value, np.ndarray) else value
-    if not (isinstance(number, Real) and (0 < float(number) < np.inf or (or_zero and number == 0))):
-        raise ValueError(f"{name} must be {'zero or ' * or_zero}a positive number, not {value!r}.")
-
-
-def _real_numbers(name: str, values: Any) -> Array:
-    """Return one number or a vector as floats."""
-    try:
-        array = np.asarray(values)
-    except ValueError:  # rows of unequal length
-        array = np.array(None)
-    if array.dtype.kind not in "iuf" or array.ndim > 1:
-        raise ValueError(
-            f"{name} must be one real number or a vector of them, not {array.dtype.name} of shape "
-            f"{array.shape}."
-        )
-    return array.astype(float)
-
-
-def _checked_bounds(bounds: Any) -> tuple[Array, Array]:
-    """Return a pair of arrays, from any sequence of two; None stands for no bound."""
-    try:
-        lower, upper = bounds
-    except (TypeError, ValueError):
-        raise ValueError(
-            "bounds must be a pair: the least and the greatest conductivity."
-        ) from None
-    lower = _real_numbers("Each of the bounds", 0 if lower is None else lower)
-    upper = _real_numbers("Each of the bounds", np.inf if upper is None else upper)
-    if lower.ndim and upper.ndim and len(lower) != len(upper):
-        raise ValueError(f"The two bounds have {len(lower)} and {len(upper)} values. Match them.")
-    if not np.all((lower >= 0) & (lower < upper)):
-        raise ValueError(
-            f"bounds must be conductivities in S/m with 0 ≤ least < greatest, not {lower} and "
-            f"{upper}."
-        )
-    return lower, upper

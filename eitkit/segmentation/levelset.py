@@ -82,8 +82,7 @@ class LevelSet(Map):
 
     def shares(self, unknowns: Array) -> Array:
         """How far each cell is filled."""
-        depths = self._depths(unknowns)
-        return 0.5 + depths * (3 - depths**2) / 4
+        return filled_share(self._depths(unknowns))
 
     def _depths(self, unknowns: Array) -> Array:
         return np.clip(self._mean @ unknowns[: self.mesh.n_nodes] / self._widths, -1, 1)
@@ -93,13 +92,23 @@ class LevelSet(Map):
 
     @cached_property
     def _widths(self) -> Array:
-        return 0.8 * (self.mesh.volumes * (2 if self.mesh.dim == 2 else 6)) ** (1 / self.mesh.dim)
+        return edge_widths(self.mesh)
 
     @cached_property
     def _mean(self) -> Matrix:
         cells = self.mesh.cells
         starts = np.arange(len(cells) + 1) * cells.shape[1]
         return sparse.csr_array((np.full(cells.size, 1 / cells.shape[1]), cells.ravel(), starts))
+
+
+def edge_widths(mesh: Mesh) -> Array:
+    """Return for each cell half the distance over which an edge fills it."""
+    return 0.8 * (mesh.volumes * (2 if mesh.dim == 2 else 6)) ** (1 / mesh.dim)
+
+
+def filled_share(depths: Array) -> Array:
+    """Return how far cells are filled, for depths inside an edge from −1 to 1 `edge_widths`."""
+    return 0.5 + depths * (3 - depths**2) / 4
 
 
 def signed_distance(mesh: Mesh, values: Array) -> Array:

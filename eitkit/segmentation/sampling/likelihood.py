@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
+from eitkit.calibration.background import scaling_power
 from eitkit.common.arrays import Array
 from eitkit.common.lazy import lazy
 from eitkit.forward import CEM, Fields
@@ -82,8 +83,7 @@ class State:
     @property
     def drifted(self) -> float:
         """The factor on the conductivity that does what the drift does, but for the contacts."""
-        by_current = self.likelihood.model.protocol.drive == "current"
-        return float(np.exp(-self.drift if by_current else self.drift))
+        return float(np.exp(scaling_power(self.likelihood.model) * self.drift))
 
     def moved(self, step: Array) -> "State":
         """Return the state after a step in the unknowns."""

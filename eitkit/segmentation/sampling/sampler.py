@@ -33,9 +33,7 @@ _FIRST_WORK, _LATER_WORK, _CARRIED = 150, (300, 750), 6
 _MOST_DRAWS, _MOST_EFFORT = 10_000, 100
 _STEPS = 15
 _FEWEST_CELLS = 4  # of a peak that becomes an object
-_SHRINKING = (
-    0.3  # of the log radius, in the start with round objects, so that close ones start apart
-)
+_SHRINKING = 0.3  # of the log radius in the start with balls, so that close ones start apart
 
 
 def sample(

@@ -12,6 +12,8 @@ import numpy as np
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
+from eitkit.segmentation import seeds
+from eitkit.segmentation.levelset import edge_widths, filled_share
 
 # An object's parameters, in this order. Its centre and then the a_k follow.
 CONTRAST, RADIUS = 0, 1  # the logarithms of its conductivity over the background's, and of r
@@ -143,7 +145,7 @@ class Shapes:
         mesh, dim = self.mesh, self.mesh.dim
         volumes, places = mesh.volumes[cells], mesh.centroids[cells]
         centre = volumes @ places / volumes.sum()
-        radius = (volumes.sum() / (np.pi * (dim + 1) / 3)) ** (1 / dim)
+        radius = (volumes.sum() / seeds.ball(1, dim)) ** (1 / dim)
         found = self.ball(centre, radius, sign)
         # To first order, a harmonic's mean over the object is dim · a_k times its mean square.
         values = _harmonics(_directions(places - centre)[0])[0]
@@ -175,14 +177,12 @@ class Shapes:
         slopes = np.hstack([0 * reach, reach, by_centre, reach * values])
         slopes *= (0.75 * (1 - depths[crossed] ** 2) / self.widths[near[crossed]])[:, None]
         depths = depths[filled]
-        shares = 0.5 + depths * (3 - depths**2) / 4
-        return Footprint(near[filled], shares, np.flatnonzero(depths < 1), slopes)
+        return Footprint(near[filled], filled_share(depths), np.flatnonzero(depths < 1), slopes)
 
     @cached_property
     def widths(self) -> Array:
         """For each cell, half the distance over which an edge fills it."""
-        dim = self.mesh.dim
-        return 0.8 * (self.mesh.volumes * (2 if dim == 2 else 6)) ** (1 / dim)
+        return edge_widths(self.mesh)
 
     def _reaches(self, parameters: Array, harmonics: Array) -> Array:
         logs = np.minimum(harmonics @ parameters[self.harmonics], _LONGEST_REACH)

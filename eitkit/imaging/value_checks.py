@@ -1,0 +1,54 @@
+"""Checks of one option's value, whatever the other options are."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from eitkit.common.arrays import Array
+
+
+def among(value: Any, choices: Any) -> bool:
+    """Return whether a value is one of the choices; an array never is."""
+    return (value is None or np.isscalar(value)) and value in choices
+
+
+def require_positive(name: str, value: Any, or_zero: bool = False) -> None:
+    """Refuse what is not one positive and finite number."""
+    number = value[()] if isinstance(value, np.ndarray) else value
+    if not (isinstance(number, Real) and (0 < float(number) < np.inf or (or_zero and number == 0))):
+        raise ValueError(f"{name} must be {'zero or ' * or_zero}a positive number, not {value!r}.")
+
+
+def real_numbers(name: str, values: Any) -> Array:
+    """Return one number or a vector as floats."""
+    try:
+        array = np.asarray(values)
+    except ValueError:  # rows of unequal length
+        array = np.array(None)
+    if array.dtype.kind not in "iuf" or array.ndim > 1:
+        raise ValueError(
+            f"{name} must be one real number or a vector of them, not {array.dtype.name} of shape "
+            f"{array.shape}."
+        )
+    return array.astype(float)
+
+
+def checked_bounds(bounds: Any) -> tuple[Array, Array]:
+    """Return a pair of arrays, from any sequence of two; None stands for no bound."""
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a pair: the least and the greatest conductivity."
+        ) from None
+    lower = real_numbers("Each of the bounds", 0 if lower is None else lower)
+    upper = real_numbers("Each of the bounds", np.inf if upper is None else upper)
+    if lower.ndim and upper.ndim and len(lower) != len(upper):
+        raise ValueError(f"The two bounds have {len(lower)} and {len(upper)} values. Match them.")
+    if not np.all((lower >= 0) & (lower < upper)):
+        raise ValueError(
+            f"bounds must be conductivities in S/m with 0 ≤ least < greatest, not {lower} and "
+            f"{upper}."
+        )
+    return lower, upper

@@ -18,7 +18,8 @@ from scipy.linalg import block_diag
 
 from eit_meshes import Graph
 from eitkit.calibration.error_modes import CORRECTED, LARGEST_DEVIATIONS, Coefficients, ErrorModes
-from eitkit.common.arrays import Array
+from eitkit.calibration.truncation import rough_changes, truncated
+from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import Fields
 from eitkit.inverse import priors
 from eitkit.inverse.alpha.variances import Errors, Fit, Templates, fit_variances
@@ -28,6 +29,7 @@ from eitkit.inverse.whitening import Whitener
 from eitkit.linalg import NormalSolver, Triangular
 from eitkit.linalg.dense import gram, product
 from eitkit.linalg.pivoted import PivotedRoot
+from eitkit.linalg.sketching import LARGEST_EXACT_RANK
 from eitkit.linalg.threads import together
 
 LEAST_NOISE = 1e-4
@@ -98,7 +100,7 @@ class Linearised:
         valid: Which readings are not missing. All rows below are of those.
         data, columns: y, and B beside the F_f.
         families: The number of columns of each F_f, by name.
-        span, jacobian: P and C, with J = P C.
+        span, jacobian: P and C, with J = P C. On a large protocol they are `truncated`.
         prior_factor: L.
     """
 
@@ -192,9 +194,10 @@ class Evidence:
         self.mean_square = np.nanmean((problem.readings if like is None else like.prediction) ** 2)
         operator = problem.prior.operator
         self.prior_factor: Triangular = NormalSolver().triangular(operator.T @ operator)
-        redundancy = problem.model.redundancy
-        # P, with J = P C on the readings that are not missing.
-        self.span = (np.eye(len(self.valid)) if redundancy is None else redundancy[1])[self.valid]
+        identity = sparse.eye_array(len(self.valid), format="csr")
+        rows, span = problem.model.redundancy or (None, identity)
+        self.rows: Array | None = rows
+        self.span: Matrix = span[self.valid]  # P, with J = P C on the readings that are not missing
 
     def update(
         self, point: Point, previous: Fit | None, further: dict[str, Array] | None = None
@@ -206,14 +209,15 @@ class Evidence:
             further: Families F_f beside those of the instrument.
         """
         point = point.under(self.problem)  # without the weights of the step before
-        fields, jacobian = self.like or point.evaluation, point.reduced_jacobian
+        fields = self.like or point.evaluation
         assert isinstance(fields, Fields)
-        data = self.span @ (jacobian @ point.unknowns) - point.residual[self.valid]
-
         noise = self._noise(fields, previous)
+        span, jacobian = self._factors(point, fields, noise, previous)
+        data = span @ (jacobian @ point.unknowns) - point.residual[self.valid]
+
         # The eigenvalue problem takes one thread, so the modes are computed beside it.
         basis, modes = together(
-            lambda: self._diagonalise(jacobian, noise.templates.variances),
+            lambda: self._diagonalise(span, jacobian, noise.templates.variances),
             lambda: self._instrument_modes(fields) | (further or {}),
         )
         valid = slice(None) if self.valid.all() else self.valid
@@ -223,7 +227,7 @@ class Evidence:
         fit = fit_variances(data, columns, signal, noise, rounds)
         families = {name: mode.shape[1] for name, mode in modes.items()}
         linearised = Linearised(
-            self.valid, data, columns, families, self.span, jacobian, basis, self.prior_factor, fit
+            self.valid, data, columns, families, span, jacobian, basis, self.prior_factor, fit
         )
 
         whitener, alpha = linearised.whitener(), 1 / fit.signal.weights[0]
@@ -233,6 +237,19 @@ class Evidence:
         settled = _has_settled(fit, previous, -slope, linearised.degrees_of_freedom)
         proposal = Proposal(weighted, step, slope, "settled" if settled else "", lambda length: fit)
         return Update(proposal, whitener, linearised)
+
+    def _factors(
+        self, point: Point, fields: Fields, noise: Errors, previous: Fit | None
+    ) -> tuple[Array, Array]:
+        """Return P and C. The work goes with the cube of their rank, so a large one is cut."""
+        if self.rows is not None and len(self.rows) <= LARGEST_EXACT_RANK:
+            return self.span, point.unweighted_jacobian
+        # A faint image must not narrow the basis so far that it cannot grow again.
+        amplitude = max(_FIRST_IMAGE, 0 if previous is None else previous.signal.weights[0])
+        deviations, rough = np.sqrt(noise.templates.variances), rough_changes(fields, self.rows)
+        return truncated(
+            self.span, point.unweighted_jacobian, deviations, self.prior_factor, amplitude, rough
+        )
 
     def _instrument_modes(self, fields: Fields) -> dict[str, Array]:
         """Return the error modes, anew only if the image has changed the readings much since."""
@@ -267,10 +284,10 @@ class Evidence:
             return Errors(templates)
         return replace(before, templates=replace(templates, weights=before.templates.weights))
 
-    def _diagonalise(self, jacobian: Array, noise_variances: Array) -> _Basis:
+    def _diagonalise(self, span: Array, jacobian: Array, noise_variances: Array) -> _Basis:
         """Return the basis that is orthonormal for the noise and diagonal for the image."""
         # Pᵀ N⁻¹ P = Tᵀ T, so P T⁺ is orthonormal. Missing readings lower its rank.
-        root = PivotedRoot.of(gram(self.span, noise_variances**-0.5), 1e-12)
+        root = PivotedRoot.of(gram(span, noise_variances**-0.5), 1e-12)
         # In that basis the image's covariance is T C S⁻¹ Cᵀ Tᵀ = Q diag(λ) Qᵀ.
         whitened, to_orthonormal = self.prior_factor.forward(jacobian.T), root.matrix
         if len(whitened) == 1:
@@ -280,7 +297,7 @@ class Evidence:
             covariance = product(product(to_orthonormal, gram(whitened)), to_orthonormal.T)
             variances, rotation = np.linalg.eigh(covariance)
         variances = np.maximum(variances, 1e-15 * variances.max())  # round-off can be negative
-        basis = product(self.span, root.solve(rotation))
+        basis = product(span, root.solve(rotation))
         return _Basis(basis, variances, whitened, to_orthonormal, rotation)
 
 

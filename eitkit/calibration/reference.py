@@ -27,6 +27,7 @@ from eitkit.forward import CEM
 from eitkit.inverse import Problem, pdipm, priors
 from eitkit.inverse.alpha.rules import balance
 from eitkit.inverse.maps import Identity, Linear, Log
+from eitkit.inverse.model import rank_of
 from eitkit.inverse.readings import checked_frame
 from eitkit.linalg.threads import serial_blas
 
@@ -151,7 +152,7 @@ def _instrument_and_body(
     assert flat.linearised is not None
     unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(readings**2))
     least = _WORTH_IMAGING if model.mesh.dim == 2 else _UNEXPLAINED
-    large = len(graph) * len(flat.linearised.jacobian) > _LARGEST_JACOBIAN
+    large = len(graph) * rank_of(model) > _LARGEST_JACOBIAN
     if unexplained < least or large or _mesh_may_explain(model, readings, background):
         return replace(found, findings=tuple(shape_findings(search, corrected.mesh, None, fitted)))
 

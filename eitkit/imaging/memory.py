@@ -5,23 +5,30 @@ from contextlib import suppress
 from pathlib import Path
 
 from eitkit.forward import CEM
+from eitkit.inverse.model import rank_of
+from eitkit.linalg.sketching import LARGEST_EXACT_RANK
 
 _LARGEST_JACOBIAN = 1e8  # entries; above this, a method that forms no Jacobian is the faster one
 # Peak bytes, measured on disks and cylinders: per entry of the Jacobian, of which a solver holds
 # five arrays, and per unknown and dimension for the prior's matrices and their factor.
 _BYTES_PER_ENTRY, _BYTES_PER_UNKNOWN = 40, 700
-# The error model takes these bytes for each pair of a reading and an independent one.
-# Its time goes with readings · independent readings², and this many take some minutes.
+# The error model takes these bytes for each pair of a reading and a direction that it keeps.
+# Its time goes with readings · directions², and this many take some minutes.
 _BYTES_PER_PAIR, _LARGEST_ERROR_MODEL = 130, 1e11
+_KEPT_PER_ELECTRODE = {2: 10, 3: 20}  # directions, by dimension, as measured at 0.2 % noise
 
 
 def jacobian_entries(model: CEM, n_unknowns: int) -> int:
     """Return the number of entries in the Jacobian's independent rows."""
-    return n_unknowns * _rank(model)
+    return n_unknowns * rank_of(model)
 
 
-def _rank(model: CEM) -> int:
-    return model.n_readings if model.redundancy is None else len(model.redundancy[0])
+def _truncated_rank(model: CEM) -> float:
+    """Estimate how many directions of the readings the error model keeps."""
+    rank = rank_of(model)
+    if rank <= LARGEST_EXACT_RANK:
+        return rank
+    return min(rank, _KEPT_PER_ELECTRODE[model.mesh.dim] * model.mesh.n_electrodes)
 
 
 def needed(model: CEM, n_unknowns: int, matrix_free: bool, parts: int = 1) -> float:
@@ -29,14 +36,14 @@ def needed(model: CEM, n_unknowns: int, matrix_free: bool, parts: int = 1) -> fl
     dim = model.mesh.dim
     prior = _BYTES_PER_UNKNOWN * dim * n_unknowns * (dim**2 if model.basis == "node" else 1)
     jacobian = 0 if matrix_free else _BYTES_PER_ENTRY * jacobian_entries(model, n_unknowns)
-    errors = 0 if matrix_free else _BYTES_PER_PAIR * model.n_readings * _rank(model)
+    errors = 0 if matrix_free else _BYTES_PER_PAIR * model.n_readings * _truncated_rank(model)
     return parts * (model.memory + prior) + parts**2 * (jacobian + errors)
 
 
 def suits_jacobian(model: CEM, n_unknowns: int, limit: float) -> bool:
     """Return whether forming the Jacobian is the faster way, and fits into `limit` bytes."""
     small = jacobian_entries(model, n_unknowns) <= _LARGEST_JACOBIAN
-    few_readings = model.n_readings * _rank(model) ** 2 <= _LARGEST_ERROR_MODEL
+    few_readings = model.n_readings * _truncated_rank(model) ** 2 <= _LARGEST_ERROR_MODEL
     return small and few_readings and needed(model, n_unknowns, False) <= limit
 
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.model import ForwardModel
-from eitkit.linalg.dense import gram
+from eitkit.linalg.dense import gram, product
 from eitkit.linalg.pivoted import PivotedRoot
 
 
@@ -50,6 +51,23 @@ class Compression:
     def root(self) -> Matrix:
         """The matrix R with independent rows and Rᵀ R = Mᵀ M."""
         return gram_root(self.mix) if sparse.issparse(self.mix) else self._pivoted.matrix
+
+    def times(self, rows: Array) -> LinearOperator:
+        """Return W J as an operator, given the independent rows of J. It does not form `mix`."""
+        span = None if self.model.redundancy is None else self.model.redundancy[1]
+        transposed = self.weights.T if np.ndim(self.weights) == 2 else self.weights
+
+        def forward(values: Array) -> Array:
+            values = product(rows, values.reshape(len(values), -1))
+            values = values if span is None else product(span, values)
+            return weigh(self.weights, self.missing, values)
+
+        def adjoint(values: Array) -> Array:
+            values = weigh(transposed, self.missing, values.reshape(len(values), -1))
+            return product(rows.T, values if span is None else product(span.T, values))
+
+        shape = len(self.missing), rows.shape[1]
+        return LinearOperator(shape, forward, adjoint, forward, float, adjoint)
 
     def compressed(self, residual: Array) -> Array:
         """Return the vector c with Rᵀ c = Mᵀ r: the part of a residual that M can change."""

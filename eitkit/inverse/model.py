@@ -46,6 +46,11 @@ class ForwardModel(Protocol):
     def evaluate(self, parameters: Array) -> Evaluation: ...
 
 
+def rank_of(model: ForwardModel) -> int:
+    """Return the number of independent readings; of all readings if the redundancy is unknown."""
+    return model.n_readings if model.redundancy is None else len(model.redundancy[0])
+
+
 @dataclass(frozen=True, eq=False)
 class LinearModel:
     """The prediction `matrix @ parameters`, for a dense matrix.

@@ -12,11 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.compression import Compression, gram_root, weigh
 from eitkit.inverse.maps import Identity, Map
-from eitkit.inverse.model import Evaluation, ForwardModel, LinearModel
+from eitkit.inverse.model import Evaluation, ForwardModel, LinearModel, rank_of
 from eitkit.inverse.priors import Prior
 from eitkit.inverse.priors.penalties import Absolute, Penalty, Square
 from eitkit.inverse.priors.term import Term
 from eitkit.inverse.readings import checked_readings
+from eitkit.linalg.sketching import LARGEST_EXACT_RANK
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -187,14 +188,26 @@ class Point:
         return self._reduced.matrix
 
     @property
+    def unweighted_jacobian(self) -> Array:
+        """The independent rows of ∂prediction/∂x; all its rows if none are redundant."""
+        return self._reduced.unweighted
+
+    @property
     def core(self) -> Array:
         """Another name for `reduced_jacobian`."""
         return self.reduced_jacobian
 
     @property
+    def is_large(self) -> bool:
+        """Whether the reduced Jacobian has so many rows and columns that solvers truncate it."""
+        return min(rank_of(self.problem.model), len(self.unknowns)) > LARGEST_EXACT_RANK
+
+    @property
     def jacobian(self) -> LinearOperator:
         """∂residual/∂x, as an operator."""
         problem = self.problem
+        if self.dense and self.is_large:
+            return problem._compression.times(self.unweighted_jacobian)
 
         def forward(v: Array) -> Array:
             if self.dense:
@@ -247,7 +260,8 @@ class Point:
         readings = model.evaluate(self.unknowns).prediction - self.residual
         readings[np.isnan(problem.readings)] = np.nan
         tangent = problem.replace(model=model, readings=readings, weights=1.0, map=Identity())
-        _share(problem, tangent, "_compression")  # the weights have moved into the model
+        if redundancy is not None:  # the weights have moved into the model's own redundancy
+            _share(problem, tangent, "_compression")
         return Point(tangent, self.unknowns, dense=True)
 
     @cached_property
@@ -290,10 +304,19 @@ class _ReducedJacobian:
 
     @cached_property
     def matrix(self) -> Array:
+        if self.solution.model.redundancy is None:
+            return self.problem.weigh(self._formed())
+        return self.unweighted
+
+    @cached_property
+    def unweighted(self) -> Array:
+        return self._formed()
+
+    def _formed(self) -> Array:
         solution, redundancy = self.solution, self.solution.model.redundancy
         chain = None if isinstance(solution.map, Identity) else solution.chain
         if redundancy is None:
-            return self.problem.weigh(solution.evaluation.jacobian(chain))
+            return solution.evaluation.jacobian(chain)
         return solution.evaluation.jacobian(chain, redundancy[0])
 
 

@@ -4,15 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.linalg.cholesky import Analysis
 from eitkit.linalg.dense import gram, product
 from eitkit.linalg.factors import DenseTriangular, Triangular
+from eitkit.linalg.sketching import leading_range
 
 Operator = Callable[[Array], Array]
 
 _SMALL = 200  # below this many unknowns, dense matrices are always faster
+_SHIFT = 1e-9  # of the diagonal of Bᵀ B, which is added to that of S
+_PROBES = 16  # random products that estimate that diagonal, each entry to about a third
 
 
 class NormalSolver:
@@ -27,6 +31,7 @@ class NormalSolver:
     def __init__(self) -> None:
         self._keys = np.empty(0, np.int64)
         self._pattern: tuple[Array, Array] = self._keys, self._keys
+        self._range: Array | None = None
 
     def triangular(self, matrix: Matrix, shift: Array | float = 0.0) -> Triangular:
         """The Cholesky factor of S + diag(shift); round-off is covered, so S may be singular."""
@@ -64,7 +69,7 @@ class NormalSolver:
             return self.triangular(_dense(matrix) + gram(product(mix, core))).solve
 
         sensitivity = np.einsum("rn,rn,r->n", core, core, (mix * mix).sum(axis=0))
-        factor = self.triangular(matrix, 1e-9 * sensitivity)
+        factor = self.triangular(matrix, _SHIFT * sensitivity)
         half = factor.forward(core.T)
         small = self.triangular(np.eye(mix.shape[0]) + product(mix, product(mix, gram(half)).T))
 
@@ -74,6 +79,32 @@ class NormalSolver:
 
         def apply(x: Array) -> Array:
             return matrix @ x + (mix.T @ (mix @ (core @ x))) @ core
+
+        return lambda rhs: conjugate_gradients(apply, rhs, woodbury, 1e-5, 8)
+
+    def truncated_inverse(self, matrix: Matrix, rows: LinearOperator, *, alike: bool) -> Operator:
+        """Return the function b → (S + Bᵀ B)⁻¹ b, for a B with many rows but few that matter.
+
+        With S = L Lᵀ, only the directions Q in which B L⁻ᵀ exceeds about 1 go through Woodbury's
+        identity. The rest at most doubles an eigenvalue, which conjugate gradients take out.
+
+        Args:
+            rows: B.
+            alike: Whether B is so like that of the last call that its Q is a good start.
+        """
+        probes = np.random.default_rng(0).normal(size=(rows.shape[0], _PROBES))
+        factor = self.triangular(matrix, _SHIFT * np.mean(rows.rmatmat(probes) ** 2, axis=1))
+        start = self._range if alike and self._range is not None else probes[:, :0]
+        self._range = leading_range(lambda x: rows @ factor.backward(x), rows.shape[1], start)
+        half = factor.forward(rows.rmatmat(self._range))
+        small = self.triangular(np.eye(half.shape[1]) + gram(half))
+
+        def woodbury(rhs: Array) -> Array:
+            y = factor.forward(rhs)
+            return factor.backward(y - half @ small.solve(y @ half))
+
+        def apply(x: Array) -> Array:
+            return matrix @ x + rows.rmatvec(rows @ x)
 
         return lambda rhs: conjugate_gradients(apply, rhs, woodbury, 1e-5, 8)
 

@@ -13,6 +13,7 @@ from eit_protocols import Protocol
 from eitkit.calibration.background import electrode_width, first_guess, without_driven
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
+from eitkit.inverse.model import rank_of
 
 # A reading's size is at least this share of the median one, since small readings are mostly noise.
 _LEAST_SIZE = 0.5
@@ -70,8 +71,9 @@ class Expectation:
             matrix_free: If most readings have a reciprocal, rely on that, and find no `body`.
         """
         protocol, fields = model.protocol, model.evaluate(first_guess(model))
-        rank = protocol.n_readings if model.redundancy is None else len(model.redundancy[0])
-        reciprocity_suffices = matrix_free and rank < _MOSTLY_RECIPROCAL * protocol.n_readings
+        reciprocity_suffices = (
+            matrix_free and rank_of(model) < _MOSTLY_RECIPROCAL * protocol.n_readings
+        )
         predicted = fields.prediction.real
         return cls(
             protocol=protocol,

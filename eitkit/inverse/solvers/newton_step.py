@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from eitkit.common.arrays import Array
 from eitkit.inverse.problem import Point
@@ -28,6 +29,10 @@ def hessian_inverse(
         terms.append(sparse.diags_array(np.full(len(point.unknowns), diagonal), format="csr"))
     matrix = sum(terms[1:], terms[0])
     curvatures = np.where(np.isnan(problem.readings), 1, blocks[0].ravel())
+    if point.is_large and sparse.issparse(matrix):
+        roots = aslinearoperator(sparse.diags_array(np.sqrt(curvatures)))
+        rows = roots @ point.with_dense_jacobian().jacobian
+        return solver.truncated_inverse(matrix, rows, alike=bool(np.all(curvatures == 1)))
     return solver.inverse(matrix, problem.compression(curvatures), point.reduced_jacobian)
 
 

@@ -83,8 +83,9 @@ def primal_dual(
         raise ValueError(f"beta must be positive and shrink at least 1, not {beta} and {shrink}.")
 
     def direction(given: Point, duals: Duals | None) -> Proposal:
-        kept = None if duals is None else duals.jacobian
-        jacobian = given.reduced_jacobian if kept is None else kept
+        jacobian = None if duals is None else duals.jacobian
+        if frozen and jacobian is None:
+            jacobian = given.reduced_jacobian
         point = given.linearised(jacobian) if frozen else given.with_dense_jacobian()
         duals = duals or _first_duals(point, beta)
         allowed = tolerance * point.objective
@@ -125,7 +126,7 @@ def primal_dual(
                     for k, b in duals.betas.items()
                 },
                 box and box.stepped(point.unknowns, step, box.total >= cut, allowed / 2),
-                jacobian if frozen else None,
+                jacobian,
             )
 
         share = 1 / (point.objective or 1)

@@ -1,0 +1,108 @@
+"""Large protocols are imaged in the directions that a body can show, and lose nothing by it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import eitkit as ek
+from eitkit.calibration import evidence
+from eitkit.imaging import Options
+from eitkit.inverse import LinearModel, Problem, priors
+from eitkit.inverse import problem as problem_module
+from eitkit.inverse.whitening import Whitener
+from eitkit.linalg import NormalSolver
+from eitkit.linalg.sketching import leading_range
+from eitkit.synthetic import Disk, Noise, Phantom
+
+
+def with_singular_values(values, rows, columns, seed=0):
+    random = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(random.normal(size=(n, len(values))))[0] for n in (rows, columns))
+    return (left * values) @ right.T
+
+
+def test_the_leading_range_leaves_little_and_is_small():
+    matrix = with_singular_values(1e5 * 0.9 ** np.arange(500), 900, 600)  # 110 exceed 1
+    basis = leading_range(lambda x: matrix @ x, 600, np.empty((900, 0)))
+    assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-10)
+    assert np.linalg.norm(matrix - basis @ (basis.T @ matrix)) < 1.2
+    assert basis.shape[1] < 200
+
+
+@pytest.mark.parametrize("shape", [(300, 3), (70, 300)])
+def test_the_leading_range_ends_at_the_rank(shape):
+    matrix = 1e6 * np.random.default_rng(0).normal(size=shape)
+    basis = leading_range(lambda x: matrix @ x, shape[1], np.empty((shape[0], 0)))
+    assert basis.shape[1] == min(shape)
+
+
+def test_the_truncated_inverse_solves_the_whole_system():
+    difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(599, 600))
+    matrix, solver = (difference.T @ difference).tocsr(), NormalSolver()  # singular
+    for seed in range(2):  # the second time with a start that does not fit at all
+        rows = with_singular_values(100 * 0.9 ** np.arange(500), 900, 600, seed)
+        rhs = np.random.default_rng(seed).normal(size=600)
+        exact = np.linalg.solve(matrix.toarray() + rows.T @ rows, rhs)
+        found = solver.truncated_inverse(matrix, aslinearoperator(rows), alike=True)(rhs)
+        assert np.linalg.norm(found - exact) < 1e-4 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("redundant", [False, True])
+def test_a_large_jacobian_is_weighted_once(redundant):
+    random, n = np.random.default_rng(0), 810
+    matrix, span = random.normal(size=(n, n)), np.vstack([np.eye(n), -np.eye(n)[:20]])
+    model = LinearModel(matrix, (np.arange(n), span) if redundant else None)
+    readings = random.normal(size=model.n_readings)
+    readings[3] = np.nan
+    weights = Whitener(1 + random.random(len(readings)), random.normal(size=(len(readings), 5)))
+    point = Problem(model, readings, priors.Prior(sparse.eye_array(n)), weights=weights).at(0.0)
+    step, residual = random.normal(size=n), random.normal(size=len(readings))
+    assert point.is_large
+    for dense in (point.with_dense_jacobian(), point.linearised()):
+        assert_allclose(dense.jacobian @ step, point.jacobian @ step, atol=1e-9)
+        assert_allclose(dense.jacobian.T @ residual, point.jacobian.T @ residual, atol=1e-9)
+
+
+def test_many_electrodes_keep_the_default_method():
+    mesh = ek.meshes.disk(n_electrodes=128, size=0.05, edge_size=0.03)
+    model = ek.CEM(mesh, ek.protocols.adjacent(128), basis="node")
+    assert Options(memory=8e9).for_model(model).method == "pdipm"
+
+
+PHANTOM = Phantom(1.0, [(Disk((0.5, 0.3), 0.2), 0.2), (Disk((-0.4, -0.2), 0.25), 5.0)])
+
+
+@pytest.fixture(scope="module")
+def large():
+    mesh = ek.meshes.disk(n_electrodes=48, size=0.06, edge_size=0.04)
+    return ek.CEM(mesh, ek.protocols.adjacent(48), 0.01, basis="node")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("referenced", [False, True])
+def test_truncation_hardly_changes_the_image(large, referenced, monkeypatch):
+    readings = ek.simulate(large, PHANTOM, noise=Noise(0.002, lost=[5]))
+    empty = ek.simulate(large, Phantom(1.0, []), noise=0.002, seed=1) if referenced else None
+    posed = ek.pose(large, readings, reference=empty)
+    assert posed.errors.whitener.modes.shape[1] < len(large.redundancy[0])
+    image = ek.inverse.pdipm(posed.problem, posed.start).parameters
+
+    monkeypatch.setattr(problem_module, "LARGEST_EXACT_RANK", np.inf)
+    exact = ek.inverse.pdipm(posed.problem, posed.start).parameters
+    assert np.linalg.norm(image - exact) < 1e-4 * np.linalg.norm(exact)
+
+    # The error model is another one, since its model error has fewer directions.
+    monkeypatch.setattr(evidence, "LARGEST_EXACT_RANK", np.inf)
+    posed = ek.pose(large, readings, reference=empty)
+    exact = ek.inverse.pdipm(posed.problem, posed.start).parameters
+    assert np.linalg.norm(image - exact) < 0.02 * np.linalg.norm(exact)
+    error, least = (ek.metrics.relative_error(large.mesh, x, PHANTOM) for x in (image, exact))
+    assert error < 1.02 * least
+
+
+@pytest.mark.slow
+def test_a_large_protocol_still_shows_the_structure_of_a_reference(large):
+    found = ek.calibrate(large, ek.simulate(large, PHANTOM, noise=0.002))
+    assert ek.metrics.relative_error(large.mesh, found.conductivity, PHANTOM) < 0.3

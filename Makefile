@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint notebooks reference
+.PHONY: demo test test-slow lint docs notebooks interface
 
 demo: .venv/installed
 	$(BIN)/eitkit demo
@@ -18,12 +18,15 @@ lint: .venv/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The site lands in docs/_build/html. The gallery runs only the examples that have changed.
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs docs/_build/html
+
 # At full size, with the outputs written into the notebooks.
 notebooks: .venv/installed-test
 	$(BIN)/jupyter-execute --inplace --timeout=-1 notebooks/*.ipynb
 
-reference: .venv/installed-test
-	$(BIN)/python docs/reference.py
+interface: .venv/installed-test
 	$(BIN)/python tests/test_interface.py
 
 .venv/installed: pyproject.toml
@@ -34,6 +37,11 @@ reference: .venv/installed-test
 .venv/installed-test: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ .venv/installed
 
 # On Linux, PyPI's PyTorch brings several GB of CUDA. Offer pip a CPU build of this version, as

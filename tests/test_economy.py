@@ -70,8 +70,10 @@ def test_a_segmentation_stops_once_it_has_settled(monkeypatch, image):
     assert 2 <= len(rounds) < 8
 
 
-def test_very_many_readings_get_no_dense_error_model():
-    model = ek.CEM(ek.meshes.disk(1, 128, size=0.1), ek.protocols.adjacent(128), basis="node")
-    assert Options().for_model(model).method == "mlsqr"
+@pytest.mark.parametrize(("count", "method"), [(128, "pdipm"), (200, "mlsqr")])
+def test_only_very_many_electrodes_get_no_dense_error_model(count, method):
+    mesh = ek.meshes.disk(1, count, size=0.1, edge_size=0.02)
+    model = ek.CEM(mesh, ek.protocols.adjacent(count), basis="node")
+    assert Options(memory=1e11).for_model(model).method == method
     with pytest.raises(MemoryError, match='method="mlsqr"'):
-        Options(method="pdipm", memory=16e9).for_model(model)
+        Options(method="pdipm", memory=2e9).for_model(model)

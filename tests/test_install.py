@@ -28,13 +28,17 @@ def installed(folder, *sources):
     return python
 
 
-def use(python, folder, **environment):
-    """The demos, and a real reconstruction where the measurements are at hand."""
+def use(python, folder, has_gmsh=True, **environment):
+    """The demos, the set-ups, and a real reconstruction where the measurements are at hand."""
     options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": ""} | environment}
     run(python.with_name("eitkit"), "demo", **options)
     assert np.load(folder / "out" / "demo.npz")["converged"]
     run(python.with_name("eitkit"), "lungs", "--demo", **options)
     assert "no medical device" in (folder / "out" / "demo.html").read_text("utf-8")
+    shipped = sorted(path.stem for path in (ROOT / "eitkit" / "io" / "setups").glob("*.toml"))
+    script = "import eitkit, sys\nfor n in sys.argv[1:]: print(eitkit.io.read_setup(n).model())"
+    if has_gmsh:
+        assert run(python, "-c", script, *shipped, **options).count("CEM(") == len(shipped) > 0
     if (kit4 := DATA / "kit4").is_dir():
         files = [kit4 / "datamat_4_1.mat", "--reference", kit4 / "datamat_1_0.mat"]
         run(
@@ -69,7 +73,7 @@ def test_a_wheel_that_is_read_only_without_gmsh_and_metis(tmp_path):
     for module in packages.glob("eit*/**/__init__.py"):
         (module.parent / "__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
-    options = use(python, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+    options = use(python, tmp_path, False, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     code = "import eitkit\ntry: eitkit.meshes.ellipse((1, 2))\nexcept ImportError as e: print(e)"
     assert "libglu" in run(python, "-c", code, **options).lower()
     assert not list(tmp_path.rglob("*.nbi"))

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from eitkit import cli
+from interface import MODULES, attributes, members, parameters
 
 RECORD = Path(__file__).parent / "fixtures" / "interface.json"
 # For each release, how many names the record had, and the start of their SHA-256. New names go to
@@ -28,8 +29,6 @@ MOVED = [
 
 def interface():
     """The parameters of each public function, class and method, and each command's flags."""
-    from reference import MODULES, attributes, members, parameters
-
     found = {}
     for module in map(import_module, MODULES):
         for name, value in members(module):
@@ -67,7 +66,7 @@ def grown(record, now):
 
 def test_nothing_that_was_released_has_changed():
     record = json.loads(RECORD.read_text("utf-8"))
-    assert grown(record, interface()) == record, "Record the additions: make reference"
+    assert grown(record, interface()) == record, "Record the additions: make interface"
 
 
 @pytest.mark.parametrize(("count", "digest"), RELEASES)
@@ -106,14 +105,7 @@ def test_released_import_paths_work_without_a_warning():
     subprocess.run([sys.executable, *strict, "-c", script], input=text, text=True, check=True)
 
 
-def test_the_reference_is_current():
-    import reference
-
-    assert Path(reference.__file__).with_suffix(".md").read_text("utf-8") == reference.markdown()
-
-
 if __name__ == "__main__":
-    sys.path.append(str(Path(__file__).parents[1] / "docs"))
     record = grown(json.loads(RECORD.read_text("utf-8")), interface())
     lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(value)}" for name, value in record.items())
     RECORD.write_text(f"{{\n{lines}\n}}\n", "utf-8")

@@ -42,3 +42,9 @@ def test_an_animation_shows_each_frame(model, tmp_path):
             red, _, blue = film.convert("RGB").getpixel((film.width // 3, film.height // 2))
             redness.append(red - blue)
     assert np.sign(np.round(np.divide(redness, 40))).tolist() == [-1, 0, 1]
+
+
+def test_a_colour_bar_is_marked_on_both_sides_of_the_background(model):
+    values = 1.5 + model.mesh.points[:, 0]
+    figure = ek.plot.image(model.mesh, values, background=1.0, limits=(0.5, 9))
+    assert figure.axes[-1].get_yticks().tolist() == [0.5, 0.75, 1, 5, 9]

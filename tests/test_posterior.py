@@ -73,7 +73,7 @@ def test_the_evidence_and_the_draws_agree_with_importance_sampling():
     readings = ek.simulate(model, Phantom(1.0, [(Disk((0.2, 0.1), 0.25), 0.02)]), order=1)
     likelihood = likelihood_of(model, readings, 0.04 * np.abs(readings), MATERIALS)
     ball = likelihood.shapes.ball(np.array([0.2, 0.1]), 0.25, -1)
-    mode = modes.climb(likelihood.at(ball[None], 0.0), 1.0, 20)
+    mode = modes.find_mode(likelihood.at(ball[None], 0.0), 1.0, 20)
     # The samples come from a widened Laplace approximation, and are weighted by the true density.
     root = 1.1 * np.linalg.cholesky(np.linalg.inv(mode.quadratic(1.0)[2]))
     logs, places = [], []

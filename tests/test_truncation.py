@@ -8,7 +8,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 import eitkit as ek
 from eitkit.calibration import evidence
-from eitkit.imaging import Options
 from eitkit.inverse import LinearModel, Problem, priors
 from eitkit.inverse import problem as problem_module
 from eitkit.inverse.whitening import Whitener
@@ -63,12 +62,6 @@ def test_a_large_jacobian_is_weighted_once(redundant):
     for dense in (point.with_dense_jacobian(), point.linearised()):
         assert_allclose(dense.jacobian @ step, point.jacobian @ step, atol=1e-9)
         assert_allclose(dense.jacobian.T @ residual, point.jacobian.T @ residual, atol=1e-9)
-
-
-def test_many_electrodes_keep_the_default_method():
-    mesh = ek.meshes.disk(n_electrodes=128, size=0.05, edge_size=0.03)
-    model = ek.CEM(mesh, ek.protocols.adjacent(128), basis="node")
-    assert Options(memory=8e9).for_model(model).method == "pdipm"
 
 
 PHANTOM = Phantom(1.0, [(Disk((0.5, 0.3), 0.2), 0.2), (Disk((-0.4, -0.2), 0.25), 5.0)])

@@ -35,6 +35,15 @@ def to_jax(source: Source, *, grid: int | None = None, square: bool = False) -> 
 
     Raises:
         ImportError: JAX is not installed; the extra "jax" has it.
+
+    Example:
+        >>> import jax
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.disk(size=0.3), ek.protocols.adjacent(16))
+        >>> predict = ek.autodiff.to_jax(model)
+        >>> conductivity = jax.numpy.ones(model.n_parameters)
+        >>> jax.grad(lambda s: predict(s).sum())(conductivity).shape == conductivity.shape
+        True
     """
     return _converted("jax", source, grid, square)
 
@@ -47,6 +56,16 @@ def to_torch(source: Source, *, grid: int | None = None, square: bool = False) -
 
     Raises:
         ImportError: PyTorch is not installed; the extra "torch" has it.
+
+    Example:
+        >>> import torch
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.disk(size=0.3), ek.protocols.adjacent(16))
+        >>> batch = torch.ones(4, model.n_parameters, requires_grad=True)
+        >>> readings = ek.autodiff.to_torch(model)(batch)
+        >>> readings.square().sum().backward()
+        >>> readings.shape, batch.grad.shape == batch.shape
+        (torch.Size([4, 208]), True)
     """
     return _converted("torch", source, grid, square)
 

@@ -39,7 +39,7 @@ def on_cluster(
                     )
                 more = islice(remaining, max(_AHEAD * max(threads, 1) - len(running), 0))
                 running |= {
-                    client.submit(pickle.loads, _sealed(function, call), pure=False)
+                    client.submit(pickle.loads, _pickled_call(function, call), pure=False)
                     for call in more
                 }
                 if not running:
@@ -61,7 +61,7 @@ def on_cluster(
             raise _explained(error, client, address) from None
 
 
-def _sealed(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+def _pickled_call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
     """Return bytes whose unpickling makes the call.
 
     Dask would unpickle a plain call as it passes it on, and a scheduler or worker without eitkit

@@ -71,7 +71,9 @@ def write_dataset(
     cluster: str | None = None,
     progress: bool = True,
 ) -> Dataset:
-    """Simulate `count` random phantoms into a folder; what is already there is kept.
+    """Simulate `count` random phantoms into a folder, and return it as a `Dataset`.
+
+    Samples that are already there are kept.
 
     Sample k is `random_phantom(model.mesh, [seed, k], **phantom)`, whatever the workers.
 
@@ -144,7 +146,10 @@ def _simulated(job: _Job, samples: range) -> tuple[Array, Array, Array]:
 
 
 def _fingerprint(model: CEM) -> str:
-    """Of all that decides the readings, in single precision so that round-off does not count."""
+    """Return a hash of all that decides the readings.
+
+    It is taken in single precision, so that round-off does not count.
+    """
     protocol, mesh = model.protocol, model.mesh
     arrays = (mesh.cells, mesh.electrode_sizes, *mesh.electrodes, np.ptp(mesh.points, axis=0))
     arrays += (protocol.drives, protocol.senses, protocol.patterns, model.contact_impedance)

@@ -49,7 +49,9 @@ def reconstruct_files(
     reference_frequency: float | None = None,
     **options: Any,
 ) -> Iterator[Outcome]:
-    """What `eitkit reconstruct` does, yielding each file's outcome; a bad file stops no other.
+    """Image files as `eitkit reconstruct` does, and yield an `Outcome` for each.
+
+    A bad file stops no other.
 
     If it is interrupted, the same call goes on with the files that were not finished.
 

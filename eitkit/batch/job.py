@@ -75,7 +75,7 @@ class Job:
         return replace(self, reference=measured, reference_name=str(reference), _baselines={})
 
     def used(self, readings: Array, options: Options) -> Array:
-        """Return the readings, or their real part if their phase is not to be used."""
+        """Return the readings to image: their real part, unless their phase is to be used."""
         if self.with_phase and not np.iscomplexobj(readings):
             raise ValueError("Its readings, or its reference's, have no phase. Drop --complex.")
         return readings if self.with_phase or options.method == "linear" else readings.real

@@ -9,7 +9,11 @@ _ENDINGS = (".npz", ".png", ".gif", ".frames.npy", ".curve.png")
 
 
 def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) -> list[str]:
-    """Each source's own stem, unless it is shared, or an output would be an input or other data."""
+    """Return the stem of each source's output files.
+
+    It is the source's own, unless that is shared, or an output would overwrite an input or other
+    data.
+    """
     # A folder is a recording, and its whole name is its stem.
     sources = [
         s.resolve().with_name(f"{s.resolve().name}.eit") if s.is_dir() else s for s in sources
@@ -38,6 +42,6 @@ def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) 
 
 
 def _identity(path: Path) -> tuple[int, int]:
-    """The same for every link to a file, and for every spelling of its name."""
+    """Return a key that is the same for every link to a file, and every spelling of its name."""
     status = path.stat()
     return status.st_dev, status.st_ino

@@ -22,7 +22,9 @@ def sweep(
     cluster: str | None = None,
     **options: Any,
 ) -> list[Image]:
-    """`reconstruct(model, readings, alpha=alpha, **options)` for each alpha, without `posed`.
+    """Reconstruct the same readings with each alpha, in parallel, and return the images.
+
+    The options are those of `reconstruct`. The images have no `posed`.
 
     Args:
         workers: How many local processes; by default one per core.

@@ -30,7 +30,7 @@ _RARITY = 1.2  # each rarer order must fit better by this factor
 
 @dataclass(frozen=True, eq=False)
 class Convention:
-    """One way to read a vector of readings.
+    """One order and sign in which a vector of readings may be meant, and how well it fits.
 
     Attributes:
         order, sign: In words.
@@ -47,7 +47,10 @@ class Convention:
 
 
 def conventions(model: CEM, readings: Array) -> list[Convention]:
-    """Return the common orders and signs, the best fit first; among equals, the stated one."""
+    """Return a `Convention` for each common order and sign, the best fit first.
+
+    Among equal fits, the stated one comes first.
+    """
     predicted, found = model.evaluate(first_guess(model)).prediction.real, []
     for order, remedy, places in _orders(model.protocol):
         ordered = readings[places]

@@ -29,16 +29,20 @@ _LEAST_CORRELATION, _BY_CHANCE = 0.55, 4.0
 _ALL_ALIKE = 0.05  # unless they differ by less than this, or than half the prediction's spread
 _RETRIED = 16  # so many of the best are tried again without their worst electrodes
 _RARITY = 1.15  # a protocol must fit better by this factor for each thing that is rare about it
-# Rivals are within this factor and margin of the best misfit. One is out if it does worse by the
-# next factor with the best body, which may miss each reading by the tolerance at its own cost.
+# A protocol rivals the best one if its misfit is under _CLOSE times the best, plus _CLOSE_MARGIN.
+# It is then tried with an inhomogeneous body, whose fit weights each reading by _TOLERANCE, and is
+# dropped if that fit is _WORSE times worse than the best.
 _CLOSE, _CLOSE_MARGIN, _WORSE, _TOLERANCE = 1.5, 0.05, 2.0, 0.01
 _MAYBE_SATURATED = 0.9  # of the largest reading; no body can explain such ones, so they have no say
 _ALIKE = 1.25  # those that remain fit alike within this factor
 
 
 @dataclass(frozen=True)
-class Usual:
-    """Drive pairs (i, i + drive_skip + 1) for rising i, each read on (j, j + sense_skip + 1).
+class PairProtocol:
+    """A common protocol of electrode pairs on one ring.
+
+    It drives the pairs (i, i + drive_skip + 1) for rising i, and reads each on (j, j + sense_skip +
+    1).
 
     Attributes:
         n_patterns: How many drives; opposite pairs may be driven only once each.
@@ -90,7 +94,7 @@ class Usual:
 
     @property
     def rarity(self) -> int:
-        """How many things about it are rare."""
+        """The number of uncommon features that it has, which breaks ties between protocols."""
         unlike, odd = self.sense_skip not in (0, self.drive_skip), self.n_electrodes % 4 > 0
         return sum([2 * self.backward, self.drive_skip > 0, unlike, odd, not self.beside])
 
@@ -103,7 +107,7 @@ class Match(NamedTuple):
         misfit: The mean of |d − h| / (|d| + |h|), with a floor under small readings.
     """
 
-    usual: Usual
+    usual: PairProtocol
     sign: str
     misfit: float
 
@@ -206,7 +210,7 @@ def resembles(readings: Array, predicted: Array, correlation: float = _LEAST_COR
 
 
 @lru_cache(64)
-def usual_protocols(count: int, n_electrodes: int | None = None) -> tuple[Usual, ...]:
+def usual_protocols(count: int, n_electrodes: int | None = None) -> tuple[PairProtocol, ...]:
     """Return those with `count` readings, on one number of electrodes or on any."""
     fewest, most = max(_FEWEST_ELECTRODES, int(np.sqrt(count))), int(np.sqrt(2 * count)) + 6
     numbers = (
@@ -215,12 +219,13 @@ def usual_protocols(count: int, n_electrodes: int | None = None) -> tuple[Usual,
     return tuple(usual for n in numbers for usual in _on_ring(n, count))
 
 
-def _on_ring(n: int, count: int) -> Iterator[Usual]:
+def _on_ring(n: int, count: int) -> Iterator[PairProtocol]:
     for skip in range(n // 2) if not count % n else ():
         near = {(k + side) % n for k in (0, skip + 1, -skip - 1) for side in (-1, 0, 1)}
         if n * (n - len(near)) == count and n >= _FEWEST_FOR_MARGIN:
             yield from (
-                Usual(n, n, skip, skip, turns, False, False, False) for turns in (False, True)
+                PairProtocol(n, n, skip, skip, turns, False, False, False)
+                for turns in (False, True)
             )
     if not any(count * 2 in (n * each, 2 * n * each) for each in range(n - 4, n + 1)):
         return
@@ -230,10 +235,10 @@ def _on_ring(n: int, count: int) -> Iterator[Usual]:
             each = n if driven else n - len(touching)
             for n_patterns in {n, n // 2 if 2 * (drive + 1) == n else n}:
                 if n_patterns * each == count:
-                    yield Usual(n, n_patterns, drive, sense, False, driven, False)
-                    yield Usual(n, n_patterns, drive, sense, True, driven, False)
+                    yield PairProtocol(n, n_patterns, drive, sense, False, driven, False)
+                    yield PairProtocol(n, n_patterns, drive, sense, True, driven, False)
             if sense == drive and not driven and n * each == 2 * count:
-                yield Usual(n, n, drive, sense, False, False, True)
+                yield PairProtocol(n, n, drive, sense, False, False, True)
 
 
 def _on_driven(rows: Array) -> Array:

@@ -70,7 +70,7 @@ class Calibration:
         return self.gains * (self.model.predict(body) + self.offsets)
 
     def drifted(self, readings: Array) -> "Calibration":
-        """Return the calibration for a frame that differs from the reference mostly by one factor.
+        """Return the calibration for a frame that is mostly the reference times one factor.
 
         That happens as the water cools or the current sags. What the model misses then changes by
         the same factor. Where objects make most of the difference, the factor cannot be told so

@@ -33,7 +33,10 @@ class Consistency:
 
 
 def consistency(protocol: Protocol, readings: ArrayLike) -> Consistency | None:
-    """Estimate the noise from the readings alone; None if too few of them are redundant."""
+    """Estimate the noise from reciprocity alone, and return a `Consistency`.
+
+    It is None if too few of the (n_readings,) readings are redundant.
+    """
     values = checked_readings(readings, protocol.n_readings)
     valid = ~np.isnan(values)
     if protocol.redundancy is None:

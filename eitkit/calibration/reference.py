@@ -31,9 +31,10 @@ from eitkit.inverse.model import rank_of
 from eitkit.inverse.readings import checked_frame
 from eitkit.linalg.threads import serial_blas
 
-# What a homogeneous body leaves of the readings, and some other body could explain, as a share of
-# them. Above the first the reference is imaged, which may show its depth. Above the second it may
-# have structure. Tanks of water leave up to 0.01, and tanks with objects from 0.045.
+# Limits on the share of the readings that a homogeneous body leaves, and another body could
+# explain. Above _WORTH_IMAGING the reference is imaged, which may show its depth. Above
+# _UNEXPLAINED it may have structure. Tanks of water leave up to 0.01, and tanks with objects from
+# 0.045.
 _WORTH_IMAGING, _UNEXPLAINED = 0.005, 0.02
 # Structure must also gain this in log evidence, and its log conductivity vary by this root mean
 # square. Below that it hardly changes the sensitivities, and may be the model's own error.
@@ -67,6 +68,17 @@ def calibrate(
         screen: Check the order and the sign, and leave out bad electrodes with a warning.
         fit: "outline", "depth" or both, to estimate those of a 2D body too.
         background_phase: As in `imaging.Options`.
+
+    Returns:
+        A `calibration.Calibration`. Pass it as the `reference` of any number of images.
+
+    Example:
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.disk(size=0.15), ek.protocols.adjacent(16), 0.01)
+        >>> empty = ek.simulate(model, 0.3, noise=0.001)
+        >>> calibration = ek.calibrate(model, empty)
+        >>> round(calibration.background, 2)
+        0.3
     """
     name, parts = "reference readings", checked_parts(fit)
     readings = checked_frame(reference, model.n_readings, name)

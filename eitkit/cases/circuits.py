@@ -44,13 +44,13 @@ _CIRCUITS = {
 
 
 def source(x: Array) -> Array:
-    """The signal on [0, 1]: two steps and a smooth bump."""
+    """Return the signal on [0, 1]: two steps and a smooth bump."""
     bump = np.sin(2 * np.pi * x) ** 4 * (x > 0.5)
     return 0.75 * ((x > 0.1) & (x < 0.25)) + 0.25 * ((x > 0.3) & (x < 0.35)) + bump
 
 
 def blurred(noise: float = 0.02) -> Problem:
-    """80 samples of the blurred `source`, under the identity prior with α = 0.001.
+    """Return the problem of 80 blurred samples of `source`, with the identity prior and α = 0.001.
 
     As in the thesis, the matrix that is inverted also makes the data: an inverse crime.
     """
@@ -60,7 +60,7 @@ def blurred(noise: float = 0.02) -> Problem:
 
 
 def circuit(number: int) -> Array:
-    """The 144 resistances of circuit 1, 2 or 3, in Ω."""
+    """Return the 144 resistances of circuit 1, 2 or 3, in Ω."""
     middles, values = ResistorNetwork.grid().graph.positions, np.ones(144)
     for (low, high), resistance in _CIRCUITS[number]:
         values[((middles >= low) & (middles <= high)).all(axis=1)] = resistance
@@ -68,7 +68,7 @@ def circuit(number: int) -> Array:
 
 
 def sensitivities(across: int) -> Array:
-    """(samples, 144) |∂reading/∂resistance| over its mean, with 8 electrodes.
+    """Return (samples, 144) |∂reading/∂resistance| over its mean, with 8 electrodes.
 
     The samples are all readings of the three circuits and of the homogeneous start. The current
     enters `across` electrodes away from the reference: 1 is circular, 4 opposite.
@@ -83,7 +83,10 @@ def sensitivities(across: int) -> Array:
 
 
 def problem(number: int, n_electrodes: int, prior: str, noise: float = 0.0) -> Problem:
-    """For 1 A, in resistances, with α = 0.1 and the prior "Tikhonov", "identity" or "TV"."""
+    """Return the problem of finding a circuit's resistances from readings at 1 A.
+
+    It has α = 0.1, and the prior "Tikhonov", "identity" or "TV".
+    """
     model = ResistorNetwork.grid(9, n_electrodes)
     readings = Noise(relative=noise).apply(model.predict(1 / circuit(number)))
     regulariser = {
@@ -141,7 +144,7 @@ def _near_gcv(point: Point) -> float:
 
 
 def errors(number: int, resistances: Array) -> tuple[float, float, float]:
-    """The mean and the largest relative error in %, and the largest in Ω: equation (6.1)."""
+    """Return the mean and the largest relative error in %, and the largest in Ω: equation (6.1)."""
     truth = circuit(number)
     wrong = np.abs(resistances - truth)
     mean = np.linalg.norm(wrong) / np.linalg.norm(truth)

@@ -20,7 +20,7 @@ class Case:
     truth: Phantom
 
     def error(self, image: Array) -> float:
-        """The relative error, weighted by volume."""
+        """Return the relative error, weighted by volume."""
         return relative_error(self.mesh, image, self.truth)
 
 

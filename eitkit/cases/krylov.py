@@ -39,7 +39,7 @@ class Run(NamedTuple):
 
 
 def deconvolution() -> tuple[Problem, Array]:
-    """512 samples of a blurred step function with 1 % noise, and that function."""
+    """Return the problem of 512 blurred samples of steps with 1 % noise, and the true steps."""
 
     def signal(n: int) -> Array:
         edges, levels = [0.1, 0.25, 0.4, 0.5, 0.7, 0.85], [0, 0.6, 1.0, 0.2, 0.8, 0.4, 0]
@@ -52,13 +52,13 @@ def deconvolution() -> tuple[Problem, Array]:
 
 
 def optodes(shift: float) -> Array:
-    """(80, 3) places on five rings, turned by a share of their spacing."""
+    """Return (80, 3) places on five rings, turned by a share of their spacing."""
     turns, heights = np.meshgrid(2 * np.pi * (np.arange(16) + shift) / 16, np.linspace(7, 43, 5))
     return np.column_stack([25 * np.cos(turns.flat), 25 * np.sin(turns.flat), heights.flat])
 
 
 def fluorescence(*, crime: bool = False, quick: bool = False) -> Case:
-    """Three balls in a cylinder, 80 sources and 80 detectors.
+    """Return the case of three balls in a cylinder, with 80 sources and 80 detectors.
 
     Args:
         crime: Make the readings on the same mesh. The paper names only one, so it seems to.
@@ -90,12 +90,12 @@ def dirichlet(case: Case) -> Case:
 
 
 def discrepancy(problem: Problem) -> float:
-    """η δ, with η = 1.1 and δ a hundredth of the readings' norm."""
+    """Return the residual norm η δ to stop at, with η = 1.1 and δ 1 % of the readings' norm."""
     return 0.011 * float(np.linalg.norm(problem.readings))
 
 
 def priorconditioned(problem: Problem, **options: Any) -> Run:
-    """Algorithm 3, with the problem's alpha as the damping τ."""
+    """Run the paper's Algorithm 3, with the problem's alpha as the damping τ; return a `Run`."""
     images: list[Array] = []
     result = iterated_mlsqr(
         problem,
@@ -108,7 +108,7 @@ def priorconditioned(problem: Problem, **options: Any) -> Run:
 
 
 def stacked_lsqr(problem: Problem, around: Array, **options: Any) -> Krylov:
-    """LSQR on [A; √τ L], where Lᵀ L is the prior's matrix M at the image `around`."""
+    """Run LSQR on [A; √τ L], where Lᵀ L is the prior's matrix M at the image `around`."""
     operator, root = problem.at(0.0).jacobian, _root(problem.prior, around, problem.alpha)
     m = len(problem.readings)
     both = LinearOperator(
@@ -121,7 +121,7 @@ def stacked_lsqr(problem: Problem, around: Array, **options: Any) -> Krylov:
 
 
 def unpriorconditioned(problem: Problem, count: int, most: int = 500) -> Run:
-    """The paper's reference: `count` lagged-diffusivity steps by LSQR under rule S2.
+    """Run the paper's baseline: `count` lagged-diffusivity steps by LSQR under rule S2.
 
     With alpha = 0 that is one run of plain LSQR, under rule S4.
     """

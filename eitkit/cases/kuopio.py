@@ -36,12 +36,12 @@ class Target(NamedTuple):
 
 
 def at_level(protocol: Protocol, readings: Array, level: int) -> Array:
-    """The readings without those that use the first 2 (level − 1) electrodes."""
+    """Return the readings without those that use the first 2 (level − 1) electrodes."""
     return np.where(protocol.involves(np.arange(2 * level - 2)), np.nan, readings)
 
 
 def training(folder: PathLike, levels: range = LEVELS) -> Iterator[Target]:
-    """The four measured targets at each level."""
+    """Yield the four measured training targets at each level, from the folder with their files."""
     files = [Path(folder) / f"{name}.mat" for name in ("ref", "data1", "data2", "data3", "data4")]
     model, reference, *measured = read_setup("ktc2023").load(*files)
     calibration = calibrate(model, reference)
@@ -54,7 +54,7 @@ def training(folder: PathLike, levels: range = LEVELS) -> Iterator[Target]:
 
 
 def simulated(model: CEM, seeds: range) -> Iterator[Target]:
-    """Tanks with one to five objects; the level is 1 + seed mod 7.
+    """Yield simulated tanks with one to five objects; the level is 1 + seed mod 7.
 
     The instrument errs as the real one does. Its electrodes are a fifth wider than stated and
     differ among themselves, gains are off by a few per cent, two channels are noisy, and the
@@ -94,7 +94,9 @@ def simulated(model: CEM, seeds: range) -> Iterator[Target]:
 
 
 def like_measured(folder: PathLike, seeds: Iterable[int]) -> Iterator[Target]:
-    """Tanks with one to five objects and the real tank's errors; the level is 1 + seed mod 7.
+    """Yield simulated tanks with the real tank's errors; the level is 1 + seed mod 7.
+
+    Each has one to five objects.
 
     The instrument is the one calibrated on the training reference: its electrodes, gains, offsets,
     amplifiers and leaks. A random mixture of what the best shapes leave of the four training
@@ -134,7 +136,7 @@ def like_measured(folder: PathLike, seeds: Iterable[int]) -> Iterator[Target]:
 
 
 def evaluation(folder: PathLike, levels: Iterable[int] = LEVELS) -> Iterator[Target]:
-    """The three targets of each level, from a folder laid out as the organisers' evaluation data.
+    """Yield each level's three targets, from a folder laid out as the evaluation data.
 
     It holds `evaluation_datasets/level<k>/{ref,data1,data2,data3}.mat` and
     `GroundTruths/level_<k>/<i>_true.mat`. Readings that a level lacks are not used, even if a file

@@ -49,25 +49,28 @@ class Tank:
         self._clean = cache(lambda truth: self.fine.predict(1 / truth.on(self.fine.mesh)))
 
     def readings(self, truth: Phantom, noise: float = 0.0, outliers: int = 0) -> Array:
-        """With Gaussian noise as a share of their spread, and outliers of 60 % of their size."""
+        """Return (96,) readings with Gaussian noise and outliers.
+
+        The noise is a share of the readings' spread, and an outlier is 60 % of their size.
+        """
         return Noise(spread=noise, outliers=outliers, outlier_size=0.6).apply(self._clean(truth))
 
     def problem(self, readings: Array, norms: str, alpha: float) -> Problem:
-        """Differences between pixels, weighted by their borders, under one of the `NORMS`."""
+        """Return the problem with one of the `NORMS`, and a prior on the jumps between pixels."""
         misfit, penalty = map(of_norm, NORMS[norms])
         prior = priors.differences(self.pixels.graph, weighted=True).replace(penalty=penalty)
         image = self.pixels @ Resistivity()
         return Problem(self.model, readings, prior, alpha, map=image, misfit=misfit)
 
     def solve(self, truth: Phantom, readings: Array, norms: str, alpha: float) -> Outcome:
-        """PD-IPM from the homogeneous background."""
+        """Run PD-IPM from the homogeneous background, and return the `Outcome`."""
         problem = self.problem(readings, norms, alpha)
         result = pdipm(problem, 100.0, tolerance=1e-3, max_iterations=40)
         image = self.pixels(result.unknowns)
         return Outcome(problem, result, image, relative_error(self.model.mesh, image, truth))
 
     def best(self, truth: Phantom, readings: Array, norms: str) -> Outcome:
-        """With the alpha that brings the image nearest to the truth, as in equation (92)."""
+        """Solve with the alpha that brings the image nearest to the truth, as in equation (92)."""
         tried: list[Outcome] = []
 
         def error(alpha: float) -> float:
@@ -79,7 +82,7 @@ class Tank:
 
 
 def landscape(outcome: Outcome, pair: Array, offsets: Array) -> Array:
-    """The objective's rise as two pixels move by these offsets from the solution."""
+    """Return the objective's rise as two pixels move by these offsets from the solution."""
     tangent = outcome.problem.at(outcome.result.unknowns).linearised().problem
     here = tangent.at(pdipm(tangent, outcome.result.unknowns, tolerance=1e-8).unknowns)
     first, second = np.eye(len(here.unknowns))[pair]

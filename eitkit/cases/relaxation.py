@@ -125,7 +125,9 @@ def scaled_cylinder(
 
 
 def skin(cracks: int, smoothed: bool, *, quick: bool = False) -> Case:
-    """Cases 4 and 5 (one crack) or 11 and 12 (two), simulated; in S, as a sheet conductance.
+    """Return a simulation of Case 4 or 5 (one crack), or 11 or 12 (two), on a sensing skin.
+
+    The image is a sheet conductance, in S.
 
     The paint is uneven by 10 %. Readings of the intact skin correct for that, and its homogeneous
     estimate is the upper bound.
@@ -147,7 +149,7 @@ def skin(cracks: int, smoothed: bool, *, quick: bool = False) -> Case:
 def as_in_paper(
     case: Case, relaxation: float, inner: Splitting | None = _INNER, **limits: Any
 ) -> Result:
-    """A fixed relaxation, 6,000 inner iterations, and the stagnation rule."""
+    """Run RIPGN as the paper does: a fixed relaxation, 6,000 inner iterations, and its stop."""
     options: dict[str, Any] = {"tolerance": 0, "stop": _stagnates, "max_iterations": 60} | limits
     return ripgn(
         case.problem, case.start, relaxation=relaxation, proximal=1e-10, inner=inner, **options
@@ -155,13 +157,15 @@ def as_in_paper(
 
 
 def by_newton(case: Case, **limits: Any) -> Result:
-    """The paper's baseline for smooth problems: Newton steps with a line search."""
+    """Run the paper's baseline for smooth problems: Newton steps with a line search."""
     options: dict[str, Any] = {"stop": _stagnates, "max_iterations": 60} | limits
     return newton(case.problem, case.start, model_curvature=False, step_rule=steps.exact, **options)
 
 
 def balancing(case: Case, lengths: Array, count: int, iterations: int = 6000) -> Array:
-    """(count, 2, len(lengths)) each subproblem's objective, balanced and not, for each step t.
+    """Return (count, 2, len(lengths)) objectives of the subproblems, for each step length t.
+
+    The middle axis is for balanced and for equal dual steps.
 
     The outer iteration goes on with w = 3/4 and the paper's own inner solver.
     """
@@ -177,7 +181,10 @@ def balancing(case: Case, lengths: Array, count: int, iterations: int = 6000) ->
 
 
 def _stagnates(history: dict[str, Array]) -> str:
-    """The paper's threshold of 0.5 is 0.4 % of its objective, whose size depends on the drive."""
+    """Return the paper's stopping rule, with its threshold as a share of the objective.
+
+    Its threshold of 0.5 is 0.4 % of its objective, whose size depends on the drive.
+    """
     return stagnation(0.004 * history["objective"][-1])(history)
 
 
@@ -245,14 +252,14 @@ def _skin_models(quick: bool) -> tuple[CEM, CEM]:
 
 
 def _crack(path: list[tuple[float, float]]) -> Polygon:
-    """About 5 mm wide, so that the data's mesh resolves it."""
+    """Return a crack about 5 mm wide, so that the mesh which makes the readings resolves it."""
     along = np.subtract(path[-1], path[0])
     across = 0.003 * np.array([-along[1], along[0]]) / np.linalg.norm(along)
     return Polygon(np.vstack([path + across, (path - across)[::-1]]))
 
 
 def _smoothed(problem: Problem, scale: Scale) -> Problem:
-    """The paper adds γ to the square of the slope times the triangle's area."""
+    """Return the problem with the paper's smoothing: γ is added to (slope · triangle's area)²."""
     beta = _SMOOTHING * (scale.unit / problem.prior.weights) ** 2
     return problem.replace(prior=problem.prior.replace(penalty=Absolute(beta)))
 
@@ -264,7 +271,10 @@ def _barred(
     strength: float,
     upper: tuple[float, float] | None = None,
 ) -> Problem:
-    """Barriers whose strengths are multiples of √(2 J) at the start; `upper` is a limit and one."""
+    """Add barriers whose strengths are multiples of √(2 J) at the start.
+
+    `upper` is the upper limit and its multiple.
+    """
     scale = np.sqrt(2 * problem.at(start).objective)
     others = [priors.barrier(graph, _LEAST, strength * scale)]
     if upper is not None:

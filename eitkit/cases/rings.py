@@ -28,7 +28,7 @@ PHANTOM_B = Phantom(1.0, [*PHANTOM_A.objects, (Disk((0.0, -0.45), 0.27), 1.1)])
 
 
 def ring_mesh(counts: Sequence[int]) -> Mesh:
-    """A unit disk with these numbers of nodes on its rings, and 16 electrodes of one edge each."""
+    """Mesh a unit disk with these numbers of nodes on its rings, and 16 electrodes of one edge."""
     points = [np.zeros((1, 2))]
     for k, count in enumerate(counts, 1):
         angles = 2 * np.pi * (np.arange(count) / count - 0.5 / counts[-1])
@@ -73,7 +73,10 @@ def edges(mesh: Mesh) -> Prior:
 
 
 def layered_tank(alpha: float) -> Case:
-    """1,104 tetrahedra with a crescent in the second layer. As in the paper, an inverse crime."""
+    """Return the case of 1,104 tetrahedra with a crescent in the second layer.
+
+    As in the paper, it is an inverse crime.
+    """
     section = ring_mesh([4, 10, 16, 32])
     mesh = extrude(
         Mesh(3 * section.points, section.cells, section.electrodes), 4.0, 4, rings=[(1, 2), (3, 4)]
@@ -115,7 +118,9 @@ def as_in_paper(case: Case, count: int, first_alpha: float, **options: Any) -> A
 
 
 def iterates(case: Case, count: int, **options: Any) -> Array:
-    """(count + 1, n_cells) the start and each iterate: by PD-IPM, or by Gauss–Newton if quadratic.
+    """Return (count + 1, n_cells) the start and each iterate of PD-IPM.
+
+    A quadratic prior gets Gauss–Newton instead.
 
     A run that converges earlier repeats its last.
     """

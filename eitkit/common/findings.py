@@ -16,11 +16,11 @@ class ConvergenceWarning(FindingWarning):
 
 @dataclass(frozen=True)
 class Finding:
-    """One reason to distrust an image.
+    """One reason to distrust an image. The manual's page on findings explains each kind.
 
     Attributes:
-        kind: "electrode", "saturation", "outliers", "reciprocity", "protocol", "outline",
-            "depth", "misfit", "flat", "bounds", "convergence", "segmentation", "timing" or
+        kind: "electrode", "saturation", "outliers", "reciprocity", "protocol", "outline", "depth",
+            "misfit", "flat", "bounds", "convergence", "phase", "segmentation", "timing" or
             "breathing".
         message: The evidence, and what to do. It calls electrodes what the picture calls them.
         electrodes: Those that it concerns, counted from 0.

@@ -24,7 +24,7 @@ _SHORTEST_RING = 1e-3  # as a share of the thickness; the number of cosines grow
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class CEM:
-    """The complete electrode model: conductivity in S/m → readings.
+    """The complete electrode model, which predicts readings from a conductivity.
 
         ∇·(σ∇u) = 0 inside,    u + z_l σ ∂u/∂n = U_l and ∫ σ ∂u/∂n = I_l on electrode l,
 
@@ -41,6 +41,16 @@ class CEM:
             for multigrid where the factor would take more than 4 GB.
         ring: (bottom, top) in metres above the floor, if the electrodes of a 2D body are shorter
             than its `thickness`. Current then spreads above and below them: the 2.5D model.
+
+    Example:
+        >>> import eitkit as ek
+        >>> mesh = ek.meshes.disk(radius=0.1, n_electrodes=16, size=0.02)
+        >>> model = ek.CEM(mesh, ek.protocols.adjacent(16, current=1e-3), thickness=0.05)
+        >>> volts = model.predict(0.5)  # for 0.5 S/m everywhere
+        >>> volts.shape
+        (208,)
+        >>> model.jacobian(0.5).shape == (208, mesh.n_cells)
+        True
     """
 
     mesh: Mesh
@@ -114,7 +124,7 @@ class CEM:
 
     @cached_property
     def redundancy(self) -> tuple[Array, Array] | None:
-        """See `Protocol.redundancy`."""
+        """The independent readings, and the matrix that gives all; see `Protocol.redundancy`."""
         with serial_blas():
             return self.protocol.redundancy
 
@@ -130,15 +140,23 @@ class CEM:
         return assembly + (fields + factors) * (1 if self.ring is None else _PRISM_MEMORY)
 
     def predict(self, conductivity: ArrayLike) -> Array:
-        """The (n_readings,) readings for one conductivity, or for one per cell or node."""
+        """Return the (n_readings,) readings: in V with current drive, and in A with voltage drive.
+
+        Args:
+            conductivity: In S/m, real or complex: one value, or one per cell or node.
+        """
         return self.evaluate(conductivity).prediction.copy()
 
     def jacobian(self, conductivity: ArrayLike) -> Array:
-        """∂readings/∂conductivity, of shape (n_readings, n_parameters)."""
+        """Return ∂readings/∂conductivity, of shape (n_readings, n_parameters).
+
+        Args:
+            conductivity: As for `predict`.
+        """
         return self.evaluate(conductivity).jacobian()
 
     def evaluate(self, conductivity: ArrayLike) -> Fields:
-        """Solve once, for the prediction, its derivatives, the potentials and the currents.
+        """Solve the model, and return `forward.Fields`: readings, derivatives and potentials.
 
         The latest solution is remembered, so `predict` followed by `jacobian` factors once.
         """
@@ -154,11 +172,11 @@ class CEM:
         return fields
 
     def admits(self, conductivity: Array) -> bool:
-        """Whether the model can be evaluated there."""
+        """Return whether all conductivities are finite and have a positive real part."""
         return bool(np.all(np.isfinite(conductivity) & (conductivity.real > 0)))
 
     def replace(self, **changes: Any) -> "CEM":
-        """A model with some arguments changed, which shares what need not be built again."""
+        """Return a model with some arguments changed. It shares what need not be built again."""
         other = replace(self, **changes)
         if not changes.keys() & {"mesh", "order", "basis"}:
             object.__setattr__(other, "_system", self._system)
@@ -233,7 +251,7 @@ def _checked_ring(ring: ArrayLike, thickness: float) -> tuple[float, float]:
 
 
 def _positive(name: str, values: ArrayLike, size: int, per: str) -> Array:
-    """A read-only copy with `size` finite values whose real parts are positive."""
+    """Return a read-only copy with `size` finite values whose real parts are positive."""
     array = np.asarray(values)
     if array.dtype.kind not in "iufc" or array.shape not in ((), (size,)):
         raise ValueError(

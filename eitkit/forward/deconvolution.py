@@ -6,7 +6,7 @@ from eitkit.common.arrays import Array
 
 
 def gaussian_blur(n: int, width: float) -> Array:
-    """The (n, n) matrix that blurs n samples on [0, 1]; `inverse.LinearModel` makes it a model.
+    """Return the (n, n) matrix that blurs n samples on [0, 1], for `inverse.LinearModel`.
 
     The kernel is a Gaussian of unit integral and standard deviation `width`, by the midpoint rule.
     """

@@ -28,11 +28,11 @@ class Layout:
         self.pairs = np.column_stack([protocol.patterns, which])
 
     def read(self, transfer: Array) -> Array:
-        """The readings, given the matrix from a drive to the response, or a stack of those."""
+        """Return the readings of a transfer matrix, or of a stack of those."""
         return (self.protocol.drives @ transfer @ self.senses.T)[..., *self.pairs.T]
 
     def spread(self, weights: Array) -> Array:
-        """The adjoint of `read`."""
+        """Return the adjoint of `read`."""
         shape = (self.protocol.n_patterns, len(self.senses))
         table = sparse.coo_array((weights, tuple(self.pairs.T)), shape)
         return self.protocol.drives.T @ (table @ self.senses)
@@ -77,11 +77,16 @@ class Fields:
         # `mix` combines the solution's drives into one field per electrode, up to `level`.
         mix: Array
         if layout.protocol.drive == "current":
+            # Field l has a unit current at l that leaves evenly through all electrodes, and their
+            # mean potential is zero. So the transfer matrix is Cᵀ R C / thickness, with C =
+            # centred.
             centred = np.eye(n - 1, n) - 1 / n
             mix, self._scale = centred / thickness, -thickness
             level = -(resistance @ mix).sum(axis=0) / n
             self.transfer = centred.T @ resistance @ mix
         else:
+            # Field l has 1 V at l and 0 V elsewhere. With D the potentials less the last one's, its
+            # currents are R⁻¹ D, and the transfer matrix is thickness · Dᵀ R⁻¹ D.
             differences = np.column_stack([np.eye(n - 1), -np.ones(n - 1)])
             mix, self._scale = np.linalg.solve(resistance, differences), thickness
             level = np.eye(n)[-1]
@@ -95,7 +100,7 @@ class Fields:
             self._found = self._interior
 
     def jacobian(self, chain: Matrix | None = None, rows: Array | None = None) -> Array:
-        """∂readings/∂conductivity, of shape (n_readings, n_parameters).
+        """Return ∂readings/∂conductivity, of shape (n_readings, n_parameters).
 
         Args:
             chain: A sparse (n_parameters, n) matrix. The result is J @ chain, and J is not formed.
@@ -118,13 +123,13 @@ class Fields:
             )
 
     def jvp(self, direction: ArrayLike) -> Array:
-        """J v, without forming J."""
+        """Return the (n_readings,) product J v for an (n_parameters,) v, without forming J."""
         v = _vector("direction", direction, len(self.conductivity))
         change = _total(stiffness.form(v, fields) for _, stiffness, fields in self._modes)
         return self._scale * self._layout.read(change)
 
     def vjp(self, weights: ArrayLike) -> Array:
-        """Jᵀ w, without forming J."""
+        """Return the (n_parameters,) product Jᵀ w for an (n_readings,) w, without forming J."""
         coupling = self._layout.spread(_vector("weights", weights, len(self.prediction)))
         return _total(
             stiffness.traces(product(fields, self._scale * coupling), fields)
@@ -132,12 +137,13 @@ class Fields:
         )
 
     def contact_jacobian(self) -> Array:
-        """∂readings/∂contact impedances, of shape (n_readings, n_electrodes)."""
+        """Return ∂readings/∂contact impedances, of shape (n_readings, n_electrodes)."""
         return -self._scale * self._layout.read(self._interior.by_contact()).T
 
     def shape_jacobian(self, velocities: Matrix | Strain) -> Array:
-        """∂readings/∂t as the nodes move by t times each column of (n_nodes · dim, k) `velocities`.
+        """Return the (n_readings, k) derivatives ∂readings/∂t as the mesh deforms.
 
+        The nodes move by t times each column of the (n_nodes · dim, k) `velocities`.
         The electrodes are taken to keep their sizes. Velocities that are used many times may be
         given as their `Strain`.
         """
@@ -157,15 +163,16 @@ class Fields:
         return self._scale * np.vstack(parts).T
 
     def potentials(self) -> Array:
-        """(n_patterns, n_nodes) in V. With current drive the electrodes' mean potential is zero.
+        """Return the (n_patterns, n_nodes) potentials in V.
 
+        With current drive, the electrodes' mean potential is zero.
         In a prism with a `ring`, this and the current density are means over the height.
         """
         at_nodes = self._modes[0].potentials[: self._system.space.mesh.n_nodes]
         return self._layout.protocol.drives @ at_nodes.T
 
     def current_density(self) -> Array:
-        """(n_patterns, n_cells, dim) −σ∇u at the cells' centres, in A/m²."""
+        """Return (n_patterns, n_cells, dim) −σ∇u at the cells' centres, in A/m²."""
         space, conductivity = self._system.space, self.conductivity
         if self._system.basis == "node":
             conductivity = conductivity[space.mesh.cells].mean(axis=1)

@@ -16,7 +16,9 @@ from eitkit.linalg import factor
 
 
 class Fluorescence:
-    """The fluorescence yield h at the nodes → emitted light over excitation light.
+    """The diffusion model of fluorescence tomography, which is linear in the yield.
+
+    It turns the yield h at the nodes into emitted light over excitation light:
 
         −∇·κ∇Φ + μ Φ = 0  and  −∇·κ∇Ψ + μ Ψ = h Φ  inside,
         Φ + 2ζκ ∂Φ/∂n = source  and  Ψ + 2ζκ ∂Ψ/∂n = 0  on the surface.
@@ -69,21 +71,21 @@ class Fluorescence:
         self.n_parameters, self.n_readings = mesh.n_nodes, self._direct.size
 
     def admits(self, parameters: Array) -> bool:
-        """Whether all yields are finite."""
+        """Return whether all yields are finite."""
         return bool(np.isfinite(parameters).all())
 
     def predict(self, yields: ArrayLike) -> Array:
-        """A h."""
+        """Return the (n_readings,) readings A h, for (n_nodes,) yields h."""
         weighted = self._excitation * (self._masses * np.asarray(yields))[:, None]
         return (weighted.T @ self._adjoint / self._direct).ravel()
 
     def adjoint(self, weights: Array) -> Array:
-        """Aᵀ w."""
+        """Return the (n_nodes,) product Aᵀ w, for (n_readings,) weights w."""
         mixed = self._excitation @ (weights.reshape(self._direct.shape) / self._direct)
         return self._masses * np.einsum("nd,nd->n", mixed, self._adjoint)
 
     def evaluate(self, parameters: Array) -> "_Emission":
-        """The prediction and its derivatives."""
+        """Return the prediction and its derivatives."""
         return _Emission(self, parameters)
 
 

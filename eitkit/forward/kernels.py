@@ -70,7 +70,7 @@ def sensitivities(
 
     def columns(start: int, stop: int) -> None:
         total = np.empty((n_left, n_right))
-        room = _Room(
+        room = _Workspace(
             place=np.full(len(left), -1, np.int32),
             dofs=np.empty(most, np.uint64),
             rows=np.empty(matrices.dofs.shape[1], np.uint64),
@@ -107,7 +107,7 @@ def forms(elements: Array, dofs: Array, starts: Array, fields: Array, *, has_mas
     return sensitivities(single, fields, fields, pairs, runs).T.reshape(-1, width, width)
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """One thread's working arrays.
 
     Attributes:
@@ -138,12 +138,12 @@ def _sensitivities(
     left: Array,
     right: Array,
     places: Array,
-    room: _Room,
+    room: _Workspace,
     out: Array,
     start: int,
     stop: int,
 ) -> None:
-    """out[j] = the given flat places of Σ weight · leftᵀ K_k right, over the terms k of sum j."""
+    """Set out[j] to the given flat entries of Σ weight · leftᵀ K_k right, over sum j's terms k."""
     first, kept = (0, 0.0) if matrices.has_mass else (1, 1.0)
     total = room.total[:, :]
     for j in range(start, stop):
@@ -169,7 +169,7 @@ def _clear(matrix: Array) -> None:
 
 
 @subroutine
-def _sum_block(matrices: ElementMatrices, k: int, room: _Room) -> int:
+def _sum_block(matrices: ElementMatrices, k: int, room: _Workspace) -> int:
     """Add K_k to the room's block, and return the number of its unknowns."""
     per_cell, n = len(matrices.values) // len(matrices.dofs), 0
     block, rows = room.block, room.rows
@@ -197,7 +197,7 @@ def _sum_block(matrices: ElementMatrices, k: int, room: _Room) -> int:
 def sampled_products(
     rows: Array, columns: Array, left: Array, right: Array, out: Array, start: int, stop: int
 ) -> None:
-    """The entries of left rightᵀ in a lower triangle, each with its mirror image added."""
+    """Fill in the entries of left rightᵀ in a lower triangle, each with its mirror image added."""
     for entry in range(start, stop):
         i, j = rows[entry], columns[entry]
         total = 0 * left[i, 0] * right[i, 0]

@@ -16,7 +16,7 @@ from eitkit.linalg import factor
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResistorNetwork:
-    """Conductances in S → readings, by Kirchhoff's laws.
+    """A network of resistors, which predicts readings in V from conductances in S.
 
     Attributes:
         points: (n_nodes, dim) where the nodes are drawn.
@@ -42,7 +42,10 @@ class ResistorNetwork:
 
     @classmethod
     def grid(cls, side: int = 9, n_electrodes: int = 8, current: float = 1.0) -> "ResistorNetwork":
-        """side × side nodes. Neighbouring electrodes are driven, and read against the sink.
+        """Return a square grid of side × side nodes.
+
+        Neighbouring electrodes are driven, and all are read against the one where the current
+        leaves.
 
         The electrodes count clockwise: one at each corner, and the others evenly between.
         """
@@ -69,12 +72,12 @@ class ResistorNetwork:
 
     @property
     def redundancy(self) -> tuple[Array, Array] | None:
-        """See `Protocol.redundancy`."""
+        """The independent readings, and the matrix that gives all, as in `Protocol`."""
         return self.protocol.redundancy
 
     @cached_property
     def graph(self) -> Graph:
-        """For priors: resistors are neighbours where they meet at an angle."""
+        """The graph for priors, in which resistors that meet at an angle are neighbours."""
         meeting = sparse.triu(abs(self._incidence) @ abs(self._incidence).T, 1, format="coo")
         along = self._incidence @ self.points
         along = along / np.linalg.norm(along, axis=1, keepdims=True)
@@ -84,15 +87,15 @@ class ResistorNetwork:
         return Graph(middles, np.ones(len(middles)), pairs, np.ones(len(pairs)))
 
     def admits(self, conductances: Array) -> bool:
-        """Whether all conductances are positive."""
+        """Return whether all conductances are positive."""
         return bool(np.all(np.isfinite(conductances) & (conductances > 0)))
 
     def predict(self, conductances: ArrayLike) -> Array:
-        """The readings for one conductance, or for one per resistor."""
+        """Return the (n_readings,) readings for one conductance, or one per resistor."""
         return self.evaluate(conductances).prediction
 
-    def evaluate(self, conductances: ArrayLike) -> "_Drops":
-        """The prediction and its derivatives."""
+    def evaluate(self, conductances: ArrayLike) -> "_VoltageDrops":
+        """Return the prediction and its derivatives."""
         values = np.asarray(conductances, dtype=float)
         if values.shape not in ((), (self.n_parameters,)) or not self.admits(values):
             raise ValueError(f"Give one positive conductance, or {self.n_parameters} of them.")
@@ -101,7 +104,7 @@ class ResistorNetwork:
         loads = np.zeros((len(self.points), n))
         loads[self.electrodes] = np.eye(n) - 1 / n
         matrix = grounded.T @ sparse.diags_array(values) @ grounded
-        return _Drops(self.protocol, values, grounded @ factor(matrix).solve(loads[1:]))
+        return _VoltageDrops(self.protocol, values, grounded @ factor(matrix).solve(loads[1:]))
 
     @cached_property
     def _incidence(self) -> sparse.csr_array:
@@ -110,7 +113,7 @@ class ResistorNetwork:
         return sparse.csr_array(entries, shape=(k, len(self.points)))
 
 
-class _Drops:
+class _VoltageDrops:
     """A reading is Σ g · drive's drop · adjoint's drop, so ∂/∂g is minus that product."""
 
     def __init__(self, protocol: Protocol, conductances: Array, drops: Array) -> None:

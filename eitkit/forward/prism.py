@@ -48,6 +48,7 @@ class Prism:
         factors = [self._analysis.factor(values) for values in entries]
         blocks = [factor.condensed() for factor in factors]
 
+        # The matrix Z of the module's docstring; `under` holds the N_j.
         n_profiles, n_electrodes = modes.loads.shape[1], len(contact_impedance)
         contact = contact_impedance[self._owners] * self._inverse_mass / covered
         under = np.array(blocks)[:, self._slots[:, None], self._slots]
@@ -56,6 +57,8 @@ class Prism:
         ) + np.kron(np.eye(n_profiles), contact)
         # Only the constant profile carries a net current.
         totals = np.kron(np.eye(n_profiles, 1), np.eye(n_electrodes)[self._owners])
+        # The least qᵀ Z q with the net currents Eᵀ q = I has q = Z⁻¹ E U, where (Eᵀ Z⁻¹ E) U = I.
+        # The multipliers U are the electrodes' potentials.
         responses = np.linalg.solve(impedance, totals)
         drives = np.eye(n_electrodes, n_electrodes - 1) - np.eye(n_electrodes)[:, -1:]
         voltages = np.linalg.solve(totals.T @ responses, drives)

@@ -51,7 +51,7 @@ class Space:
         return self.dofs(self.mesh.cells)
 
     def dofs(self, simplices: Array) -> Array:
-        """The unknowns of cells or facets, in the order of the reference basis."""
+        """Return the unknowns of cells or facets, in the order of the reference basis."""
         places = self._element(simplices.shape[1] - 1).doflocs
         columns = []
         for weights in np.column_stack([1 - places.sum(axis=1), places]):
@@ -63,7 +63,7 @@ class Space:
         return np.column_stack(columns)
 
     def stiffness(self, basis: str) -> Array:
-        """∫ ψ_v ∇φ_i · ∇φ_j for (cell, v, pair), over the local `pairs`.
+        """Return ∫ ψ_v ∇φ_i · ∇φ_j for (cell, v, pair), over the local `pairs`.
 
         ψ is the conductivity's basis: 1 for "cell", the corners' hat functions for "node".
         """
@@ -72,11 +72,11 @@ class Space:
         return np.tensordot(metric, self._reference(basis), 2)
 
     def weighted_mass(self, basis: str) -> Array:
-        """∫ ψ_v φ_i φ_j for (cell, v, pair), as in `stiffness`."""
+        """Return ∫ ψ_v φ_i φ_j for (cell, v, pair), as in `stiffness`."""
         return self.mesh.volumes[:, None, None] * self._reference_mass(basis)
 
     def deformed(self, basis: str, conductivity: Array, strain: Strain, wavenumber: float) -> Array:
-        """The change of K + λ² M in each cell of a strain, for (cell, pair).
+        """Return the change of K + λ² M in each cell of a strain, for (cell, pair).
 
         It is ∫ σ ∇φ_iᵀ (div V − ∇V − ∇Vᵀ) ∇φ_j + λ² σ φ_i φ_j div V, for the wavenumber λ.
         """
@@ -92,7 +92,7 @@ class Space:
         return local
 
     def mass(self, simplices: Array) -> Array:
-        """(k, k) ∫ φ_i φ_j over a cell or facet like these, of unit size."""
+        """Return (k, k) ∫ φ_i φ_j over a cell or facet like these, of unit size."""
         points, weights = self._quadrature(simplices.shape[1] - 1, 2 * self.order)
         values = self._basis(points)[0]
         return (values * weights) @ values.T
@@ -111,20 +111,20 @@ class Space:
         return np.argsort(np.append(2 * ranks + 1, 2 * ranks[edges].min(axis=1)), kind="stable")
 
     def gradient(self, functions: Array) -> Array:
-        """(m, n_cells, dim) gradients at the cells' centres of (size, m) functions."""
+        """Return (m, n_cells, dim) gradients at the cells' centres of (size, m) functions."""
         center = np.full((self.mesh.dim, 1), 1 / (self.mesh.dim + 1))
         slopes = self._basis(center)[1][..., 0] @ self.mesh.gradients[:, 1:]
         return np.einsum("cim,cid->mcd", functions[self.cell_dofs], slopes)
 
     def _reference(self, basis: str) -> Array:
-        """∫ ψ_v ∂_a φ_i ∂_b φ_j over a reference cell of unit volume, for (a, b, v, pair)."""
+        """Return ∫ ψ_v ∂_a φ_i ∂_b φ_j over a cell of unit volume, for (a, b, v, pair)."""
         points, weights = self._quadrature(self.mesh.dim, 2 * self.order - 1)
         slopes = self._basis(points)[1]
         first, second = (slopes[side] for side in self.pairs)
         return np.einsum("vq,paq,pbq->abvp", weights * _shapes(basis, points), first, second)
 
     def _reference_mass(self, basis: str) -> Array:
-        """∫ ψ_v φ_i φ_j over a reference cell of unit volume, for (v, pair)."""
+        """Return ∫ ψ_v φ_i φ_j over a reference cell of unit volume, for (v, pair)."""
         points, weights = self._quadrature(self.mesh.dim, 2 * self.order + 1)
         values = self._basis(points)[0]
         first, second = (values[side] for side in self.pairs)
@@ -138,7 +138,7 @@ class Space:
         return points, weights / weights.sum()
 
     def _basis(self, points: Array) -> tuple[Array, Array]:
-        """(k, q) values and (k, dim, q) gradients of the reference basis at (dim, q) points."""
+        """Return (k, q) values and (k, dim, q) gradients of the basis at (dim, q) points."""
         element = self._element(len(points))
         values, slopes = zip(
             *(element.lbasis(points, k) for k in range(len(element.doflocs))), strict=True

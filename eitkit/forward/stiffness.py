@@ -53,7 +53,7 @@ class Stiffness:
         return self._scatter @ (self._factors @ conductivity)
 
     def form(self, conductivity: Array, fields: Array) -> Array:
-        """Uᵀ K(σ) U for the columns U of `fields`."""
+        """Return Uᵀ K(σ) U for the columns U of `fields`."""
         values = self.entries(conductivity)
         values[self._row_starts[1:] - 1] /= 2  # each row ends on the diagonal
 
@@ -67,7 +67,7 @@ class Stiffness:
         return half + np.transpose(half)
 
     def traces(self, left: Array, right: Array) -> Array:
-        """trace(leftᵀ K_k right) for every k."""
+        """Return trace(leftᵀ K_k right) for every k."""
         products = np.empty(len(self.rows), np.result_type(left, right))
         arrays = (self.rows, self.columns, np.ascontiguousarray(left), np.ascontiguousarray(right))
         in_parallel(

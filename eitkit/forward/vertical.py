@@ -14,9 +14,10 @@ from eitkit.common.arrays import Array
 
 _COSINES = 200  # per electrode height in the body's; the last resolves a 200th of an electrode
 _EDGE_LAYER = 0.1  # the share of an electrode's height over which the current crowds at its edges
-# The modes reproduce the cosine series exactly for potentials that vary across the body at these
-# rates: so many from the body's lowest wavenumber up to the next one over the electrodes' height,
-# and the last for the edges. With them, readings are within 0.3 % of those from the whole series.
+# The modes reproduce the cosine series exactly for potentials that vary across the body at certain
+# wavenumbers. _RATES of those run from the body's lowest up to _FASTEST_RATE over the electrodes'
+# height, and _EDGE_RATE gives one more for the edges. With them, readings are within 0.3 % of those
+# from the whole series.
 _RATES, _FASTEST_RATE, _EDGE_RATE = 5, 20.0, 5.0
 
 

@@ -61,7 +61,7 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
     phase: complex = 1
     if reference is None:
         first = checked_readings(np.atleast_2d(screened.readings)[0], model.n_readings)
-        reference = model.predict(_usual_body(model, unknowns, first))
+        reference = model.predict(_best_background(model, unknowns, first))
     if isinstance(reference, Calibration):
         model, gains = reference.model, reference.gains
         body = None if unknowns.holds_values else reference.conductivity
@@ -70,7 +70,7 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
         reference = reference.readings
     else:
         phase = common_phase(reference)
-        body = _usual_body(model, unknowns, (reference / phase).real)
+        body = _best_background(model, unknowns, (reference / phase).real)
     if screened.noise is not None:
         reference = np.where(np.isnan(screened.noise), np.nan, reference)
 
@@ -88,7 +88,7 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
         raise ValueError(f"background is not possible: {error}") from None
     noise, floor = screened.noise, screened.inspector.noise_floor if screened.inspector else 0
     if options.normalise and isinstance(model.mesh, Chest):
-        doubts = _doubts_on_a_chest(reference, fields.prediction)
+        doubts = _chest_error_factors(reference, fields.prediction)
         noise = doubts * (np.maximum(np.abs(reference), 1e-300) if noise is None else noise)
     elif options.normalise and noise is None and floor:
         noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
@@ -109,7 +109,7 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
     )
 
 
-def _usual_body(model: CEM, unknowns: Unknowns, readings: Array) -> Array:
+def _best_background(model: CEM, unknowns: Unknowns, readings: Array) -> Array:
     """Return the conductivity that fits best: a homogeneous one, or that of a chest's organs."""
     if not isinstance(model.mesh, Chest) or unknowns.holds_values:
         return unknowns.uniform(homogeneous(model, readings, any_sign=True))
@@ -117,7 +117,7 @@ def _usual_body(model: CEM, unknowns: Unknowns, readings: Array) -> Array:
     return organs * homogeneous(model, readings, Linear(organs[:, None]), 1, any_sign=True)
 
 
-def _doubts_on_a_chest(reference: Array, predicted: Array) -> Array:
+def _chest_error_factors(reference: Array, predicted: Array) -> Array:
     """Return the factor by which each normalised difference is less reliable than the best.
 
     A chest's shape and its electrodes' places are only roughly the model's. That matters most to

@@ -21,8 +21,8 @@ from eitkit.calibration.shape_checks import describe, shape_findings
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
-from eitkit.imaging.body import Body, bad_electrodes
 from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
+from eitkit.imaging.fit_inputs import FitInputs, bad_electrodes
 from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened
 from eitkit.imaging.unknowns import Unknowns
@@ -115,6 +115,15 @@ def estimate_errors(
 
     Returns:
         An `ErrorModel`, or `DifferenceErrors` for the linear method.
+
+    Example:
+        >>> import numpy as np
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.disk(size=0.2), ek.protocols.adjacent(16))
+        >>> readings = ek.simulate(model, 1.0, noise=0.01)
+        >>> errors = ek.imaging.estimate_errors(ek.imaging.screen(model, readings))
+        >>> round(float(np.median(errors.noise / np.abs(readings))), 2)
+        0.01
     """
     options = options or Options()
     unknowns = Unknowns.of(screened.model, options.pixels)
@@ -159,10 +168,10 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
     earlier = None if screened.reference is None else calibration_for(screened, options)
     if earlier is not None and options.rescale:
         earlier = earlier.rescaled(screened.readings)
-    body = Body.of(screened, unknowns, options, earlier)
+    inputs = FitInputs.of(screened, unknowns, options, earlier)
     if options.fit:
-        body = body.with_fitted_shape(options.fit)
-    search, unknowns = body.search, body.unknowns
+        inputs = inputs.with_fitted_shape(options.fit)
+    search, unknowns = inputs.search, inputs.unknowns
     model, readings, graph = search.model, search.readings, search.graph
     background = homogeneous(model, readings, unknowns.map, len(unknowns), any_sign=True)
     image, modes = unknowns.map @ Log(background), ErrorModes(model, background)
@@ -177,9 +186,9 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         fit = fit_errors(model, readings, image, graph, None, search.noise)
 
     both = None
-    if body.phasors is not None:
+    if inputs.phasors is not None:
         both = fit_complex_errors(
-            body.phasors, modes, image, graph, fit, search.noise, calibrate=options.calibrate
+            inputs.phasors, modes, image, graph, fit, search.noise, calibrate=options.calibrate
         )
         modes, fit = both.modes, both.in_phase
 
@@ -189,7 +198,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
     if fit.coefficients:
         reported = modes.corrected_model(fit.coefficients)
         gains = gains * modes.gains(fit.coefficients)
-    findings = body.findings
+    findings = inputs.findings
     if not options.matrix_free:
         settled = [*options.fit, *(finding.kind for finding in findings)]
         findings += tuple(shape_findings(search, reported.mesh, fit, settled))
@@ -213,11 +222,13 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         smooth_image=fit.unknowns,
         whitener=whitener,
         degrees_of_freedom=fit.degrees_of_freedom,
-        calibration=Calibration(reported, surroundings, gains, offsets, (), structure, body.fitted),
+        calibration=Calibration(
+            reported, surroundings, gains, offsets, (), structure, inputs.fitted
+        ),
         converged=fit.converged,
         findings=findings,
         reference_conductivity=_reference_conductivity(earlier, model, surroundings),
-        fitted=describe(screened.model, model, body.fitted),
+        fitted=describe(screened.model, model, inputs.fitted),
         blobs=fit_blobs(linear, graph) if linear and may_be_sparse else None,
         sensitivities=linear.sensitivities() / graph.masses if linear and graph.dim == 3 else None,
         electronics=None if earlier is None else earlier.drifted(screened.readings).electronics,

@@ -25,8 +25,8 @@ _FLAT_MISFIT = 0.06  # or its misfit, as above: errors that large may hide any o
 _ON_BOUND = 0.01  # of log conductivity; a barrier keeps the unknowns this little inside a bound
 _MUCH_ON_BOUNDS = 0.01  # of the body
 
-# A linear image is smooth by design, and may leave this share of a change unexplained. More counts
-# if it is this many times the noise, or this share of the readings themselves.
+# A linear image is smooth by design, and may leave _LINEAR_SHARE of a change unexplained. More is a
+# finding if it is _LINEAR_TIMES the noise, or the share _LINEAR_SIZE of the readings.
 _LINEAR_SHARE, _LINEAR_TIMES, _LINEAR_SIZE = 0.85, 10.0, 0.15
 _LINEAR_FACTOR = 3.0  # on all readings; a first-order change is then wrong by as much
 

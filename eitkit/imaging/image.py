@@ -36,7 +36,7 @@ _ROUND_OFF = 1e-12  # the share by which exp(log(bound)) may miss a bound
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Image(Result):
-    """An `inverse.Result` on a mesh.
+    """A reconstructed conductivity on its mesh, with the reasons to distrust it.
 
     `reconstruct` returns one. `from_result` and `from_conductivity` build one of your own.
 
@@ -49,6 +49,15 @@ class Image(Result):
         findings: Each reason to distrust the image; empty when all is well.
         reference_conductivity: That of the reference in S/m, one value or one per cell or node.
             None if there was no reference.
+
+    Example:
+        >>> import eitkit as ek
+        >>> mesh = ek.meshes.disk(size=0.2)
+        >>> image = ek.Image.from_conductivity(mesh, 2 + mesh.points[:, 0], background=2.0)
+        >>> image.basis, round(float(image.change.max()), 1)
+        ('node', 0.5)
+        >>> image.grid(64).shape
+        (64, 64)
     """
 
     mesh: Mesh
@@ -135,7 +144,7 @@ class Image(Result):
 
     @property
     def conductivity(self) -> Array:
-        """In S/m, per cell or per node; a row for each frame of a recording.
+        """The conductivity in S/m, per cell or node; a recording has a row for each frame.
 
         Of complex readings it is the admittivity σ + iωε, as the model takes it.
         """
@@ -199,7 +208,9 @@ class Image(Result):
     def plot(
         self, *, change: bool | None = None, part: str | None = None, **options: Any
     ) -> "Figure":
-        """Draw the conductivity, or a recording's largest change, with a note of each finding.
+        """Draw the conductivity with a note of each finding, and return the figure.
+
+        Of a recording it draws the largest change.
 
         Args:
             change: Draw the `change` instead; as a ratio if the conductivity more than doubles.
@@ -222,6 +233,9 @@ class Image(Result):
                 objects over the background's.
             sample: Return the best guess of the `posterior` rather than one best fit. That is
                 several times slower, and better where the readings leave much open.
+
+        Returns:
+            A `Segmentation`, with each object's place, size and conductivity.
         """
         if sample not in (True, False):
             raise ValueError(f"sample must be true or false, not {sample!r}.")
@@ -251,6 +265,16 @@ class Image(Result):
         Returns:
             Probabilities per cell, intervals for each object, draws of the conductivity, and the
             labels with the best expected score.
+
+        Example:
+            >>> import eitkit as ek
+            >>> from eitkit.synthetic import Disk, Phantom
+            >>> model = ek.CEM(ek.meshes.disk(size=0.12), ek.protocols.adjacent(16), basis="node")
+            >>> rod = Phantom(1.0, [(Disk((0.4, 0.2), 0.25), 0.02)])
+            >>> image = ek.reconstruct(model, ek.simulate(model, rod, noise=0.005))
+            >>> (found,) = image.posterior((0.02, 50), draws=30, effort=0.2).objects
+            >>> found.position_interval().mean(axis=1).round(1)
+            array([0.4, 0.2])
         """
         from eitkit.segmentation.sampling.sampler import sample
 
@@ -258,7 +282,7 @@ class Image(Result):
         return sample(self._posed("posterior"), self.conductivity, materials, **options)
 
     def deviation(self) -> Array:
-        """Return the linearised posterior standard deviation of each conductivity, as a share.
+        """Return the linearised posterior standard deviation of each conductivity, divided by it.
 
         Total variation has no covariance, so the prior is a Matérn field with a tenth of the
         body's extent as its length, and the strength that makes the readings most likely.

@@ -22,7 +22,7 @@ _FITTED_SHARE = 0.6
 
 
 def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> Result:
-    """Solve the problem by the option `method`, which gets the `solver_options`."""
+    """Solve the problem by the option `method`, and return the `inverse.Result`."""
     options = options or Options()
     if isinstance(posed, DifferenceProblem):
         return linear_step(posed, posed.errors.readings)

@@ -46,7 +46,7 @@ class Options:
 
     Attributes:
         method: "pdipm", "ripgn", "mlsqr", "gauss-newton", "linear", or a function
-            (problem, start, **solver_options) → `inverse.Result`. By default "pdipm", or "mlsqr"
+            `(problem, start, **solver_options)` → `inverse.Result`. By default "pdipm", or "mlsqr"
             where the Jacobian would be too large.
         alpha: The prior's weight, without a unit. By default it is found from the readings.
         data_norm: 1 or 2.
@@ -96,6 +96,11 @@ class Options:
             gains and much of the error of the body's shape.
         background: Linear only. The conductivity, real or complex, at which to linearise.
         solver_options: The keywords that go to the solver, such as `tolerance` or `callback`.
+
+    Example:
+        >>> from eitkit.imaging import Options
+        >>> Options(method="gauss-newton").default_prior_norm
+        2
     """
 
     method: str | Solver | None = None
@@ -165,7 +170,7 @@ class Options:
         return chosen
 
     def require_suits(self, is_complex: bool, referenced: bool) -> None:
-        """Refuse the options that readings of this kind cannot honour."""
+        """Refuse options that need complex readings or a reference, if those are lacking."""
         if not is_complex and (given := self._given((*OF_PERMITTIVITY, "frequency"))):
             raise ValueError(f"{given[0]} is for complex readings. Pass those, or leave it out.")
         if is_complex and (self.matrix_free or self.prior == "sparse"):

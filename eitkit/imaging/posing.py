@@ -189,7 +189,9 @@ def _chosen_blobs(errors: ErrorModel, options: Options) -> BlobFit | None:
     """Return the error model's blobs, if the prior is to be sparse."""
     if options.prior == "sparse":
         if errors.blobs is None:
-            raise ValueError('prior="sparse" needs blobs. Give estimate_errors that option too.')
+            raise ValueError(
+                'prior="sparse" needs its own error model. Give it to estimate_errors too.'
+            )
         return errors.blobs
     if errors.blobs is None or not options.may_be_sparse(errors.unknowns.graph.dim):
         return None

@@ -48,21 +48,36 @@ def reconstruct(
 ) -> Image:
     """Reconstruct the conductivity from readings. The background, the noise and alpha are found.
 
+    By default the image has the least total variation that the readings allow, and PD-IPM finds it.
+
     Args:
-        readings: (n_readings,) in V, or in A with voltage drive; NaN marks a missing one.
-            Complex ones give the permittivity too. The linear method also takes
-            (n_frames, n_readings).
+        model: The mesh, the protocol and a first guess of the contact impedances.
+        readings: (n_readings,) in V, or in A with voltage drive; NaN marks a missing one. Complex
+            ones give the permittivity too. The linear method also takes (n_frames, n_readings).
         reference: Readings of the same body before the change, such as without the objects, or
             their `calibrate` result.
-        **options: Those of `imaging.Options`. Any others go to the method's solver.
+        **options: The keywords in the signature, which `imaging.Options` describes. Any others go
+            to the method's solver.
 
     Returns:
-        The image. Each of its `findings` is also issued as a warning.
+        An `Image`, with the conductivity in S/m. Each of its `findings` is also issued as a
+        warning.
 
     Raises:
         ValueError: The readings do not fit the protocol, which `screen=False` overrules, or the
             options do not go together.
         MemoryError: The method would not fit.
+
+    Example:
+        >>> import eitkit as ek
+        >>> from eitkit.synthetic import Disk, Phantom
+        >>> model = ek.CEM(ek.meshes.disk(), ek.protocols.adjacent(16), basis="node")
+        >>> phantom = Phantom(1.0, [(Disk((0.4, 0.3), 0.3), 0.5)])
+        >>> image = ek.reconstruct(model, ek.simulate(model, phantom, noise=0.002))
+        >>> image.findings
+        ()
+        >>> image.mesh.sample(image.conductivity, [(0.4, 0.3), (-0.4, -0.3)]).round(1)
+        array([0.5, 1. ])
     """
     chosen = Options.from_keywords(**options).for_model(model, np.iscomplexobj(readings))
     screened = screen(model, readings, reference, chosen)
@@ -82,7 +97,23 @@ def pose(
     reference: ArrayLike | Calibration | None = None,
     **options: Any,
 ) -> Posed:
-    """Do all that `reconstruct` does before it calls a solver, and return the posed problem."""
+    """Prepare the inverse problem that `reconstruct` would solve, for a solver of your choice.
+
+    It screens the readings, estimates their errors, and chooses the prior and alpha. The arguments
+    are those of `reconstruct`, without the method.
+
+    Returns:
+        A `Posed`, which holds an `inverse.Problem` and the unknowns to start from.
+
+    Example:
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.disk(size=0.15), ek.protocols.adjacent(16), basis="node")
+        >>> readings = ek.simulate(model, ek.synthetic.random_phantom(model.mesh), noise=0.005)
+        >>> posed = ek.pose(model, readings)
+        >>> result = ek.inverse.ripgn(posed.problem, posed.start)
+        >>> ek.Image.from_result(posed, result).converged
+        True
+    """
     if unknown := sorted(set(options) - set(_POSING)):
         raise TypeError(f"pose has no option {unknown[0]!r}. It takes {list(_POSING)}.")
     chosen = Options(**options)

@@ -42,6 +42,18 @@ class Reconstructor:
     Attributes:
         model, alpha, background: As used.
         findings: Those on the reference.
+
+    Example:
+        >>> import eitkit as ek
+        >>> from eitkit.synthetic import Disk, Phantom
+        >>> model = ek.CEM(ek.meshes.disk(size=0.15), ek.protocols.adjacent(16))
+        >>> linear = ek.Reconstructor(model, ek.simulate(model, 1.0))
+        >>> rod = Disk((0.4, 0.0), 0.2)
+        >>> frames = [ek.simulate(model, Phantom(1.0, [(rod, s)])) for s in (0.8, 1.2)]
+        >>> linear(frames, grid=32).shape
+        (2, 32, 32)
+        >>> linear.curve(frames, rod) > 0  # the conductivity falls there, and then rises
+        array([False,  True])
     """
 
     @shows_options(
@@ -88,11 +100,13 @@ class Reconstructor:
         return Image.from_result(self._problem, result, self._options, findings + misfit)
 
     def operator(self, grid: int | None = None, *, square: bool = False) -> DifferenceOperator:
-        """Return the matrices that image a sound frame, to apply them elsewhere."""
+        """Return the matrices that image a frame without faults, to apply them elsewhere."""
         return self._problem.operator(grid, square)._replace(of_magnitudes=self._of_magnitudes)
 
     def screen(self, frames: Any, drive_voltages: ArrayLike | None = None) -> Recording:
-        """Screen a recording once, for its findings and for any of the other methods.
+        """Screen a recording once, and return it as an `imaging.Recording`.
+
+        That holds the findings, and any other method takes it in place of the frames.
 
         Args:
             frames: Any sequence of frames that can be sliced, such as a memory map.
@@ -107,7 +121,7 @@ class Reconstructor:
         return recording
 
     def curve(self, frames: Any, region: Shape | None = None) -> Array:
-        """Return each frame's mean of δσ/σ over a `synthetic.Shape`, or over the body."""
+        """Return the (n_frames,) means of δσ/σ over a `synthetic.Shape`, or over the body."""
         mesh, basis = self.model.mesh, self.model.basis
         shares = mesh.masses(basis) * (region is None or region.distance(mesh.positions(basis)) < 0)
         if not shares.any():

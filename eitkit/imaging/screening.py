@@ -57,6 +57,15 @@ def screen(
     Raises:
         ValueError: They have the wrong shape, or fit the protocol in another order or sign, or in
             none.
+
+    Example:
+        >>> import numpy as np
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.disk(size=0.2), ek.protocols.adjacent(16))
+        >>> readings = np.where(model.protocol.involves(5), 0, ek.simulate(model, 1.0, noise=0.01))
+        >>> screened = ek.imaging.screen(model, readings)
+        >>> screened.findings[0].electrodes, int(np.isnan(screened.readings).sum())
+        ((5,), 52)
     """
     options = options or Options()
     require_cem(model)

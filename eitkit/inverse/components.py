@@ -28,7 +28,7 @@ class Components:
 
     @property
     def n_parameters(self) -> int:
-        """That of the complex model."""
+        """The number of the complex model's parameters."""
         return self.model.n_parameters
 
     @property
@@ -38,7 +38,7 @@ class Components:
 
     @cached_property
     def redundancy(self) -> Redundancy:
-        """That of the complex model, for each axis."""
+        """The complex model's redundancy, repeated for each axis."""
         if self.model.redundancy is None:
             return None
         rows, matrix = self.model.redundancy
@@ -50,7 +50,7 @@ class Components:
         return np.concatenate([(readings / axis).real for axis in self.axes])
 
     def admits(self, parameters: Array) -> bool:
-        """Whether the model can be evaluated there."""
+        """Return whether the model can be evaluated there."""
         return self.model.admits(parameters)
 
     def evaluate(self, parameters: Array) -> "_Projected":
@@ -84,7 +84,7 @@ class _Projected:
 
 @dataclass(frozen=True, eq=False)
 class Admittivity(Map):
-    """(x, y) → σ(x) + i (susceptivity + scale · y), for two halves x and y of the unknowns.
+    """The map (x, y) → σ(x) + i (susceptivity + scale · y), for two halves of the unknowns.
 
     Attributes:
         conductivity: The map σ.

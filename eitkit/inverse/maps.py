@@ -12,14 +12,15 @@ from eitkit.common.arrays import Array, Matrix
 
 
 class Map(ABC):
-    """A function of the unknowns that carries its derivative."""
+    """A function from the unknowns to a model's parameters, with its derivative."""
 
     @abstractmethod
-    def __call__(self, unknowns: Array) -> Array: ...
+    def __call__(self, unknowns: Array) -> Array:
+        """Return the (n_parameters,) parameters for (n_unknowns,) unknowns."""
 
     @abstractmethod
     def derivative(self, unknowns: Array) -> Matrix:
-        """The sparse matrix ∂parameters/∂unknowns."""
+        """Return the sparse (n_parameters, n_unknowns) matrix ∂parameters/∂unknowns."""
 
     def __matmul__(self, inner: "Map") -> "Map":
         return _Composed(self, inner)
@@ -27,7 +28,7 @@ class Map(ABC):
 
 @dataclass(frozen=True)
 class Identity(Map):
-    """The unknowns are the parameters."""
+    """The map whose parameters are the unknowns themselves."""
 
     def __call__(self, unknowns: Array) -> Array:
         return unknowns
@@ -41,7 +42,7 @@ class Identity(Map):
 
 @dataclass(frozen=True, eq=False)
 class Log(Map):
-    """σ = background · exp(x): positive whatever x is, and free of units."""
+    """The map σ = background · exp(x), which is positive for any x. The unknowns have no unit."""
 
     background: float | Array = 1.0
 
@@ -55,7 +56,7 @@ class Log(Map):
 
 @dataclass(frozen=True)
 class Resistivity(Map):
-    """σ = 1 / x."""
+    """The map σ = 1 / x, whose unknowns are resistivities."""
 
     def __call__(self, unknowns: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -66,7 +67,7 @@ class Resistivity(Map):
 
 
 class Linear(Map):
-    """`matrix @ x + offset`. The matrix's columns are a basis to which the image is confined."""
+    """The map `matrix @ x + offset`, which confines the image to the span of the columns."""
 
     def __init__(self, matrix: Matrix, offset: ArrayLike = 0.0) -> None:
         self.matrix = sparse.csc_array(matrix, dtype=float)
@@ -82,7 +83,9 @@ class Linear(Map):
 
 
 class Interpolation(Linear):
-    """Values on one mesh → values on another. A 2D source fills a 3D target, constant along z.
+    """The map from values on one mesh to values on another.
+
+    A 2D source fills a 3D target, constant along z.
 
     Attributes:
         graph: The source's cells or nodes, for priors.

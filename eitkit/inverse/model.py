@@ -16,34 +16,47 @@ class Evaluation(Protocol):
 
     @property
     def prediction(self) -> Array:
-        """(n_readings,)"""
+        """The (n_readings,) predicted readings."""
 
     def jacobian(self, chain: Matrix | None = None, rows: Array | None = None) -> Array:
-        """The dense matrix J[rows] @ chain."""
+        """Return the dense matrix J[rows] @ chain."""
 
     def jvp(self, direction: Array) -> Array:
-        """J v."""
+        """Return J v."""
 
     def vjp(self, weights: Array) -> Array:
-        """Jᵀ w."""
+        """Return Jᵀ w."""
 
 
 class ForwardModel(Protocol):
-    """Parameters → prediction. Every solver runs on anything with these members."""
+    """What a solver needs of a forward model. Any object with these members will do.
+
+    `CEM`, `LinearModel` and `forward.ResistorNetwork` are such models.
+    """
 
     @property
-    def n_parameters(self) -> int: ...
+    def n_parameters(self) -> int:
+        """The length of a vector of parameters."""
 
     @property
-    def n_readings(self) -> int: ...
+    def n_readings(self) -> int:
+        """The length of a prediction."""
 
     @property
-    def redundancy(self) -> Redundancy: ...
+    def redundancy(self) -> Redundancy:
+        """None, or rows and a matrix with `prediction == matrix @ prediction[rows]`."""
 
     def admits(self, parameters: Array) -> bool:
-        """Whether the model can be evaluated there."""
+        """Return whether the model can be evaluated at these parameters."""
 
-    def evaluate(self, parameters: Array) -> Evaluation: ...
+    def evaluate(self, parameters: Array) -> Evaluation:
+        """Solve the model at (n_parameters,) parameters.
+
+        Returns:
+            An object with the (n_readings,) `prediction` and three methods. `jvp(v)` returns J v,
+            and `vjp(w)` returns Jᵀ w. `jacobian(chain=None, rows=None)` returns J[rows] @ chain,
+            where None stands for all rows or for the identity.
+        """
 
 
 def rank_of(model: ForwardModel) -> int:
@@ -53,7 +66,7 @@ def rank_of(model: ForwardModel) -> int:
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """The prediction `matrix @ parameters`, for a dense matrix.
+    """The forward model whose prediction is `matrix @ parameters`, for a dense matrix.
 
     With a `redundancy`, the matrix holds only the independent rows.
     """
@@ -72,11 +85,11 @@ class LinearModel:
         return len(self.matrix if self.redundancy is None else self.redundancy[1])
 
     def admits(self, parameters: Array) -> bool:
-        """Whether all parameters are finite."""
+        """Return whether all parameters are finite."""
         return bool(np.isfinite(parameters).all())
 
     def evaluate(self, parameters: Array) -> "_Product":
-        """The prediction and its derivatives."""
+        """Return the prediction and its derivatives."""
         return _Product(self, parameters)
 
 

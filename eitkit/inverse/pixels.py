@@ -47,12 +47,12 @@ class Pixels(Linear):
         return f"Pixels({len(self.graph):,} from {len(self.labels):,} values)"
 
     def means(self, values: ArrayLike) -> Array:
-        """The mean of fine values over each pixel."""
+        """Return the mean over each pixel of values on the fine graph."""
         return self.matrix.T @ (self._masses * np.asarray(values)) / self.graph.masses
 
 
 def two_phases(graph: Graph, values: ArrayLike, margin: float = 0.25) -> Pixels:
-    """Adaptive grouping: one pixel for all low values, one for all high ones, one for each other.
+    """Return `Pixels` with one pixel for all low values, one for all high ones, and one each else.
 
     Low and high values lie within `margin` of the range from its ends. Solve, group, and repeat;
     see section 4.7 of Mehsner's thesis.
@@ -83,7 +83,7 @@ def _partition(graph: Graph, free: Array, count: int) -> Array:
 
 
 def _connected(positions: Array, masses: Array, links: sparse.csr_array, count: int) -> Array:
-    """Lloyd's clusters, with every stray part handed to the cluster that it touches."""
+    """Return Lloyd's clusters, with every stray part handed to the cluster that it touches."""
     labels = np.empty(len(masses), int)
     for k, members in enumerate(_bisected(positions, masses, np.arange(len(masses)), count)):
         labels[members] = k
@@ -104,7 +104,7 @@ def _connected(positions: Array, masses: Array, links: sparse.csr_array, count: 
 
 
 def _bisected(positions: Array, masses: Array, members: Array, count: int) -> list[Array]:
-    """`count` groups of equal mass, by cutting across the longest side again and again."""
+    """Return `count` groups of equal mass, by cutting across the longest side again and again."""
     if count == 1:
         return [members]
     axis = np.ptp(positions[members], axis=0).argmax()

@@ -22,7 +22,9 @@ from eitkit.linalg.sketching import LARGEST_EXACT_RANK
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """Minimise Φ(x) = Σ ρ(W (model(map(x)) − readings)) + α · prior(x) + Σ others(x).
+    """A regularised inverse problem, for any forward model and any solver.
+
+    It is to minimise Φ(x) = Σ ρ(W (model(map(x)) − readings)) + α · prior(x) + Σ others(x).
 
     Attributes:
         model: Any `ForwardModel`.
@@ -35,6 +37,16 @@ class Problem:
         misfit: ρ; t²/2 by default.
         others: Priors that α does not scale, such as barriers.
         bounds: The least and the greatest x, each one value or one per unknown.
+
+    Example:
+        >>> import numpy as np
+        >>> from eitkit import inverse
+        >>> model, ridge = inverse.LinearModel(np.eye(2)), inverse.Prior(np.eye(2))
+        >>> problem = inverse.Problem(model, np.array([2.0, 4.0]), ridge, alpha=1.0)
+        >>> problem.at(0.0).objective  # (2² + 4²) / 2
+        10.0
+        >>> inverse.gauss_newton(problem, 0.0).unknowns.round(6)
+        array([1., 2.])
     """
 
     model: ForwardModel
@@ -91,7 +103,7 @@ class Problem:
 
     @property
     def priors(self) -> list[Prior]:
-        """`prior`, then `others`."""
+        """The list of all priors: `prior`, then `others`."""
         return [self.prior, *self.others]
 
     @property
@@ -101,7 +113,7 @@ class Problem:
 
     @property
     def mix(self) -> Matrix:
-        """The matrix with W J = mix @ `Point.reduced_jacobian`."""
+        """The (n_readings, k) matrix M with W J = M @ `Point.reduced_jacobian`."""
         return self._compression.mix
 
     def weigh(self, values: Array) -> Array:
@@ -144,12 +156,12 @@ class Point:
 
     @property
     def evaluation(self) -> Evaluation:
-        """The model's solution."""
+        """The result of the model's `evaluate` at the parameters."""
         return self._solution.evaluation
 
     @cached_property
     def residual(self) -> Array:
-        """W (prediction − readings), zero at missing readings."""
+        """The (n_readings,) W (prediction − readings); zero at missing readings."""
         return self.problem.weigh(self.evaluation.prediction - self.problem.readings)
 
     @cached_property
@@ -168,7 +180,7 @@ class Point:
 
     @cached_property
     def objective(self) -> float:
-        """Φ; infinite where the model cannot be evaluated."""
+        """The objective Φ; infinite where the model cannot be evaluated."""
         if not self.problem.model.admits(self.parameters):
             return np.inf
         try:
@@ -179,7 +191,7 @@ class Point:
 
     @cached_property
     def gradient(self) -> Array:
-        """∇Φ."""
+        """The (n_unknowns,) gradient ∇Φ."""
         return self.pull_back([term.gradient for term in self.terms])
 
     @property
@@ -194,7 +206,7 @@ class Point:
 
     @property
     def core(self) -> Array:
-        """Another name for `reduced_jacobian`."""
+        """Another name for `reduced_jacobian`, which older programs use."""
         return self.reduced_jacobian
 
     @property
@@ -204,7 +216,7 @@ class Point:
 
     @property
     def jacobian(self) -> LinearOperator:
-        """∂residual/∂x, as an operator."""
+        """∂residual/∂x, as an (n_readings, n_unknowns) operator."""
         problem = self.problem
         if self.dense and self.is_large:
             return problem._compression.times(self.unweighted_jacobian)

@@ -10,7 +10,7 @@ from eitkit.common.arrays import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """An estimate, and how it came about.
+    """A solver's estimate, with its history and the reason why the solver stopped.
 
     Attributes:
         unknowns: The estimate x.

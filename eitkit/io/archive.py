@@ -32,7 +32,7 @@ def write(
 def read(
     path: files.PathLike, wanted: Sequence[str]
 ) -> tuple[Mesh, dict[str, Any], dict[str, Array]]:
-    """The mesh, the settings and all arrays, among which the `wanted` must be."""
+    """Return the mesh, the settings and all arrays, among which the `wanted` must be."""
     with files.reading(path) as file:
         arrays = files.npz(file)
         version = arrays.get("format_version")
@@ -50,7 +50,7 @@ def read(
 
 
 def plain(value: Any) -> Any:
-    """What JSON can hold of a value; other objects become their descriptions."""
+    """Return what JSON can hold of a value; other objects become their descriptions."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
 
 def text_rows(content: str, decimal: str | None = None) -> list[Row]:
-    """The lines that are not empty, split at the delimiter that the file uses."""
+    """Return the lines that are not empty, split at the delimiter that the file uses."""
     content = _plain(content)
     lines = [(k, line.strip(" ")) for k, line in enumerate(content.split("\n"), 1)]
     lines = [(k, line) for k, line in lines if line.strip(',;|\t "') and line[:4].lower() != "sep="]
@@ -49,7 +49,7 @@ def text_rows(content: str, decimal: str | None = None) -> list[Row]:
 
 
 def sheet_rows(path: Path, name: str | None) -> list[Row]:
-    """The rows of a workbook's named sheet, or of its only sheet with numbers."""
+    """Return the rows of a workbook's named sheet, or of its only sheet with numbers."""
     from openpyxl import load_workbook
 
     files.require_small_zip(path, "an Excel workbook", files.MAX_TEXT)
@@ -72,7 +72,7 @@ def sheet_rows(path: Path, name: str | None) -> list[Row]:
 
 
 def numbers(rows: list[Row], columns: list[int], decimal: str | None) -> Array:
-    """(len(rows), len(columns)) values, NaN where a cell is empty or says so."""
+    """Return (len(rows), len(columns)) values, NaN where a cell is empty or says so."""
     table = [[row.cells[c] if c < len(row.cells) else "" for c in columns] for row in rows]
     try:
         if decimal == ",":
@@ -160,7 +160,7 @@ def _grouped(cell: str, mark: str) -> bool:
 
 
 def _decimal(rows: list[Row], table: list[list[str]]) -> str:
-    """The decimal mark, from the cells in which it cannot be a separator of thousands."""
+    """Return the decimal mark, from the cells in which it cannot be a separator of thousands."""
     sure: dict[str, str] = {}
     unsure: dict[str, str] = {}
     for row, cells in zip(rows, table, strict=True):

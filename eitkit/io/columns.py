@@ -54,7 +54,7 @@ class Column(NamedTuple):
 
 
 def unit_of(text: str) -> tuple[str, float] | None:
-    """The base unit and the factor to it. Case is ignored, so MV is a millivolt."""
+    """Return the base unit and the factor to it. Case is ignored, so MV is a millivolt."""
     word = text.strip("()[] ").replace(" ", "").casefold()
     if word in _ANGLES:
         return "rad", _ANGLES[word]

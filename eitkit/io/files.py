@@ -98,7 +98,7 @@ def _encoding(start: bytes) -> str:
 
 
 def text(path: Path) -> str:
-    """The text, from Unicode in any encoding or from a Western code page; lines end in LF."""
+    """Return the text, from any Unicode encoding or a Western code page; lines end in LF."""
     raw = path.read_bytes()
     try:
         decoded = raw.decode(_encoding(raw))
@@ -111,7 +111,7 @@ def text(path: Path) -> str:
 
 
 def npz(path: Path) -> dict[str, Array]:
-    """The arrays in a NumPy archive. Pickled objects are refused."""
+    """Return the arrays in a NumPy archive. Pickled objects are refused."""
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError("It is no NumPy archive. Name an .npz file.")
@@ -122,7 +122,7 @@ def npz(path: Path) -> dict[str, Array]:
 
 @contextmanager
 def plain_numpy(kind: str) -> Iterator[None]:
-    """As `parsing`, but Python objects in the file are named as such."""
+    """Report errors as `parsing` does, and name Python objects in the file as such."""
     try:
         with parsing(kind):
             yield
@@ -136,7 +136,7 @@ def plain_numpy(kind: str) -> Iterator[None]:
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A temporary name beside `path`. What is written there replaces `path` only when whole."""
+    """Yield a temporary name, whose file replaces `path` only once it is written whole."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".partial-{uuid.uuid4().hex}{target.suffix}")

@@ -19,7 +19,9 @@ _MESH_NAMES = (("nodes", "elems"), ("vtx", "tri"), ("vtx", "simp"))
 def read_eidors(
     path: files.PathLike, variable: str | None = None, *, scale: float = 1.0
 ) -> tuple[Mesh, Protocol | None, Array]:
-    """The mesh, the stimulation if there is one, and the contact impedances of a `fwd_model`.
+    """Read an EIDORS `fwd_model`, and return its mesh, protocol and contact impedances.
+
+    The protocol is None if the model has no stimulation.
 
     A file or a structure with `vtx` and `tri` or `simp` gives a mesh without electrodes.
 
@@ -76,7 +78,7 @@ def read_eidors(
 
 
 def from_pyeit(mesh: Any, protocol: Any, current: float = 1.0) -> tuple[Mesh, Protocol]:
-    """A `PyEITMesh` and a `PyEITProtocol`, with the readings in pyEIT's order and sign.
+    """Return a mesh and a protocol for those of pyEIT, in pyEIT's order and sign.
 
     Each point electrode becomes the surface facets that touch its node.
     """

@@ -21,7 +21,7 @@ def _usual_misfit(frame: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Judge:
+class FrameCriterion:
     """What tells a frame of readings from other numbers. By default, any usual protocol does.
 
     Attributes:
@@ -33,7 +33,7 @@ class Judge:
     counts: tuple[int, ...] = _USUAL_COUNTS
 
 
-def arranged(table: Array, judge: Judge) -> tuple[Array, str] | None:
+def arranged(table: Array, judge: FrameCriterion) -> tuple[Array, str] | None:
     """Return the table as (n_frames, n_readings), and words for how it was; None if nothing fits.
 
     The words are empty if it had a frame in each row.
@@ -51,7 +51,7 @@ def arranged(table: Array, judge: Judge) -> tuple[Array, str] | None:
     return best
 
 
-def _misfit(frames: Array, judge: Judge) -> float:
+def _misfit(frames: Array, judge: FrameCriterion) -> float:
     """Return the misfit of the middle one of three frames, or of the worse of two."""
     sample = np.array(frames[sorted({0, len(frames) // 2, len(frames) - 1})]) * np.ones(1)
     sizes = np.nansum(np.abs(sample), axis=1)

@@ -19,7 +19,7 @@ _COMPRESSED = 15  # the type of such an element
 
 
 def load(path: Path) -> dict[str, Any]:
-    """The variables. Structures become dictionaries, and arrays of them lists."""
+    """Return the variables. Structures become dictionaries, and arrays of them lists."""
     kind = format_of(path)
     if kind == "octave":
         files.require_within(path.stat().st_size, files.MAX_TEXT)

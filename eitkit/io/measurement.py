@@ -66,7 +66,7 @@ class Measurement:
 
     @property
     def n_frames(self) -> int:
-        """1, unless this is a recording."""
+        """The number of frames: 1, unless this is a recording."""
         return len(self.readings) if self.readings.ndim == 2 else 1
 
     @property
@@ -75,7 +75,7 @@ class Measurement:
         return self.readings if self.readings.ndim == 2 else self.readings[None]
 
     def settled_by(self, protocol: Protocol) -> "Measurement":
-        """The alternative with a protocol known from elsewhere, or else the measurement itself."""
+        """Return the alternative that has this protocol, or else the measurement itself."""
         wanted = [key for key, _ in _keys(protocol)]
         for other in self.alternatives:
             if other.protocol and [key for key, _ in _keys(other.protocol)] == wanted:
@@ -83,12 +83,12 @@ class Measurement:
         return self
 
     def under(self, protocol: Protocol) -> Array:
-        """The readings in another protocol's order, sign and amplitude; NaN for those not taken."""
+        """Return the readings in another protocol's order, sign and amplitude; NaN if not taken."""
         places, factors = self.matching(protocol)
         return self.readings[..., places] * factors
 
     def matching(self, protocol: Protocol) -> tuple[Array, Array]:
-        """The places and the factors that make `under`."""
+        """Return for each reading of a protocol its index here and its factor; see `under`."""
         n, amplitudes = self.readings.shape[-1], np.abs(protocol.drives).max(axis=1)
         if self.protocol is None:
             if n != protocol.n_readings:
@@ -116,7 +116,7 @@ class Measurement:
         return places, factors
 
     def drive_voltages_under(self, protocol: Protocol) -> Array | None:
-        """The drive voltages of another protocol's patterns; NaN for those not driven here."""
+        """Return the drive voltages of another protocol's patterns; NaN if not driven."""
         if self.drive_voltages is None:
             return None
         own, (places, factors) = self.protocol or protocol, self.matching(protocol)
@@ -130,14 +130,14 @@ class Measurement:
         return np.where(patterns < 0, np.nan, self.drive_voltages[..., patterns])
 
     def noted(self, *notes: str) -> "Measurement":
-        """The measurement with further notes."""
+        """Return the measurement with further notes."""
         return replace(self, notes=(*self.notes, *notes))
 
 
 def abmn_protocol(
     rows: Array, current: float | None, first: int | None, count: int | None
 ) -> tuple[Protocol, int]:
-    """The protocol of rows whose electrodes count from 0 or from 1, and which of the two."""
+    """Return the protocol of rows whose electrodes count from 0 or from 1, and which of the two."""
     least, most = int(rows.min()), int(rows.max())
     if first is None:
         if least == 0 or (least == 1 if count is None else most == count):
@@ -161,7 +161,7 @@ def abmn_protocol(
 
 
 def _keys(protocol: Protocol) -> Iterator[tuple[tuple[str, bytes], float]]:
-    """For each reading: its drive and sense up to a factor, and that factor."""
+    """Yield for each reading its drive and sense up to a factor, and that factor."""
     shapes, scale = [], np.ones(protocol.n_readings)
     for rows in (protocol.drives[protocol.patterns], protocol.senses):
         large = np.abs(rows) >= 0.9999 * np.abs(rows).max(axis=1, keepdims=True)

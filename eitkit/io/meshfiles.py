@@ -33,7 +33,7 @@ _WRITERS: dict[str, dict[str, Any]] = {
 def read_mesh(
     path: files.PathLike, electrodes: list[str] | None = None, *, scale: float = 1.0
 ) -> Mesh:
-    """A mesh from Gmsh (2.2 or 4.1), VTU, XDMF, or any other format that meshio reads.
+    """Read a `Mesh` from Gmsh (2.2 or 4.1), VTU, XDMF, or any other format that meshio reads.
 
     A flat mesh may lie in any plane, whose coordinates it gets. A flat .stl, .ply, .obj or .off
     shape with no point inside is an outline, and is meshed. A .mat file goes to `read_eidors`.
@@ -161,7 +161,7 @@ def _outline_of(source: Any) -> Array | None:
 
 
 def _groups(source: Any, dim: int) -> dict[str, Array]:
-    """Surface facets by their group's name, or its number if it has none."""
+    """Return the surface facets by their group's name, or by its number if it has none."""
     blocks = [k for k, block in enumerate(source.cells) if block.dim == dim - 1]
     if not blocks:
         return {}

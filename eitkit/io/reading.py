@@ -11,7 +11,7 @@ from eitkit.io import cells, files, logs, matlab, tables
 from eitkit.io.columns import column
 from eitkit.io.devices import draeger, goettingen, images, kuopio, sciospec, sentec, sheffield
 from eitkit.io.formats import first_bytes, format_of
-from eitkit.io.layouts import Judge, arranged
+from eitkit.io.layouts import FrameCriterion, arranged
 from eitkit.io.measurement import Measurement
 from eitkit.io.tables import Options
 
@@ -54,8 +54,24 @@ def read(
             that fails reciprocity.
         reference: The array or the sheet that holds a reference, if the same file has one.
 
+    Returns:
+        A `Measurement`, with the readings in V or A, and the protocol if the file states it.
+
     Raises:
         ValueError: With the file, the line and the cause.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import eitkit as ek
+        >>> rows = ["A,B,M,N,voltage (mV)", "1,2,3,4,-52.5", "2,3,4,1,-48.0"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "tank.csv")
+        ...     _ = path.write_text(chr(10).join(rows))
+        ...     measurement = ek.io.read(path)
+        >>> measurement.readings
+        array([-0.0525, -0.048 ])
+        >>> measurement.protocol.abmn[0].tolist()  # counted from 0
+        [0, 1, 2, 3]
     """
     options = Options(
         columns,
@@ -69,10 +85,12 @@ def read(
         screen,
         reference,
     )
-    return read_with(path, options, Judge)
+    return read_with(path, options, FrameCriterion)
 
 
-def read_with(path: files.PathLike, options: Options, judge: Callable[[], Judge]) -> Measurement:
+def read_with(
+    path: files.PathLike, options: Options, judge: Callable[[], FrameCriterion]
+) -> Measurement:
     """Do what `read` does. `judge` is called for bare numbers, to find how they are arranged."""
     if (
         options.decimal not in (None, ".", ",")
@@ -96,7 +114,7 @@ def read_with(path: files.PathLike, options: Options, judge: Callable[[], Judge]
 
 
 def _with_reference(
-    path: files.PathLike, options: Options, judge: Callable[[], Judge]
+    path: files.PathLike, options: Options, judge: Callable[[], FrameCriterion]
 ) -> Measurement:
     """Read the readings and their reference from two arrays or sheets of one file."""
     found = read_with(path, replace(options, reference=None), judge)
@@ -161,7 +179,7 @@ def _from_text(content: str, options: Options) -> Measurement:
     return tables.from_array(rows, options).noted("the labels before the numbers were left out")
 
 
-def _arranged(found: Measurement, judge: Judge) -> Measurement:
+def _arranged(found: Measurement, judge: FrameCriterion) -> Measurement:
     """Return bare readings with a frame in each row."""
     table = np.atleast_2d(found.readings)
     if (layout := arranged(table, judge)) is not None:
@@ -240,7 +258,7 @@ def _from_arrays(arrays: dict[str, Any], options: Options) -> Measurement:
 
 
 def _flattened(variables: dict[str, Any]) -> dict[str, Any]:
-    """Arrays by their dotted names."""
+    """Return the arrays of nested structures by their dotted names."""
     arrays: dict[str, Any] = {}
     for name, value in variables.items():
         if isinstance(value, dict):

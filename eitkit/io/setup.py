@@ -23,7 +23,7 @@ from eitkit.io import files
 from eitkit.io.columns import Column
 from eitkit.io.identifying import identified
 from eitkit.io.keys import call, choice, require_known
-from eitkit.io.layouts import Judge
+from eitkit.io.layouts import FrameCriterion
 from eitkit.io.measurement import Measurement
 from eitkit.io.reading import read_with
 from eitkit.io.setup_mesh import mesh_of
@@ -56,7 +56,9 @@ _CONVERSIONS: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The content of a set-up file; see docs/formats.md.
+    """An instrument and its body, as a set-up file describes them; `read_setup` makes it.
+
+    The manual's page on file formats lists the keys.
 
     Attributes:
         tables: Each table of the file, by name.
@@ -73,15 +75,15 @@ class Setup:
         return [self.path, *([] if name is None else [self.path.parent / str(name)])]
 
     def reading(self, variable: str) -> "Setup":
-        """The set-up that takes the readings from another array or sheet of a file."""
+        """Return the set-up that takes the readings from another array or sheet of a file."""
         return self._with_data(variable=variable)
 
     def at_frequency(self, frequency: float) -> "Setup":
-        """The set-up that takes this frequency, in Hz, from a file with several."""
+        """Return the set-up that takes this frequency, in Hz, from a file with several."""
         return self._with_data(frequency=frequency)
 
     def mirrored(self) -> "Setup":
-        """The set-up whose electrodes count the other way round."""
+        """Return the set-up whose electrodes count the other way round."""
         table = self.tables["mesh"]
         if table.get("shape") not in ("chest", "disk", "ellipse", "cylinder"):
             raise ValueError(
@@ -92,7 +94,7 @@ class Setup:
         return replace(self, tables=self.tables | {"mesh": mesh})
 
     def read(self, path: files.PathLike, screen: bool | None = None) -> Measurement:
-        """`io.read` with the options under [data].
+        """Return the `Measurement` in a file, read with the options under [data].
 
         If neither the set-up nor the file states a protocol, the measurement gets the usual one
         that fits it, with a note.
@@ -111,14 +113,14 @@ class Setup:
             return self._with_protocol(measurement, screen)
 
     def model(self, measurement: Measurement | None = None) -> CEM:
-        """The forward model. What the file leaves out comes from the measurement.
+        """Return the `CEM`. What the set-up leaves out comes from the measurement.
 
         With neither a [protocol] nor a measurement, 1 mA is driven between adjacent electrodes.
         The electrodes are numbered as in the measurement's file.
         """
         measurement = measurement and self._with_protocol(measurement)
         measured = measurement and measurement.protocol
-        with self._blamed():
+        with self._named_in_errors():
             mesh, protocol, settings = self._built_mesh(_electrodes_of(measurement))
             if options := dict(self.tables["protocol"]):
                 pattern = choice(
@@ -137,13 +139,13 @@ class Setup:
         )
         if first and mesh.names == tuple(map(str, range(mesh.n_electrodes))):
             mesh = mesh.renamed([str(first + k) for k in range(mesh.n_electrodes)])
-        with self._blamed():
+        with self._named_in_errors():
             return call(
                 CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol}
             )
 
     def converter(self, measurement: Measurement, model: CEM) -> Callable[[Array], Array]:
-        """The function from the measurement's frames to the model's order, sign and units."""
+        """Return the function that gives frames the model's order, sign and units."""
         measurement = self._with_protocol(measurement)
         data, protocol = _CONVERSIONS | self.tables["data"], model.protocol
         places, factors = measurement.matching(protocol)
@@ -163,7 +165,7 @@ class Setup:
         return convert
 
     def load(self, *paths: files.PathLike) -> tuple[Any, ...]:
-        """The model for the first file, and then each file's readings in that model's terms."""
+        """Return the model for the first file, and then each file's readings in its order."""
         measurements = [self.read(path) for path in paths]
         # An empty tank may fit several protocols. A file that fits only one decides for all.
         if certain := [m.protocol for m in measurements if m.protocol and not m.alternatives]:
@@ -189,13 +191,13 @@ class Setup:
     @cached_property
     def _states_protocol(self) -> bool:
         in_mesh_file = str(self.tables["mesh"].get("file", "")).lower().endswith(".mat")
-        with self._blamed():
+        with self._named_in_errors():
             return bool(self.tables["protocol"] or (in_mesh_file and self._built_mesh(None)[1]))
 
-    def _judge(self) -> Judge:
+    def _judge(self) -> FrameCriterion:
         """Return what tells frames from other numbers: the set-up's protocol, if it has one."""
         if not self._states_protocol or (model := self._own_model) is None:
-            return Judge()
+            return FrameCriterion()
 
         def misfit(frame: Array) -> float:
             if len(frame) != model.n_readings:
@@ -203,7 +205,7 @@ class Setup:
             # The readings may still lack their conversion, so they are never ruled out.
             return conventions(model, in_phase(frame))[0].misfit
 
-        return Judge(misfit, (model.n_readings,))
+        return FrameCriterion(misfit, (model.n_readings,))
 
     def _with_protocol(self, measurement: Measurement, screen: bool = True) -> Measurement:
         """Return the measurement with the protocol that fits it, if none is stated anywhere."""
@@ -217,16 +219,21 @@ class Setup:
     def _built_mesh(self, count: int | None) -> tuple[Mesh, Protocol | None, dict[str, Any]]:
         return mesh_of(self.tables["mesh"], self.path.parent, count)
 
-    def _blamed(self) -> AbstractContextManager[None]:
+    def _named_in_errors(self) -> AbstractContextManager[None]:
         """Put the set-up's path before an error, unless it is shipped, and so has no mistakes."""
         return nullcontext() if self.path.parent == _SHIPPED.resolve() else files.about(self.path)
 
 
 def read_setup(name_or_path: files.PathLike) -> Setup:
-    """A set-up file, or one that is shipped.
+    """Return the `Setup` in a file, or a shipped one by its name.
 
     Those are "disk", "kit4", "ktc2023", "pail", "pail-zigzag", "chest-adult", "chest-neonate" and
     "chest-pig".
+
+    Example:
+        >>> import eitkit as ek
+        >>> ek.io.read_setup("kit4").model().mesh.n_electrodes
+        16
     """
     shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
     path = shipped.get(str(name_or_path).lower(), Path(name_or_path))

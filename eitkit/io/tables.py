@@ -152,7 +152,7 @@ def _refuse_typo(rows: Array, lines: Array) -> None:
 
 
 def pick_frequency(frequencies: Any, wanted: float | None, notes: list[str]) -> float:
-    """The file's frequency within 1 % of the wanted one; by default its lowest."""
+    """Return the file's frequency within 1 % of the wanted one; by default its lowest."""
     known = np.unique(frequencies)
     nearest = known[np.abs(known - (wanted or 0)).argmin()]
     listed = ", ".join(f"{f:g}" for f in known[:20])
@@ -202,14 +202,14 @@ def _interpreted(
 
 
 def _is_wide(columns: list[Column]) -> bool:
-    """Whether each row is a frame."""
+    """Return whether each row is a frame."""
     roles = [c.role for c in columns]
     values = sum(role in _VALUES for role in roles)
     return len(roles) >= FEWEST and not {*"abmn"} <= {*roles} and (values == 0 or values >= FEWEST)
 
 
 def _parts(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """The header with any row of units under it, and the data."""
+    """Return the header with any row of units under it, and the data."""
     widths = Counter(_width(row) for row in rows[-50:] if row.numeric)
     if not widths:
         return [], []
@@ -238,7 +238,10 @@ def _parts(rows: list[Row]) -> tuple[list[Row], list[Row]]:
 
 
 def _is_data(row: Row, width: int) -> bool:
-    """A title may hold a number, but fills few cells. A damaged row must not pass for a title."""
+    """Return whether a row holds data rather than a title.
+
+    A title may hold a number, but fills few cells. A damaged row must not pass for a title.
+    """
     if row.comment or 2 * sum(map(bool, row.cells)) <= min(width - 1, 8):
         return False
     if 1 < width < FEWEST and _are_units(row):
@@ -266,7 +269,7 @@ def _width(row: Row) -> int:
 
 
 def _by_column(rows: list[Row]) -> list[list[str]]:
-    """Each column's cells. An empty column between others of a frame is a missing reading."""
+    """Return each column's cells. An empty column within a frame is a missing reading."""
     width = max(map(_width, rows))
     columns = [[row.cells[c] for row in rows if c < len(row.cells)] for c in range(width)]
     start = next(c for c, cells in enumerate(columns) if any(cells))
@@ -288,7 +291,10 @@ def _require_even(data: list[Row], header: list[Row]) -> None:
 
 
 def _without_repeat(rows: list[Row], data: list[Row]) -> tuple[list[Row], list[str]]:
-    """Some instruments write the last row twice, and state the true number in a comment."""
+    """Drop a repeated last row.
+
+    Some instruments write it twice, and state the true number of rows in a comment.
+    """
     stated = [
         r.cells[1] for r in rows[:50] if r.comment and r.cells[:1] == ["Length"] and r.cells[1:]
     ]
@@ -310,7 +316,7 @@ def _stated(columns: list[str], width: int) -> list[str]:
 
 
 def _frames(frame: Array | None, lines: Array) -> Array:
-    """(n_frames, n_readings) the row of each reading."""
+    """Return (n_frames, n_readings) the row of each reading."""
     if frame is None:
         return np.arange(len(lines))[None]
     _require(~np.isnan(frame), lines, "has no frame number")

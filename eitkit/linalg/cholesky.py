@@ -8,11 +8,11 @@ from scipy.sparse.linalg import splu
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.lazy import lazy
+from eitkit.linalg.buffers import BufferPool
 from eitkit.linalg.factors import Factor
 from eitkit.linalg.multifrontal import factorise
 from eitkit.linalg.ordering import fill_reducing_order
 from eitkit.linalg.schedule import Schedule, schedule
-from eitkit.linalg.spare import Spare
 from eitkit.linalg.substitution import SparseTriangular
 from eitkit.linalg.supernodes import analyse
 from eitkit.linalg.threads import thread_count
@@ -38,7 +38,7 @@ class Analysis:
         self._order, self._tree = analyse(rows, columns, whole, last)
         self._entries, self._last = (rows, columns), last
         self._schedules: dict[int, Schedule] = {}
-        self._spare = Spare()
+        self._spare = BufferPool()
 
     def factor(self, values: Array) -> "SparseTriangular | ComplexFactor":
         """Factor the matrix with these entries: positive definite, or complex symmetric.
@@ -55,7 +55,7 @@ class Analysis:
         )
 
     def triangular(self, values: Array) -> SparseTriangular:
-        """As `factor`, for real entries."""
+        """Return the factor of a matrix with real entries, which can solve by either half."""
         threads = thread_count()
         if threads not in self._schedules:
             self._schedules[threads] = schedule(self._tree, threads)

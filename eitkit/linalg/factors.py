@@ -16,7 +16,7 @@ class Factor(ABC):
         self._order = order
 
     def solve(self, rhs: Array) -> Array:
-        """A⁻¹ rhs, for a vector or the columns of a matrix."""
+        """Return A⁻¹ rhs, for a vector or the columns of a matrix."""
         return self._restored(self._solve(rhs[self._order]))
 
     def _restored(self, ordered: Array) -> Array:
@@ -32,15 +32,15 @@ class Triangular(Factor):
     """A = C Cᵀ, with solves by either half."""
 
     def forward(self, rhs: Array) -> Array:
-        """C⁻¹ rhs."""
+        """Return C⁻¹ rhs."""
         return self._substitute(rhs, self._order, transposed=False)
 
     def backward(self, rhs: Array) -> Array:
-        """C⁻ᵀ rhs."""
+        """Return C⁻ᵀ rhs."""
         return self._restored(self._substitute(rhs, slice(None), transposed=True))
 
     def inverse_form(self, columns: Array) -> Array:
-        """Bᵀ A⁻¹ B for a matrix B."""
+        """Return Bᵀ A⁻¹ B for a matrix B."""
         return dense.gram(self.forward(columns))
 
     def _solve(self, rhs: Array) -> Array:

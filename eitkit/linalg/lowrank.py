@@ -34,7 +34,7 @@ class NormalSolver:
         self._range: Array | None = None
 
     def triangular(self, matrix: Matrix, shift: Array | float = 0.0) -> Triangular:
-        """The Cholesky factor of S + diag(shift); round-off is covered, so S may be singular."""
+        """Return the Cholesky factor of S + diag(shift). S may be singular to round-off."""
         diagonal = matrix.diagonal()
         shift = shift + 1e-13 * np.where(diagonal > 0, diagonal, diagonal.max() or 1)
         if _is_dense(matrix):
@@ -64,10 +64,11 @@ class NormalSolver:
             self._analysis = Analysis(*np.divmod(self._keys, n))
 
     def inverse(self, matrix: Matrix, mix: Matrix, core: Array) -> Operator:
-        """The function b → (S + Bᵀ B)⁻¹ b."""
+        """Return the function b → (S + Bᵀ B)⁻¹ b."""
         if _is_dense(matrix) or len(core.T) <= 1.5 * mix.shape[0]:
             return self.triangular(_dense(matrix) + gram(product(mix, core))).solve
 
+        # With S = L Lᵀ and H = L⁻¹ Bᵀ, the inverse is L⁻ᵀ (I − H (I + Hᵀ H)⁻¹ Hᵀ) L⁻¹.
         sensitivity = np.einsum("rn,rn,r->n", core, core, (mix * mix).sum(axis=0))
         factor = self.triangular(matrix, _SHIFT * sensitivity)
         half = factor.forward(core.T)
@@ -112,7 +113,9 @@ class NormalSolver:
 def conjugate_gradients(
     apply: Operator, rhs: Array, precondition: Operator, tolerance: float, iterations: int
 ) -> Array:
-    """Preconditioned CG whose every iterate is a descent direction, which SciPy's does not give.
+    """Run preconditioned conjugate gradients so that every iterate is a descent direction.
+
+    SciPy's do not promise that.
 
     It stops early at negative curvature. The tolerance is on the preconditioned residual.
     """

@@ -45,7 +45,7 @@ class Krylov:
         return len(self.stationarity)
 
     def solutions(self, dampings: ArrayLike) -> Array:
-        """(len(dampings), n) what runs of this length would give with those dampings."""
+        """Return (len(dampings), n) what runs of this length would give with those dampings."""
         if len(self.basis) < self.iterations:
             raise ValueError("The Krylov vectors were not kept. Run mlsqr with keep_basis=True.")
         left, values, right = np.linalg.svd(self.bidiagonal, full_matrices=False)
@@ -88,6 +88,7 @@ def mlsqr(
     lefts, basis = [residual / (beta or 1)], []
 
     def right_vector(p: Array) -> tuple[float, Array, Array]:
+        """Return the M-norm α of v = M⁻¹ p, and v and p = M v, both divided by it."""
         v = p if precondition is None else precondition(p)
         size = float(np.sqrt(max(float(v @ p), 0)))
         return size, v / (size or 1), p / (size or 1)
@@ -96,6 +97,8 @@ def mlsqr(
     rho_bar, ratio, norm_squared, damped_squared = alpha, 0.0, 0.0, 0.0
     rule = "S4" if beta <= discrepancy else "" if alpha else "exact"
     while not rule and len(alphas) < max_iterations:
+        # Golub–Kahan bidiagonalisation: β u = A v − α u, and then α M v = Aᵀ u − β M v. The search
+        # direction w is updated together with A w, which keeps the residual without a product.
         applied = operator.matvec(v)
         w, applied_w = v - ratio * w, applied - ratio * applied_w
         u = applied - alpha * lefts[-1]
@@ -109,7 +112,8 @@ def mlsqr(
         basis += [v] * keep_basis
         alpha, v, p = right_vector(operator.rmatvec(lefts[-1]) - beta * p)
 
-        # One rotation removes the damping, the next the subdiagonal.
+        # Givens rotations update the bidiagonal matrix's QR factor, in the symbols of Paige and
+        # Saunders' LSQR. One removes the damping, and the next the subdiagonal.
         rho_damped = np.hypot(rho_bar, np.sqrt(damping))
         damped_squared += damping * (phi_bar / rho_damped) ** 2
         phi_bar *= rho_bar / rho_damped
@@ -119,6 +123,7 @@ def mlsqr(
         ratio, rho_bar = s * alpha / rho, -c * alpha
         x, residual = x + length * w, residual - length * applied_w
 
+        # Rule S2's quantity |Āᵀ r̄| / (|Ā| |r̄|), from the recurrences' estimates of the three norms.
         scale = np.sqrt(norm_squared * (phi_bar**2 + damped_squared))
         stationarity.append(abs(alpha * c * phi_bar) / (scale or 1))
         residuals.append(float(np.linalg.norm(residual)))

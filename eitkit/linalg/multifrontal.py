@@ -25,7 +25,7 @@ _WORTH_SHARING = 2e7  # multiplications in one supernode
 _SMALL_PANEL = 6000  # entries, which the first cache holds
 
 
-class _Numbers(NamedTuple):
+class _FactorArrays(NamedTuple):
     """The matrix's entries, the panels of U, and the room for the update matrices."""
 
     values: Array
@@ -42,7 +42,7 @@ def factorise(
     Raises:
         numpy.linalg.LinAlgError: The matrix is not positive definite.
     """
-    numbers = _Numbers(values, panels, workspace, plan.update_starts)
+    numbers = _FactorArrays(values, panels, workspace, plan.update_starts)
     side_by_side(lambda members: _require(_in_turn(tree, numbers, members)), plan.shares)
     for s in plan.top.tolist():
         pivots = tree.firsts[s + 1] - tree.firsts[s]
@@ -58,7 +58,7 @@ def _require(positive_definite: bool) -> None:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
 
 
-def _on_all_threads(tree: Supernodes, numbers: _Numbers, s: int, panel: Array) -> None:
+def _on_all_threads(tree: Supernodes, numbers: _FactorArrays, s: int, panel: Array) -> None:
     """Do for one large supernode what `_in_turn` does, in parts that the threads share."""
     pivots, width = panel.shape
     in_parallel(partial(_assemble_rows, tree, numbers, s), pivots, 50 * panel.size)
@@ -69,7 +69,7 @@ def _on_all_threads(tree: Supernodes, numbers: _Numbers, s: int, panel: Array) -
 
 
 @subroutine
-def _assemble(tree: Supernodes, numbers: _Numbers, s: int, start: int, stop: int) -> None:
+def _assemble(tree: Supernodes, numbers: _FactorArrays, s: int, start: int, stop: int) -> None:
     """Set these rows of a panel to those of A, less the children's update matrices."""
     panel = matrix_at(numbers.panels, *panel_of(tree, s))
     first, last = start * panel.shape[1], stop * panel.shape[1]
@@ -83,7 +83,7 @@ def _assemble(tree: Supernodes, numbers: _Numbers, s: int, start: int, stop: int
 
 
 @subroutine
-def _update(tree: Supernodes, numbers: _Numbers, s: int, first: int) -> None:
+def _update(tree: Supernodes, numbers: _FactorArrays, s: int, first: int) -> None:
     """Compute the strip of a supernode's update matrix that starts at this row."""
     panel = matrix_at(numbers.panels, *panel_of(tree, s))
     corner = len(panel) + first
@@ -102,7 +102,7 @@ def _update(tree: Supernodes, numbers: _Numbers, s: int, first: int) -> None:
 @subroutine
 def _add_children(
     tree: Supernodes,
-    numbers: _Numbers,
+    numbers: _FactorArrays,
     s: int,
     target: Array,
     corner: int,
@@ -130,7 +130,7 @@ def _add_children(
 
 
 @kernel
-def _in_turn(tree: Supernodes, numbers: _Numbers, members: Array) -> bool:
+def _in_turn(tree: Supernodes, numbers: _FactorArrays, members: Array) -> bool:
     """Factor these supernodes one after the other; return False if a pivot is not positive."""
     for s in members:
         panel = matrix_at(numbers.panels, *panel_of(tree, s))

@@ -12,7 +12,7 @@ _LOWEST = 0.1
 
 
 def cycle(matrix: Matrix, smooth_vector: Array | None = None) -> Callable[[Array], Array]:
-    """One symmetric V-cycle of smoothed aggregation: a fixed, positive definite stand-in for A⁻¹.
+    """Return one symmetric V-cycle of smoothed aggregation, a positive definite stand-in for A⁻¹.
 
     Args:
         smooth_vector: What A nearly annihilates; a constant by default.
@@ -37,7 +37,7 @@ def cycle(matrix: Matrix, smooth_vector: Array | None = None) -> Callable[[Array
 
 
 def accelerated_cycles(matrix: Matrix) -> Callable[[Array], Array]:
-    """Three V-cycles with Chebyshev's weights: a closer stand-in for A⁻¹ than `cycle`, as fixed."""
+    """Return three V-cycles with Chebyshev's weights: a fixed operator, nearer to A⁻¹ than one."""
     once, matrix = cycle(matrix), sparse.csr_array(matrix)
     # A cycle times A has its eigenvalues between 0 and 1, and most of them above _LOWEST.
     roots = (1 + _LOWEST + (1 - _LOWEST) * np.cos(np.pi * np.array([1, 3, 5]) / 6)) / 2
@@ -52,7 +52,7 @@ def accelerated_cycles(matrix: Matrix) -> Callable[[Array], Array]:
 
 
 def solve(matrix: Matrix, columns: Array, smooth_vector: Array, tolerance: float = 1e-10) -> Array:
-    """A⁻¹ columns, by conjugate gradients with a multigrid `cycle`.
+    """Return A⁻¹ columns, by conjugate gradients with a multigrid `cycle`.
 
     A is scaled to a unit diagonal first, so that the tolerance means the same in every row.
     """

@@ -23,7 +23,7 @@ _Result = TypeVar("_Result")
 
 
 def thread_count() -> int:
-    """The usable cores, or fewer if OMP_NUM_THREADS says so."""
+    """Return the usable cores, or fewer if OMP_NUM_THREADS says so."""
     limit = "1" if _SERIAL.get() else os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(_cores(), int(limit))) if limit.isdigit() else _cores()
 

@@ -146,6 +146,15 @@ def analyse(images: Any, frame_rate: float) -> Analysis:
 
     Returns:
         The analysis. Each of its `findings` is also issued as a warning.
+
+    Example:
+        >>> import numpy as np
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.chest("adult", size=0.02), ek.protocols.adjacent(16))
+        >>> chest = ek.synthetic.BreathingChest(model, breaths_per_minute=12, left_share=0.3)
+        >>> found = ek.lungs.analyse(chest.images(np.arange(600) / 20), frame_rate=20)
+        >>> round(found.breaths_per_minute), round(found.left_share, 1)
+        (12, 0.3)
     """
     analysis = analysis_of(_checked_images(images), checked_rate(frame_rate))
     report(analysis.findings)

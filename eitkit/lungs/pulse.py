@@ -18,15 +18,15 @@ from eitkit.lungs.breaths import Cycles
 SLOWEST, FASTEST = 40 / 60, 220 / 60
 """The range of pulses that is searched, in Hz."""
 
-# In seconds: a pulse is found for each stretch of at most the first length, from Welch's segments
-# of the second. A shorter recording than the third holds too few beats.
+# In seconds: a pulse is found for each _STRETCH of the recording, from Welch's spectrum with
+# segments of the length _SEGMENT. A recording under _SHORTEST holds too few beats.
 _STRETCH, _SEGMENT, _SHORTEST = 120.0, 30.0, 8.0
 _MARGIN = 5.0  # seconds on either side of a stretch, in which the filter settles
 _COMPONENTS = 24  # the heart is among the largest
 
-# A peak must exceed the spectrum's median within this factor of its frequency, by so many times the
-# scatter of the logarithm about that median. The factor that this gives is kept within these
-# limits.
+# A peak must exceed the spectrum's median within the factor _NEIGHBOURHOOD of its frequency, by
+# _SCATTERS times the scatter of the log spectrum about that median. The ratio that this requires is
+# kept within _ABOVE_NEIGHBOURS.
 _NEIGHBOURHOOD, _SCATTERS, _ABOVE_NEIGHBOURS = 1.35, 3.5, (2.5, 10.0)
 _JOLT = 1.5  # times the upper quartile of the steps between frames; a larger one is a movement
 _FAINTEST = 1e-6  # of the breathing's power; less is round-off
@@ -94,7 +94,7 @@ def _pulse(images: Components, frame_rate: float, breathing: float | None) -> fl
     columns = np.column_stack(follows)
     amounts = np.linalg.lstsq(columns, curves, rcond=None)[0]
     frequencies = fft.rfftfreq(4 * segment, 1 / frame_rate)
-    whole, rest = spectrum(curves), spectrum(_without_jolts(curves - columns @ amounts))
+    whole, rest = spectrum(curves), spectrum(_without_movements(curves - columns @ amounts))
     lines = _lines(frequencies, rest + _FAINTEST * whole.max())
 
     if breathing is not None:
@@ -123,7 +123,7 @@ def _pulse(images: Components, frame_rate: float, breathing: float | None) -> fl
     return float(frequencies[best]) if resolves(frame_rate, frequencies[best]) else None
 
 
-def _without_jolts(curves: Array) -> Array:
+def _without_movements(curves: Array) -> Array:
     """Return the curves with their largest steps cut down, which would spread over the spectrum."""
     steps = np.diff(curves, axis=0, prepend=curves[:1])
     sizes = np.linalg.norm(steps, axis=1, keepdims=True)

@@ -15,7 +15,13 @@ Truth = Callable[[Array], Array] | tuple[Mesh, Array]
 
 
 def relative_error(mesh: Mesh, values: ArrayLike, truth: Truth) -> float:
-    """‖values − truth‖ / ‖truth‖ in L²: integrals over the body, so independent of either mesh."""
+    """Return ‖values − truth‖ / ‖truth‖, with the L² norm over the body.
+
+    Args:
+        values: One per cell or node.
+        truth: A function of position, such as a `synthetic.Phantom`, or a pair of another mesh and
+            the values on it.
+    """
     given, basis = np.asarray(values), mesh.basis_of(values)
     # Every cell is sampled at the same scattered points, and at their mirror images.
     drawn = np.random.default_rng(0).dirichlet(np.ones(mesh.dim + 1), 8 if mesh.dim == 2 else 2)
@@ -36,6 +42,6 @@ def relative_error(mesh: Mesh, values: ArrayLike, truth: Truth) -> float:
 def profile(
     mesh: Mesh, values: ArrayLike, start: ArrayLike, end: ArrayLike, count: int = 200
 ) -> tuple[Array, Array]:
-    """Distances along a line, and the values there; NaN outside the body."""
+    """Return (count,) distances along a line in metres, and the values there; NaN outside."""
     positions = np.linspace(np.asarray(start, float), np.asarray(end, float), count)
     return np.linalg.norm(positions - positions[0], axis=1), mesh.sample(values, positions)

@@ -7,7 +7,7 @@ from eitkit.common.arrays import Array
 
 
 def ktc_score(labels: ArrayLike, truth: ArrayLike) -> float:
-    """The score of the Kuopio Tomography Challenge 2023 for 256×256 labels; 1 is perfect.
+    """Return the score of the Kuopio Tomography Challenge 2023 for 256×256 labels; 1 is best.
 
     It is the mean SSIM of the masks of classes 1 and 2, with a Gaussian window of 80 pixels.
     """

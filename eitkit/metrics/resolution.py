@@ -11,7 +11,7 @@ from eitkit.common.arrays import Array
 
 
 def half_amplitude_set(mesh: Mesh, change: ArrayLike) -> Array:
-    """A mask of the largest values of |change| that together hold half of its integral."""
+    """Return a mask of the largest values of |change| that hold half of its integral."""
     sizes = np.abs(np.asarray(change))
     order = np.argsort(-sizes)
     amounts = (sizes * mesh.masses(mesh.basis_of(change)))[order]
@@ -21,13 +21,18 @@ def half_amplitude_set(mesh: Mesh, change: ArrayLike) -> Array:
 
 
 def blur_radius(mesh: Mesh, change: ArrayLike) -> float:
-    """The half-amplitude set's radius over the body's: (its share of the volume)^(1/dim)."""
+    """Return the radius of the `half_amplitude_set`, divided by the body's.
+
+    That is its share of the area or volume, to the power 1/dim.
+    """
     masses = mesh.masses(mesh.basis_of(change))
     return float((masses[half_amplitude_set(mesh, change)].sum() / masses.sum()) ** (1 / mesh.dim))
 
 
 class FiguresOfMerit(NamedTuple):
-    """GREIT's measures for the image of a small target. The "blob" exceeds a quarter of the peak.
+    """GREIT's measures for the image of a small target.
+
+    The "blob" is the part of the image that exceeds a quarter of its peak.
 
     Attributes:
         amplitude: The image's integral over the target's.
@@ -47,7 +52,13 @@ class FiguresOfMerit(NamedTuple):
 def figures_of_merit(
     mesh: Mesh, change: ArrayLike, target: ArrayLike, strength: float
 ) -> FiguresOfMerit:
-    """For a target at a position whose change of conductivity times its volume is `strength`."""
+    """Return the `FiguresOfMerit` of the image of a small target.
+
+    Args:
+        change: The image, per cell or node.
+        target: The target's position, in metres.
+        strength: Its change of conductivity, in the image's unit, times its area or volume.
+    """
     basis = mesh.basis_of(change)
     positions, masses = mesh.positions(basis), mesh.masses(basis)
     values = np.asarray(change) * np.sign(strength)

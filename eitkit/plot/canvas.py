@@ -19,7 +19,7 @@ _PRIVATE = ContextVar("private", default=False)
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.9, 3.2)) -> tuple[Figure, Any]:
-    """Return a figure and its flat array of axes.
+    """Return a figure and its flat array of axes, each of `size` in inches.
 
     pyplot is not safe on threads, so it knows only the figures of the main thread.
     """
@@ -49,14 +49,17 @@ def private_figures() -> Iterator[None]:
 
 
 def axes_of(ax: Any) -> Any:
-    """The given axes, or those of a new figure."""
+    """Return the given axes, or those of a new figure."""
     return panels(1, 1, (5.6, 4.6))[1][0] if ax is None else ax
 
 
 def colours(
     values: Array, background: float | None, limits: tuple[float, float] | None = None
 ) -> dict[str, Any]:
-    """Blue below the background and red above it; by ratio where the contrast is large."""
+    """Return a colour map and its scale: blue below the background, and red above it.
+
+    The scale is logarithmic where the contrast is large.
+    """
     least, most = limits or (np.nanmin(values), np.nanmax(values))
     if background is None:
         return {"cmap": "viridis", "norm": Normalize(least, most)}
@@ -73,7 +76,7 @@ def colours(
 
 
 def colour_bar(drawn: Any, ax: Any, label: str, values: Array) -> None:
-    """A bar with plain numbers, and arrows where values lie beyond it."""
+    """Draw a colour bar with plain numbers, and arrows where values lie beyond it."""
     below, above = np.nanmin(values) < drawn.norm.vmin, np.nanmax(values) > drawn.norm.vmax
     extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
     figure = np.ravel(ax)[0].figure
@@ -82,3 +85,6 @@ def colour_bar(drawn: Any, ax: Any, label: str, values: Array) -> None:
         bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         bar.ax.yaxis.set_minor_locator(NullLocator())
         bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, place: f"{value:g}"))
+    elif isinstance(drawn.norm, TwoSlopeNorm):  # even steps would leave the shorter side unmarked
+        ticks = drawn.norm.inverse(np.linspace(0, 1, 5))
+        bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])

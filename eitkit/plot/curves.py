@@ -12,12 +12,14 @@ from eitkit.plot.canvas import axes_of
 def history(
     results: dict[str, Result], quantity: str = "objective", *, over: str = "", ax: Any = None
 ) -> Figure:
-    """One column of each named result's history, over the iterations or over another column."""
+    """Draw one quantity of each named result's history, over the iterations or another one."""
     ax = axes_of(ax)
     for name, result in results.items():
         values = result.history[quantity]
         along = result.history[over] if over else np.arange(len(values))
         ax.semilogy(along, values, ".-" if len(values) < 60 else "-", label=name)
+    if max(ax.get_ylim()) < 10 * min(ax.get_ylim()):  # within a decade, plain numbers read better
+        ax.set_yscale("linear")
     ax.set(xlabel=over or "iteration", ylabel=quantity)
     ax.legend(fontsize=8)
     return ax.figure
@@ -26,7 +28,7 @@ def history(
 def l_curve(
     spectrum: Spectrum, alphas: dict[str, float] | None = None, *, ax: Any = None
 ) -> Figure:
-    """The prior's norm against the residual's, with named values of alpha marked."""
+    """Draw the prior's norm against the residual's, and mark the named values of alpha."""
     ax = axes_of(ax)
     ax.loglog(spectrum.residual_norm(spectrum.alphas), spectrum.prior_norm(spectrum.alphas), "k")
     for name, alpha in (alphas or {}).items():
@@ -39,7 +41,10 @@ def l_curve(
 
 
 def picard(spectrum: Spectrum, *, ax: Any = None) -> Figure:
-    """Singular values, the data's coefficients, and their ratio. Noise rules where that rises."""
+    """Draw the singular values, the data's coefficients, and their ratio.
+
+    Noise dominates from where the ratio starts to rise.
+    """
     ax = axes_of(ax)
     values, sizes = spectrum.values[~spectrum.free], np.abs(spectrum.coefficients[~spectrum.free])
     for curve, name in [

@@ -38,7 +38,9 @@ def image(
     note: str | None = None,
     ax: Any = None,
 ) -> Figure:
-    """Values per cell or per node. A 3D body gets one plane in `ax`, and `solid` otherwise.
+    """Draw values per cell or per node, and return the figure.
+
+    A 3D body gets one plane if `ax` or `plane` is given, and is drawn by `solid` otherwise.
 
     Args:
         background: The centre of a diverging colour map; without it the map is sequential.
@@ -91,7 +93,7 @@ def compare(
     plane: Plane | None = None,
     size: float = 2.4,
 ) -> Figure:
-    """Named images side by side, on one colour scale. See `image` for the shared arguments.
+    """Draw named images side by side on one colour scale; see `image` for the arguments.
 
     The scale spans all values unless `limits` are given. An arrow on its bar marks a cut.
 
@@ -113,7 +115,7 @@ def compare(
 
 
 def labels(mesh: Mesh, grid: ArrayLike, *, title: str | None = None, ax: Any = None) -> Figure:
-    """Labels on the mesh's grid: 1, resistive, is blue, and 2, conductive, is red."""
+    """Draw labels on the mesh's grid: 1, resistive, is blue, and 2, conductive, is red."""
     ax = axes_of(ax)
     palette = ListedColormap(_LABEL_COLOURS)
     ax.imshow(grid, palette, vmin=0, vmax=2, extent=_extent(mesh), interpolation="nearest")
@@ -132,7 +134,7 @@ def probabilities(
     title: str | None = None,
     ax: Any = None,
 ) -> Figure:
-    """(3, N, N) probabilities of the labels on the mesh's grid: blue resistive, red conductive.
+    """Draw (3, N, N) probabilities on the mesh's grid: blue resistive, red conductive.
 
     Args:
         labels: (N, N), which are outlined.
@@ -198,7 +200,7 @@ def network(
     title: str | None = None,
     ax: Any = None,
 ) -> Figure:
-    """One value for each resistor of a `ResistorNetwork`; dots mark the electrodes."""
+    """Draw one value for each resistor of a `ResistorNetwork`; dots mark the electrodes."""
     ax, given = axes_of(ax), np.asarray(values)
     style = colours(given, None, limits)
     lines = LineCollection(model.points[model.resistors], array=given, linewidths=5, **style)

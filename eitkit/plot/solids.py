@@ -32,7 +32,7 @@ def solid(
     title: str | None = None,
     note: str | None = None,
 ) -> Figure:
-    """A horizontal and a vertical cut through the strongest features, and their surfaces.
+    """Draw a horizontal and a vertical cut through the strongest features, and their surfaces.
 
     The vertical cut goes through the two strongest. The surfaces lie at half of the strongest's
     departure from the background, which is the median unless it is given. The other arguments are
@@ -64,7 +64,7 @@ def slices(
     title: str | None = None,
     note: str | None = None,
 ) -> Figure:
-    """Cuts through a 3D body, each plane a point and a normal; by default one across each axis."""
+    """Draw cuts through a 3D body, each a point and a normal; by default one across each axis."""
     if mesh.dim != 3:
         raise ValueError("Slices are for a 3D mesh. Use plot.image in 2D.")
     given, planes = (
@@ -113,8 +113,9 @@ def cut(
     marks.frame(ax, low, high, 0.1 if numbers else 0.02)
     axis = int(np.abs(normal).argmax())
     aligned = abs(normal[axis]) > 0.999
-    where = f"{'xyz'[axis]} = {round(point[axis], 9) + 0:.3g}"
-    ax.set_title(where if aligned else f"normal {(normal.round(2) + 0).tolist()}", fontsize=10)
+    where = f"{'xyz'[axis]} = {round(point[axis], 9) + 0:.3g} m"
+    across = "cut across ({:g}, {:g}, {:g})".format(*normal.round(2) + 0)
+    ax.set_title(where if aligned else across, fontsize=10)
     return drawn
 
 
@@ -138,7 +139,7 @@ def _surfaces(ax: Any, mesh: Mesh, features: Features) -> None:
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     x, y, z = np.column_stack([low, high])
     ax.set(xlim=x, ylim=y, zlim=z, xlabel="x (m)", ylabel="y (m)", zlabel="z (m)")
-    ax.set_box_aspect(high - low, zoom=0.9)
+    ax.set_box_aspect(high - low, zoom=0.82)
     ax.view_init(elev=25, azim=-70)
     ax.locator_params(nbins=3)
     ax.tick_params(labelsize=7, pad=0)

@@ -22,7 +22,7 @@ from eitkit.linalg.dense import forward, product
 from eitkit.segmentation.levelset import Layers, LevelSet
 from eitkit.segmentation.objects import Inclusion, Segmentation
 from eitkit.segmentation.seeds import SMALLEST, Shape, ball, edge_of
-from eitkit.segmentation.subject import Subject
+from eitkit.segmentation.source import SourceImage
 
 # Chosen on simulated tanks (`eitkit.cases.kuopio`), the challenge's training targets and KIT4.
 # Lengths are shares of the body's extent.
@@ -55,13 +55,13 @@ class _Linearised(NamedTuple):
 class ShapeFit:
     """The problem and the priors that all rounds of a segmentation share."""
 
-    def __init__(self, subject: Subject, materials: tuple[float, float] | None) -> None:
-        self.mesh, self.materials = subject.model.mesh, materials
+    def __init__(self, source: SourceImage, materials: tuple[float, float] | None) -> None:
+        self.mesh, self.materials = source.model.mesh, materials
         self.graph = graph = self.mesh.graph("node")
         self.problem, self.background, self.base = (
-            subject.on_cells,
-            subject.background,
-            subject.base,
+            source.on_cells,
+            source.background,
+            source.base,
         )
         self.root = self.problem.compression()
         self.edges = priors.matern(graph, _WAVELENGTH * graph.extent, _REACH * graph.extent)

@@ -81,7 +81,7 @@ class LevelSet(Map):
         return sparse.hstack([by_node, by_object], "csc")
 
     def shares(self, unknowns: Array) -> Array:
-        """How far each cell is filled."""
+        """Return how far each cell is filled, from 0 to 1."""
         return filled_share(self._depths(unknowns))
 
     def _depths(self, unknowns: Array) -> Array:
@@ -112,7 +112,7 @@ def filled_share(depths: Array) -> Array:
 
 
 def signed_distance(mesh: Mesh, values: Array) -> Array:
-    """At each node, the distance from the zero set of nodal values; positive where they are."""
+    """Return each node's distance from the zero set of nodal values, with their sign."""
     inside = values[mesh.cells] > 0
     cut = mesh.cells[inside.any(axis=1) & ~inside.all(axis=1)]
     if not len(cut):

@@ -26,7 +26,7 @@ class Inclusion(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Segmentation:
-    """Objects on a background.
+    """Objects of constant conductivity on a background; `Image.segment` makes it.
 
     Attributes:
         mesh: The model's.
@@ -59,16 +59,16 @@ class Segmentation:
 
     @property
     def labels(self) -> Array:
-        """Per cell: 0 background, 1 resistive, 2 conductive."""
+        """(n_cells,) 0 for the background, 1 for resistive and 2 for conductive objects."""
         return labels_of(self.levels[:, self.mesh.cells].mean(axis=2))
 
     def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
-        """(n, n) labels at the positions of `mesh.grid`; 0 outside the body."""
+        """Return (n, n) labels at the positions of `mesh.grid`; 0 outside the body."""
         matrix, inside = self.mesh.sampler(self.mesh.grid(n, z, square=square), "node")
         return (labels_of((matrix @ self.levels.T).T) * inside).reshape(n, n)
 
     def plot(self, **options: Any) -> "Figure":
-        """Draw the labels; see `eitkit.plot.labels`."""
+        """Draw the labels and return the figure; the options are those of `plot.labels`."""
         from eitkit import plot
 
         return plot.labels(self.mesh, self.grid(512), **options)

@@ -19,8 +19,8 @@ SMALLEST = 0.03
 _FAINTEST = 0.2  # of the highest peak
 _LINING = 0.43  # what holds the rim but less of the body than this lines the wall, and is an object
 _EDGE = 0.55  # of an object's own peak
-# An object is split if, at this share of its peak, it falls into parts of at least this share of
-# it.
+# An object is split if its contour at _WAIST of its peak has several parts, each with at least the
+# share _LARGE_PART of it.
 _WAIST, _LARGE_PART = 0.7, 0.15
 _PLATEAU = 0.3  # a median over this radius keeps regions, and removes the objects within them
 _MOST_SAMPLES = 3000  # nodes that those medians are taken of

@@ -21,7 +21,9 @@ _PERFUSION = 0.1
 
 @dataclass(frozen=True, eq=False)
 class BreathingChest:
-    """The ground truth of a recording. The lungs' log resistivity rises with their air.
+    """A simulated chest that breathes and has a pulse, with its readings and true images.
+
+    The lungs' log resistivity rises with their air.
 
     Attributes:
         model: What makes the readings. Its mesh is a `meshes.Chest`, and should be another one than
@@ -31,6 +33,13 @@ class BreathingChest:
         tidal_change: The mean rise of the lungs' log resistivity in a breath.
         beat: That of the heart in systole.
         wall, lungs, heart: Conductivities in S/m at the end of expiration.
+
+    Example:
+        >>> import eitkit as ek
+        >>> model = ek.CEM(ek.meshes.chest("adult", size=0.02), ek.protocols.adjacent(16))
+        >>> chest = ek.synthetic.BreathingChest(model, breaths_per_minute=12)
+        >>> chest.readings([0.0, 0.5, 1.0]).shape
+        (3, 208)
     """
 
     model: CEM
@@ -69,7 +78,7 @@ class BreathingChest:
         return clean + deviation * np.random.default_rng(seed).normal(size=clean.shape)
 
     def conductivity(self, time: float) -> Array:
-        """Return the conductivity of each cell at one time."""
+        """Return the (n_cells,) conductivity in S/m at one time in seconds."""
         return self._conductivity(self._amounts([time])[0])
 
     def images(self, times: ArrayLike, n: int = 32) -> Array:

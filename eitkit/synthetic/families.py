@@ -22,7 +22,9 @@ def random_phantom(
     contrast: tuple[float, float] = (2.0, 10.0),
     clearance: float = 0.04,
 ) -> Phantom:
-    """Separate objects inside the body: balls in 3D; in 2D also ellipses, polygons and crescents.
+    """Return a `Phantom` of separate random objects inside the body.
+
+    They are balls in 3D. In 2D they are disks, ellipses, polygons and crescents.
 
     Each is equally likely to be resistive or conductive. A crowded body may get fewer objects.
 

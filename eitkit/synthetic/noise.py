@@ -13,7 +13,7 @@ Seed = int | Sequence[int]
 
 @dataclass(frozen=True)
 class Noise:
-    """What goes wrong in a measurement. Gaussian parts add in variance.
+    """The errors of a simulated measurement. The Gaussian parts add in variance.
 
     Attributes:
         relative: Standard deviation as a share of each reading.
@@ -39,13 +39,15 @@ class Noise:
                 raise ValueError(f"{name} must be zero or positive, not {getattr(self, name)!r}.")
 
     def deviation(self, readings: ArrayLike) -> Array:
-        """The standard deviation of each reading's Gaussian error."""
+        """Return the (n_readings,) standard deviations of the Gaussian errors."""
         values = np.asarray(readings)
         white = (self.spread * np.nanstd(values)) ** 2 + _power(values) * 10 ** (-self.snr / 10)
         return np.sqrt(white + (self.relative * np.abs(values)) ** 2)
 
     def apply(self, readings: ArrayLike, seed: Seed = 0) -> Array:
-        """The readings with Gaussian errors and outliers; `simulate` also does the rest.
+        """Return the readings with Gaussian errors and outliers.
+
+        `contact` and `lost` need a model, so only `simulate` applies them.
 
         One seed gives the same Gaussian errors with or without outliers, and the reverse.
         """

@@ -19,18 +19,26 @@ _POINTS_AT_ONCE = 500_000
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """Objects on a background. Where objects overlap, the later one counts.
+    """A conductivity in S/m that is made of objects on a background.
+
+    Where objects overlap, the later one counts.
 
     Attributes:
         background: A conductivity, or a function of (n, dim) positions.
         objects: Pairs of a shape and its conductivity.
+
+    Example:
+        >>> from eitkit.synthetic import Disk, Phantom
+        >>> phantom = Phantom(1.0, [(Disk((0.5, 0.0), 0.2), 0.1)])
+        >>> phantom([(0.5, 0.0), (0.0, 0.0)])
+        array([0.1, 1. ])
     """
 
     background: float | Field
     objects: Sequence[tuple[Shape, float]] = ()
 
     def __call__(self, positions: ArrayLike) -> Array:
-        """The conductivity at (..., dim) positions."""
+        """Return the conductivity at (..., dim) positions."""
         given = np.asarray(positions, dtype=float)
         flat = given.reshape(-1, given.shape[-1])
         background = self.background(flat) if callable(self.background) else self.background
@@ -40,7 +48,7 @@ class Phantom:
         return values.reshape(given.shape[:-1])
 
     def on(self, mesh: Mesh, basis: str = "cell") -> Array:
-        """The mean over each cell, or the value at each node."""
+        """Return the conductivity's mean over each cell, or its value at each node."""
         if basis != "cell":
             return self(mesh.positions(basis))
         corners = mesh.points[mesh.cells]
@@ -69,6 +77,7 @@ class Cone:
     base: float
 
     def __call__(self, positions: Array) -> Array:
+        """Return the field's values at (..., dim) positions."""
         distance = np.linalg.norm(positions[:, : len(self.center)] - self.center, axis=1)
         return np.interp(distance, [0, self.radius], [self.tip, self.base])
 
@@ -87,6 +96,7 @@ class RandomField:
     seed: int = 0
 
     def __call__(self, positions: Array) -> Array:
+        """Return the field's values at (..., dim) positions."""
         rng = np.random.default_rng(self.seed)
         total = np.zeros(len(positions))
         for _ in range(256):
@@ -96,7 +106,7 @@ class RandomField:
 
 
 def as_phantom(phantom: float | Field) -> Phantom:
-    """A `Phantom` from one, from a number, or from any function of position."""
+    """Return a `Phantom` from one, from a number, or from any function of position."""
     if not callable(phantom) and np.ndim(phantom):
         raise TypeError(
             "A phantom is a function of position, not values on a mesh. Build a Phantom from "
@@ -107,7 +117,7 @@ def as_phantom(phantom: float | Field) -> Phantom:
 
 @cache
 def _samples(dim: int, halvings: int) -> Array:
-    """Barycentric coordinates of the centres of equally large parts of a cell."""
+    """Return barycentric coordinates of the centres of equally large parts of a cell."""
     mesh = Mesh(np.eye(dim + 1, dim, -1), [range(dim + 1)])
     for _ in range(halvings):
         mesh = refine(mesh)

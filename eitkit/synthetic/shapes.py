@@ -12,16 +12,19 @@ Position = Sequence[float] | Array
 
 
 class Shape(ABC):
-    """A region of space."""
+    """A region of space. For a shape of your own, subclass it and write `distance`."""
 
     @abstractmethod
     def distance(self, positions: Array) -> Array:
-        """Negative inside, and in size never more than the distance from the shape's edge."""
+        """Return the signed distances of (n, dim) positions from the edge; negative inside.
+
+        They may be too small in size, but never too large.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Disk(Shape):
-    """All points within `radius` of an (x, y) centre."""
+    """A disk of `radius` about an (x, y) centre, in metres."""
 
     center: Position
     radius: float
@@ -33,7 +36,7 @@ class Disk(Shape):
 
 
 class Ball(Disk):
-    """All points within `radius` of an (x, y, z) centre."""
+    """A ball of `radius` about an (x, y, z) centre, in metres."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ class Polygon(Shape):
 
 @dataclass(frozen=True, eq=False)
 class Crescent(Shape):
-    """A disk without the same disk moved by `shift`."""
+    """A crescent: the part of a disk that is outside the same disk moved by `shift`."""
 
     center: Position
     radius: float
@@ -84,7 +87,7 @@ class Crescent(Shape):
 
 @dataclass(frozen=True, eq=False)
 class Cylinder(Shape):
-    """Any 2D shape between two heights."""
+    """A 3D shape with any 2D shape as its `section`, between two heights in metres."""
 
     section: Shape
     bottom: float

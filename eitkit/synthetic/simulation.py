@@ -38,13 +38,28 @@ def simulate(
     mesh: Mesh | None = None,
     order: int = 2,
 ) -> Array:
-    """The (n_readings,) readings that the model's instrument would take of a phantom.
+    """Simulate a measurement of a phantom, on a finer mesh than the model's.
+
+    That avoids the inverse crime. The protocol and the contact impedances are the model's.
 
     Args:
-        phantom: A `Phantom`, any function of (n, dim) positions, or one conductivity.
-        noise: A `Noise`, or the standard deviation as a share of each reading.
+        phantom: A `synthetic.Phantom`, any function from (n, dim) positions in metres to S/m, or
+            one conductivity.
+        noise: A `synthetic.Noise`, or the standard deviation as a share of each reading.
+        seed: The same one gives the same noise.
         mesh: The mesh that makes the readings; by default `meshes.finer(model.mesh)`.
-        order: Of its potentials.
+        order: 1 for linear potentials on that mesh, 2 for quadratic ones.
+
+    Returns:
+        (n_readings,) readings in V, or in A with voltage drive.
+
+    Example:
+        >>> import eitkit as ek
+        >>> from eitkit.synthetic import Disk, Phantom
+        >>> model = ek.CEM(ek.meshes.disk(size=0.2), ek.protocols.adjacent(16))
+        >>> phantom = Phantom(1.0, [(Disk((0.4, 0.0), 0.2), 0.1)])
+        >>> ek.simulate(model, phantom, noise=0.01).shape
+        (208,)
     """
     mesh = finer(model.mesh) if mesh is None else mesh
     return measure(model.replace(mesh=mesh, order=order, basis="cell"), phantom, noise, seed)
@@ -53,7 +68,10 @@ def simulate(
 def measure(
     model: CEM, phantom: float | Field, noise: float | Noise = 0.0, seed: Seed = 0
 ) -> Array:
-    """`simulate` on the model's own mesh: for many phantoms, build that finer model once."""
+    """Return readings as `simulate` does, but on the model's own mesh.
+
+    For many phantoms, build the finer model once and pass it here.
+    """
     noise = noise if isinstance(noise, Noise) else Noise(relative=noise)
     if noise.contact:
         factors = np.random.default_rng(seed).lognormal(0, noise.contact, model.mesh.n_electrodes)

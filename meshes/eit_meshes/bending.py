@@ -37,7 +37,7 @@ class Bending:
 
     @classmethod
     def of(cls, mesh: Mesh, highest: int) -> "Bending":
-        """The ways to bend this mesh, up to the order `highest`."""
+        """Return the ways to bend this mesh, up to the order `highest`."""
         links = sparse.coo_array(
             (np.ones(len(mesh.boundary_facets)), mesh.boundary_facets.T), (mesh.n_nodes,) * 2
         )
@@ -56,17 +56,17 @@ class Bending:
         return cls(mesh, np.repeat(np.arange(2, highest + 1), 2), rim, extension)
 
     def bent(self, amounts: Array) -> Mesh:
-        """The mesh for these coefficients, in radians."""
+        """Return the mesh for these coefficients, in radians."""
         mesh = self.mesh
         return Mesh(mesh.points + self._moves(amounts), mesh.cells, mesh.electrodes, mesh.names)
 
     def admits(self, amounts: Array) -> bool:
-        """Whether the mesh can be bent so far without squashing a cell."""
+        """Return whether the mesh can be bent so far without squashing a cell."""
         volumes = signed_volumes(self.mesh.points + self._moves(amounts), self.mesh.cells)
         return bool(np.all(volumes > _LEAST_VOLUME * self.mesh.volumes))
 
     def velocities(self, amounts: Array) -> Array:
-        """(n_nodes · 2, len(amounts)) the derivatives of the coordinates by the amounts."""
+        """Return (n_nodes · 2, len(amounts)) the derivatives of the coordinates by the amounts."""
         steps = _DIFFERENCE * np.eye(len(amounts))
         changes = [self._moves(amounts + step) - self._moves(amounts - step) for step in steps]
         return np.reshape(changes, (len(amounts), -1)).T / (2 * _DIFFERENCE)

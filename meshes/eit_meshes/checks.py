@@ -41,7 +41,7 @@ def require_affordable(volume: float, size: float, dim: int) -> None:
 
 
 def checked_points(points: ArrayLike) -> Array:
-    """Finite coordinates of shape (n, 2) or (n, 3)."""
+    """Return the points as an (n, 2) or (n, 3) array, and refuse any that are not finite."""
     array = np.array(points, dtype=float)
     if array.ndim != 2 or array.shape[1] not in (2, 3):
         raise ValueError(f"points must have shape (n, 2) or (n, 3), not {array.shape}.")
@@ -51,7 +51,7 @@ def checked_points(points: ArrayLike) -> Array:
 
 
 def checked_indices(name: str, indices: ArrayLike, width: int, n_points: int) -> Array:
-    """A non-empty (k, width) array of point numbers."""
+    """Return a non-empty (k, width) array of point numbers."""
     array = np.asarray(indices)
     if array.ndim != 2 or array.shape[1] != width or not len(array):
         raise ValueError(
@@ -69,7 +69,7 @@ def checked_indices(name: str, indices: ArrayLike, width: int, n_points: int) ->
 
 
 def oriented(points: Array, cells: Array) -> Array:
-    """The cells, each with positive volume. Flat ones are refused."""
+    """Return the cells, each with positive volume. Flat ones are refused."""
     volumes = signed_volumes(points, cells)
     extent = np.ptp(points[cells], axis=1).max(axis=1)
     if (flat := np.flatnonzero(np.abs(volumes) <= 1e-11 * extent ** points.shape[1])).size:

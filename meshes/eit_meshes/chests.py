@@ -115,7 +115,7 @@ class Chest(Mesh):
         object.__setattr__(self, "regions", flags)
 
     def contrasts(self, basis: str = "cell") -> Array:
-        """Return a typical conductivity over that of the chest wall, per cell or per node."""
+        """Return typical conductivities divided by the chest wall's, per cell or per node."""
         values = np.ones(self.n_cells)
         for name, cells in self.regions.items():
             values[cells] = CONTRASTS[name]
@@ -135,7 +135,10 @@ def chest(
     first_angle: float = 90.0,
     clockwise: bool = True,
 ) -> Chest:
-    """A chest with equally spaced electrodes: the first at the front, and then toward its left.
+    """Mesh a chest with organs, and return it as a `Chest`.
+
+    The electrodes are equally spaced: the first at the front, and then toward the subject's left.
+    Lengths are in metres.
 
     Args:
         kind: "adult", "neonate" or "pig".

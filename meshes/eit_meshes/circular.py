@@ -20,7 +20,10 @@ def disk(
     first_angle: float = 90.0,
     clockwise: bool = True,
 ) -> Mesh:
-    """A disk about the origin with equally spaced electrodes, graded toward their edges.
+    """Mesh a disk about the origin, with equally spaced electrodes.
+
+    The cells get smaller toward the electrodes' edges, where the current is densest. Lengths are in
+    metres.
 
     Args:
         radius: In metres.
@@ -31,6 +34,17 @@ def disk(
             fifth of their width.
         first_angle: Where electrode 0 is centred, in degrees anticlockwise from the +x axis.
         clockwise: The direction of numbering.
+
+    Returns:
+        A `Mesh` of triangles.
+
+    Example:
+        >>> import eitkit as ek
+        >>> mesh = ek.meshes.disk(radius=0.14, n_electrodes=16, electrode_width=0.025)
+        >>> mesh.electrode_centers[0].round(2) + 0  # at the top
+        array([0.  , 0.14])
+        >>> round(float(mesh.electrode_sizes[0]), 3)
+        0.025
     """
     require_positive(radius=radius)
     require_count("n_electrodes", n_electrodes)

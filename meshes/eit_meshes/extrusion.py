@@ -31,6 +31,9 @@ def extrude(
             default they span the full height.
         electrode_height: For rings given by their centres; by default the electrodes' width. By
             itself it makes one ring halfway up.
+
+    Returns:
+        A `Mesh` of tetrahedra.
     """
     if mesh.dim != 2:
         raise ValueError("Only a 2D mesh can be extruded, and this one is 3D.")

@@ -23,7 +23,7 @@ def from_geometry(
     edge_size: float | None = None,
     kernel: str = "occ",
 ) -> Mesh:
-    """Mesh a geometry of your own.
+    """Mesh a geometry that you draw with pygmsh, in metres, and return the `Mesh`.
 
     Args:
         describe: Gets an empty pygmsh geometry and draws the body in it, a 2D body in the plane
@@ -55,7 +55,7 @@ def from_geometry(
 
 
 def _labelled(gmsh: Any, dim: int, names: Sequence[str]) -> list[list[int]]:
-    """The entities of each named physical group."""
+    """Return the entities of each named physical group."""
     groups = {
         gmsh.model.getPhysicalName(*group): gmsh.model.getEntitiesForPhysicalGroup(*group).tolist()
         for group in gmsh.model.getPhysicalGroups(dim)

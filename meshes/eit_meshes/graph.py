@@ -41,14 +41,14 @@ class Graph:
 
     @classmethod
     def line(cls, n: int, spacing: float = 1.0) -> "Graph":
-        """n equally spaced samples of a 1D signal."""
+        """Return the graph of n equally spaced samples of a 1D signal."""
         index = np.arange(n)
         pairs = np.column_stack([index[:-1], index[1:]])
         return cls(spacing * (index[:, None] + 0.5), np.full(n, spacing), pairs, np.ones(n - 1))
 
     @property
     def dim(self) -> int:
-        """1, 2 or 3."""
+        """The dimension of the positions: 1, 2 or 3."""
         return self.positions.shape[1]
 
     @property
@@ -58,25 +58,31 @@ class Graph:
 
     @cached_property
     def distances(self) -> Array:
-        """(k,) between the two of each pair; never zero, though pixels may surround each other."""
+        """(k,) the distance between the two values of each pair.
+
+        It is never zero, even where one coarse pixel surrounds another.
+        """
         distances = np.linalg.norm(np.subtract(*self.positions[self.pairs.T]), axis=1)
         return np.maximum(distances, 0.1 * self.masses[self.pairs].min(axis=1) / self.borders)
 
     @cached_property
     def differences(self) -> sparse.csr_array:
-        """(k, n) the second of each pair minus the first."""
+        """The sparse (k, n) matrix that gives the second value of each pair minus the first."""
         k = len(self.pairs)
         entries = (np.tile([-1.0, 1.0], k), self.pairs.ravel(), 2 * np.arange(k + 1))
         return sparse.csr_array(entries, shape=(k, len(self)))
 
     def pieces(self, inside: Array) -> Array:
-        """A label for each connected part of a set of values; each other value gets its own."""
+        """Return (n,) labels of the connected parts of the values that are flagged as `inside`.
+
+        Each other value gets a label of its own.
+        """
         pairs = self.pairs[inside[self.pairs].all(axis=1)]
         links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(self),) * 2)
         return connected_components(links, directed=False)[1]
 
     def merged(self, labels: Array) -> "Graph":
-        """The graph of the groups with labels 0, 1, …; values labelled −1 are left out."""
+        """Return the graph of the groups with labels 0, 1, …; values labelled −1 are left out."""
         kept = labels >= 0
         masses = np.bincount(labels[kept], self.masses[kept])
         moments = [np.bincount(labels[kept], (self.masses * x)[kept]) for x in self.positions.T]

@@ -71,7 +71,7 @@ def _signed_distance(corners: Array, points: Array) -> Array:
 
 
 def _graded_lattice(spacing: _Field, level: _Field, coarsest: float) -> Array:
-    """Points from nested triangular lattices, each used where it is needed.
+    """Return points from nested triangular lattices, each used where its spacing is needed.
 
     Args:
         level: 1 plus the signed distance from the outline, which lies within the unit disk.

@@ -8,7 +8,7 @@ _CHUNK = 50_000
 
 
 def locate(corners: Array, gradients: Array, positions: Array) -> tuple[Array, Array, Array]:
-    """For each position: a cell, barycentric coordinates in it, and whether it is inside.
+    """Return for each position a cell, barycentric coordinates, and whether it is inside.
 
     Cells are binned by their bounding boxes on a regular grid, so no containing cell is missed
     however graded the mesh. A position outside is moved onto the cell with the nearest centre.

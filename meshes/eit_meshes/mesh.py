@@ -100,7 +100,7 @@ class Mesh:
 
     @property
     def dim(self) -> int:
-        """2 or 3."""
+        """The dimension of space: 2 or 3."""
         return self.points.shape[1]
 
     @property
@@ -120,12 +120,12 @@ class Mesh:
 
     @cached_property
     def volumes(self) -> Array:
-        """(n_cells,) areas in 2D, volumes in 3D."""
+        """(n_cells,) areas in m² in 2D, and volumes in m³ in 3D."""
         return _frozen(signed_volumes(self.points, self.cells))
 
     @cached_property
     def centroids(self) -> Array:
-        """(n_cells, dim) centres of the cells."""
+        """(n_cells, dim) centres of the cells, in metres."""
         return _frozen(self.points[self.cells].mean(axis=1))
 
     @cached_property
@@ -142,12 +142,12 @@ class Mesh:
 
     @cached_property
     def electrode_sizes(self) -> Array:
-        """(n_electrodes,) lengths in 2D, areas in 3D."""
+        """(n_electrodes,) lengths in metres in 2D, and areas in m² in 3D."""
         return _frozen(np.array([self.facet_sizes(e).sum() for e in self.electrodes]))
 
     @cached_property
     def electrode_centers(self) -> Array:
-        """(n_electrodes, dim) centres of mass of the electrodes."""
+        """(n_electrodes, dim) centres of mass of the electrodes, in metres."""
         centers = [
             np.average(self.points[e].mean(axis=1), axis=0, weights=self.facet_sizes(e))
             for e in self.electrodes
@@ -155,21 +155,21 @@ class Mesh:
         return _frozen(np.reshape(centers, (-1, self.dim)))
 
     def renamed(self, names: Sequence[str]) -> Self:
-        """The same mesh with other names for its electrodes."""
+        """Return the same mesh with other names for its electrodes."""
         other = copy(self)
         object.__setattr__(other, "names", _checked_names(names, self.n_electrodes))
         return other
 
     def facet_sizes(self, facets: Array) -> Array:
-        """Lengths (2D) or areas (3D) of (k, dim) facets."""
+        """Return the (k,) lengths (2D) or areas (3D) of facets, given as (k, dim) nodes."""
         return facet_sizes(self.points, facets)
 
     def edge_numbers(self, start: Array, end: Array) -> Array:
-        """The rows of `edges` that join the given points."""
+        """Return the rows of `edges` that join the given points."""
         return np.searchsorted(self._edge_keys, self._edge_key(start, end))
 
     def basis_of(self, values: ArrayLike) -> str:
-        """Whether values are given per "cell" or per "node", judged by their number."""
+        """Return "cell" or "node", whichever the number of these values matches."""
         shape = np.shape(values)
         if shape not in ((self.n_cells,), (self.n_nodes,)):
             raise ValueError(
@@ -179,25 +179,25 @@ class Mesh:
         return "cell" if shape == (self.n_cells,) else "node"
 
     def positions(self, basis: str) -> Array:
-        """Where the values of a basis sit: the centroids for "cell", the points for "node"."""
+        """Return the (n, dim) centroids for the basis "cell", and the points for "node"."""
         return self.centroids if self._is_cell(basis) else self.points
 
     def masses(self, basis: str) -> Array:
-        """The share of the body's area or volume that belongs to each value of a basis."""
+        """Return the (n,) area or volume that belongs to each cell or node."""
         if self._is_cell(basis):
             return self.volumes
         corners = self.dim + 1
         return np.bincount(self.cells.ravel(), np.repeat(self.volumes / corners, corners))
 
     def on_nodes(self, values: ArrayLike) -> Array:
-        """Values per node, from those or from values per cell, which are averaged by volume."""
+        """Return (n_nodes,) values. Values per cell are averaged by volume; others stay."""
         if self.basis_of(values) == "node":
             return np.asarray(values)
         amounts = np.repeat(self.volumes * values, self.dim + 1) / (self.dim + 1)
         return np.bincount(self.cells.ravel(), amounts) / self.masses("node")
 
     def exposures(self, basis: str) -> Array:
-        """The share of the body's surface that belongs to each value of a basis."""
+        """Return the (n,) length or area of the surface that belongs to each cell or node."""
         sizes = self.facet_sizes(self.boundary_facets)
         if self._is_cell(basis):
             return np.bincount(self.boundary_cells, sizes, self.n_cells)
@@ -205,7 +205,7 @@ class Mesh:
         return np.bincount(self.boundary_facets.ravel(), shares, self.n_nodes)
 
     def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
-        """(n, n, dim) centres of pixels over the bounding box, row 0 at the top.
+        """Return the (n, n, dim) centres of pixels over the bounding box, row 0 at the top.
 
         In 3D they lie at height `z`, by default the mean height of the electrodes. With `square`,
         the box's shorter side is widened about its middle, so that the pixels are square.
@@ -223,7 +223,7 @@ class Mesh:
         return np.stack(axes, axis=-1)
 
     def graph(self, basis: str) -> Graph:
-        """The cells or nodes and their neighbours, on which priors are built."""
+        """Return the `Graph` of the cells or nodes, on which priors are built."""
         positions, masses, exposures = (
             self.positions(basis),
             self.masses(basis),
@@ -246,7 +246,7 @@ class Mesh:
         )
 
     def interpolation(self, positions: ArrayLike, basis: str) -> sparse.csr_array:
-        """The matrix from cell or node values to values at (k, dim) positions.
+        """Return the sparse matrix from cell or node values to those at (k, dim) positions.
 
         A position outside the body takes its value from a nearby cell, which suits two meshes
         whose outlines differ slightly.
@@ -254,13 +254,13 @@ class Mesh:
         return self.sampler(positions, basis)[0]
 
     def sample(self, values: ArrayLike, positions: ArrayLike) -> Array:
-        """Cell or node values at (..., dim) positions; NaN outside the body."""
+        """Return cell or node values at (..., dim) positions; NaN outside the body."""
         matrix, inside = self.sampler(positions, self.basis_of(values))
         sampled = np.where(inside, matrix @ np.asarray(values), np.nan)
         return sampled.reshape(np.shape(positions)[:-1])
 
     def sampler(self, positions: ArrayLike, basis: str) -> tuple[sparse.csr_array, Array]:
-        """`interpolation`, and which of the positions are inside the body."""
+        """Return the `interpolation` matrix, and flags for the positions inside the body."""
         positions = np.asarray(positions, dtype=float)
         if positions.shape[-1:] != (self.dim,) or not np.isfinite(positions).all():
             raise ValueError(f"Each position needs {self.dim} finite coordinates on this mesh.")

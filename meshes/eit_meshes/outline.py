@@ -24,7 +24,10 @@ class Grading:
 
     @classmethod
     def choose(cls, size: float, edge_size: float | None, width: ArrayLike) -> "Grading":
-        """By default the edges get a third of the size, and at most a fifth of an electrode."""
+        """Return the grading for these sizes, with the defaults filled in.
+
+        By default the edges get a third of the size, and at most a fifth of an electrode.
+        """
         require_positive(size=size, edge_size=edge_size, electrode_width=width)
         if edge_size is None:
             edge_size = min(size / 3, float(np.min(width)) / 5)
@@ -36,11 +39,11 @@ class Grading:
         return cls(size, min(size, edge_size))
 
     def at(self, distance: Array) -> Array:
-        """The cell size at a distance from the nearest electrode edge."""
+        """Return the cell size at a distance from the nearest electrode edge."""
         return np.minimum(self.size, self.edge_size + GROWTH * distance)
 
     def divide(self, length: float) -> Array:
-        """Positions from 0 to `length` along a stretch with an electrode edge at both ends."""
+        """Return positions from 0 to `length`, on a stretch with an electrode edge at each end."""
         half = np.append(0, np.geomspace(min(self.edge_size, length) / 50, length / 2, 200))
         samples = np.concatenate([half, length - half[-2::-1]])
         middles = (samples[1:] + samples[:-1]) / 2
@@ -59,7 +62,7 @@ class Outline:
 
     @classmethod
     def through(cls, vertices: Array, *, smooth: bool = False) -> "Outline":
-        """The polygon with these vertices; if `smooth`, they only sample a curve."""
+        """Return the polygon with these vertices; if `smooth`, they only sample a curve."""
         closed = np.vstack([vertices, vertices[:1]])
         arc = np.append(0, np.cumsum(np.linalg.norm(np.diff(closed, axis=0), axis=1)))
 
@@ -69,14 +72,14 @@ class Outline:
         return cls(curve, arc[-1], arc[:0] if smooth else arc[:-1])
 
     def evenly(self, n_electrodes: int, first: float, direction: int = 1) -> Array:
-        """Arc lengths of equally spaced electrodes."""
+        """Return the arc lengths of equally spaced electrodes."""
         require_count("n_electrodes", n_electrodes)
         return first + direction * self.perimeter * np.arange(n_electrodes) / n_electrodes
 
     def nodes(
         self, centers: Array, width: ArrayLike, grading: Grading
     ) -> tuple[Array, list[Array]]:
-        """Nodes in order round the curve, and each electrode's (k, 2) segments."""
+        """Return the nodes in order round the curve, and each electrode's (k, 2) segments."""
         if np.ndim(width) and np.shape(width) != centers.shape:
             raise ValueError(f"Give one electrode_width, or one for each of {len(centers)}.")
         widths = np.broadcast_to(np.asarray(width, dtype=float), centers.shape)
@@ -103,7 +106,7 @@ class Outline:
         return self.curve(np.concatenate(arcs)), [segments[k] for k in range(len(centers))]
 
     def _electrode(self, center: float, width: float, grading: Grading) -> Array:
-        """Arc lengths of nodes whose chords, rather than arcs, add up to the width."""
+        """Return the arc lengths of nodes whose chords, rather than arcs, add up to the width."""
         offsets = grading.divide(width) - width / 2
         for _ in range(30):
             arcs = self._with_corners(center + offsets)

@@ -13,7 +13,7 @@ from eit_meshes.simplices import Array
 
 
 def with_electrodes(mesh: Mesh, positions: ArrayLike, electrode_width: float) -> Mesh:
-    """The mesh with an electrode at each of the (k, dim) positions on its surface.
+    """Return the mesh with an electrode at each of the (k, dim) positions on its surface.
 
     Each is the connected set of facets whose centres lie within half the width, or else the
     nearest facet. So its size is only as exact as the mesh is fine; see `Mesh.electrode_sizes`.
@@ -41,7 +41,7 @@ def with_electrodes(mesh: Mesh, positions: ArrayLike, electrode_width: float) ->
 
 
 def ring_bands(rings: ArrayLike, electrode_height: float | None, width: float) -> Array:
-    """(n_rings, 2) bottoms and tops, from such pairs or from the heights of the rings' centres.
+    """Return (n_rings, 2) bottoms and tops, from such pairs or from the rings' centres.
 
     Electrodes about a centre are `electrode_height` high, or else as high as they are wide.
     """
@@ -64,7 +64,7 @@ def ring_bands(rings: ArrayLike, electrode_height: float | None, width: float) -
 
 
 def facets_of_nodes(mesh: Mesh, electrodes: Sequence[ArrayLike]) -> list[Array]:
-    """For each list of nodes, the surface facets that it covers.
+    """Return for each list of nodes the surface facets that it covers.
 
     Nodes that cover no whole facet, as a point electrode's, get the facets that touch them.
     """
@@ -79,7 +79,7 @@ def facets_of_nodes(mesh: Mesh, electrodes: Sequence[ArrayLike]) -> list[Array]:
 
 
 def _piece(facets: Array, seed: int) -> Array:
-    """The facets that hang together with one of them; a thin body has others close behind."""
+    """Return the facets that are connected to one of them; a thin body has others behind."""
     owners = np.repeat(np.arange(len(facets)), facets.shape[1])
     touching = sparse.csr_array((np.ones(facets.size), (owners, facets.ravel())))
     labels = connected_components(touching @ touching.T)[1]

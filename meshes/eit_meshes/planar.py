@@ -26,7 +26,11 @@ def ellipse(
     first_angle: float = 90.0,
     clockwise: bool = True,
 ) -> Mesh:
-    """An ellipse about the origin, with electrodes equally spaced in arc length."""
+    """Mesh an ellipse about the origin, with electrodes equally spaced in arc length.
+
+    `semi_axes` are along x and y, in metres. The other arguments are those of `disk`. It needs
+    gmsh.
+    """
     require_positive(semi_axes=semi_axes)
     a, b = semi_axes
     angle = np.radians(first_angle)
@@ -46,7 +50,7 @@ def rectangle(
     edge_size: float | None = None,
     clockwise: bool = True,
 ) -> Mesh:
-    """A rectangle about the origin, with side `lengths` along x and y.
+    """Mesh a rectangle about the origin, with side `lengths` along x and y in metres.
 
     Each side gets a quarter of the electrodes, centred on equal parts of it. They count from the
     top left corner. `positions`, as in `polygon`, places them freely instead.
@@ -75,7 +79,7 @@ def sheet(
     edge_size: float | None = None,
     clockwise: bool = True,
 ) -> Mesh:
-    """A `rectangle` that also has square electrodes centred on the (k, 2) points `interior`.
+    """Mesh a `rectangle` that also has square electrodes on the (k, 2) points `interior`.
 
     A metal patch shorts the sheet beneath it, so each is a hole whose rim is the electrode.
     They count after those on the outline, and their side is `interior_width`, by default
@@ -121,13 +125,27 @@ def polygon(
     first_angle: float | None = None,
     clockwise: bool | None = None,
 ) -> Mesh:
-    """Any simple polygon with (n, 2) `vertices`.
+    """Mesh any simple polygon, with electrodes on its outline. It needs gmsh.
 
-    `positions` gives the electrodes' centres, either as (k,) arc lengths from the first vertex
-    toward the second, or as (k, 2) coordinates within half an electrode's width of the outline.
-    Without it `n_electrodes` are equally spaced. The first lies at `first_angle` as seen from the
-    polygon's centroid, or else on the first vertex. They count `clockwise` or not, or else as the
-    vertices do.
+    Args:
+        vertices: (n, 2) in metres.
+        n_electrodes, electrode_width, size, edge_size: As in `disk`.
+        positions: The electrodes' centres, either as (k,) arc lengths from the first vertex toward
+            the second, or as (k, 2) coordinates within half an electrode's width of the outline.
+            Without it, `n_electrodes` are equally spaced.
+        first_angle: Where the first of those lies, in degrees as seen from the polygon's centroid.
+            By default it lies on the first vertex.
+        clockwise: The direction of numbering; by default that of the vertices.
+
+    Returns:
+        A `Mesh` of triangles.
+
+    Example:
+        >>> import eitkit as ek
+        >>> outline = [(0, 0), (0.4, 0), (0.4, 0.2), (0, 0.3)]
+        >>> mesh = ek.meshes.polygon(outline, n_electrodes=8, electrode_width=0.02)
+        >>> mesh.n_electrodes, round(float(mesh.volumes.sum()), 6)
+        (8, 0.1)
     """
     corners = simple_polygon(vertices)
     outline = Outline.through(corners)
@@ -143,7 +161,7 @@ def polygon(
 
 
 def _default_width(outline: Outline, centers: Array) -> float:
-    """Half the distance between the closest two electrodes."""
+    """Return half the distance between the closest two electrodes."""
     arcs = np.sort(centers % outline.perimeter)
     pitch = np.diff(arcs, append=arcs[0] + outline.perimeter).min()
     return max(pitch / 2, 1e-4 * outline.perimeter)
@@ -154,17 +172,17 @@ def _cross(first: Array, second: Array) -> Array:
 
 
 def signed_area(corners: Array) -> float:
-    """A polygon's area; negative if its corners run clockwise."""
+    """Return a polygon's area; negative if its corners run clockwise."""
     return float(_wedges(corners).sum() / 2)
 
 
 def _wedges(corners: Array) -> Array:
-    """Twice the signed area between the origin and each side."""
+    """Return twice the signed area between the origin and each side."""
     return _cross(corners, np.roll(corners, -1, axis=0))
 
 
 def arc_length_toward(corners: Array, angle: float) -> float:
-    """Where the ray from the centroid at this angle, in degrees, leaves the polygon for good."""
+    """Return where a ray from the centroid, at an angle in degrees, last leaves the polygon."""
     sides, wedges = np.roll(corners, -1, axis=0) - corners, _wedges(corners)
     offsets = corners - wedges @ (2 * corners + sides) / (3 * wedges.sum())
     ray = np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
@@ -180,7 +198,7 @@ def arc_length_toward(corners: Array, angle: float) -> float:
 
 
 def simple_polygon(vertices: ArrayLike) -> Array:
-    """The vertices without repeats, if no two sides cross."""
+    """Return the vertices without repeats, if no two sides cross."""
     start = np.asarray(vertices, dtype=float)
     if start.ndim == 2 and np.isfinite(start).all():
         step = np.linalg.norm(np.roll(start, -1, axis=0) - start, axis=1)
@@ -202,7 +220,7 @@ def simple_polygon(vertices: ArrayLike) -> Array:
 
 
 def _arc_lengths(outline: Outline, positions: ArrayLike, width: ArrayLike | None = None) -> Array:
-    """Electrode centres as arc lengths, from arc lengths or from coordinates."""
+    """Return the electrodes' centres as arc lengths, from arc lengths or from coordinates."""
     given = np.asarray(positions, dtype=float)
     if given.shape[1:] not in ((), (2,)) or not given.ndim or not np.isfinite(given).all():
         raise ValueError("positions must be (k,) arc lengths or (k, 2) coordinates.")

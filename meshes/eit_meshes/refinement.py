@@ -20,7 +20,7 @@ _CHILDREN = {
 
 
 def refine(mesh: Mesh) -> Mesh:
-    """Halve every edge: four triangles or eight tetrahedra for each cell."""
+    """Return the mesh with every edge halved: four triangles or eight tetrahedra for each cell."""
     if mesh.n_cells * 2**mesh.dim > MAX_CELLS:
         raise ValueError(f"Refining {mesh} would pass the limit of {MAX_CELLS:,} cells.")
 
@@ -34,7 +34,7 @@ def refine(mesh: Mesh) -> Mesh:
 
 
 def finer(mesh: Mesh, seed: int = 0) -> Mesh:
-    """A mesh of half the cell size that is not a refinement of `mesh`.
+    """Return a mesh of half the cell size that is not a refinement of `mesh`.
 
     The surface and the electrodes stay. Every interior node of the refined mesh moves at random,
     so no interior node or facet of `mesh` survives and the fine cells straddle the coarse ones.

@@ -10,13 +10,13 @@ Array = NDArray[Any]
 
 
 def signed_volumes(points: Array, cells: Array) -> Array:
-    """Areas or volumes, negative where a cell's corners run the wrong way round."""
+    """Return areas or volumes, negative where a cell's corners run the wrong way round."""
     sides = points[cells[:, 1:]] - points[cells[:, :1]]
     return np.linalg.det(sides) / factorial(points.shape[1])
 
 
 def facet_sizes(points: Array, facets: Array) -> Array:
-    """Lengths of segments in 2D, areas of triangles in 3D."""
+    """Return the lengths of segments in 2D, and the areas of triangles in 3D."""
     sides = points[facets[:, 1:]] - points[facets[:, :1]]
     if points.shape[1] == 2:
         return np.linalg.norm(sides[:, 0], axis=1)
@@ -24,7 +24,7 @@ def facet_sizes(points: Array, facets: Array) -> Array:
 
 
 def match_facets(cells: Array) -> tuple[Array, Array, Array, Array]:
-    """The boundary facets and the cell of each; the interior facets and the two cells of each."""
+    """Return the boundary facets with the cell of each, and the interior ones with both."""
     corners = cells.shape[1]
     ordered = np.sort(cells, axis=1)
     facets = np.concatenate([np.delete(ordered, k, axis=1) for k in range(corners)])
@@ -43,6 +43,6 @@ def match_facets(cells: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def ranges(counts: Array) -> tuple[Array, Array]:
-    """For counts (2, 3): the groups (0, 0, 1, 1, 1) and the places in them (0, 1, 0, 1, 2)."""
+    """Return each item's group and place; for counts (2, 3): (0, 0, 1, 1, 1), (0, 1, 0, 1, 2)."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

@@ -26,7 +26,7 @@ class Sliding:
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Sliding":
-        """The ways to move on this mesh."""
+        """Return the ways to move on this mesh."""
         normals = _normal_tensors(mesh)
         squares, vectors = np.linalg.eigh(normals)
         # A node stays on its surface, on its ridge, or in its corner; an inner one is free.
@@ -52,7 +52,7 @@ class Sliding:
         return cls(mesh, sparse.csc_array(arrays, (mesh.points.size, len(rows))))
 
     def moved(self, amounts: Array) -> Mesh:
-        """The mesh after moving; less far than asked where cells would be squashed."""
+        """Return the mesh after moving; less far than asked where cells would be squashed."""
         mesh, moves = self.mesh, (self.velocities @ amounts).reshape(-1, self.mesh.dim)
         while np.any(signed_volumes(mesh.points + moves, mesh.cells) < 0.4 * mesh.volumes):
             moves *= 0.8
@@ -60,7 +60,7 @@ class Sliding:
 
 
 def _normal_tensors(mesh: Mesh) -> Array:
-    """(n_nodes, dim, dim) the mean of n nᵀ over the boundary facets at each node."""
+    """Return (n_nodes, dim, dim) the mean of n nᵀ over the boundary facets at each node."""
     facets = mesh.boundary_facets
     sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
     normals = sides[:, 0, ::-1] * [1, -1] if mesh.dim == 2 else np.cross(sides[:, 0], sides[:, 1])

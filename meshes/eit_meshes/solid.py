@@ -33,18 +33,31 @@ def cylinder(
     clockwise: bool = True,
     stagger: float = 0.0,
 ) -> Mesh:
-    """A cylinder about the z axis, from z = 0 to `height`, with rings of electrodes on its wall.
+    """Mesh a cylinder about the z axis, from z = 0 upward, with rings of electrodes on its wall.
+
+    Lengths are in metres. It needs gmsh; `extrude` of a `disk` does not.
 
     Args:
         n_electrodes: How many in each ring. They count ring by ring.
         electrode_width: The side or diameter, measured along the wall.
+        size: Cell size away from the electrodes.
         rings: The height of each ring's centre, or its (bottom, top); by default one ring halfway
             up.
         electrode_height: Makes square electrodes oblong.
         electrode_shape: "square" or "round".
+        edge_size, first_angle, clockwise: As in `disk`.
         stagger: Raises the second, fourth, … electrode of each ring by this much, for a zigzag.
 
-    The other arguments are those of `disk`.
+    Returns:
+        A `Mesh` of tetrahedra.
+
+    Example:
+        >>> import eitkit as ek
+        >>> tank = ek.meshes.cylinder(0.1, 0.2, 8, 0.02, size=0.04, rings=[0.05, 0.15])
+        >>> tank.dim, tank.n_electrodes
+        (3, 16)
+        >>> tank.electrode_centers[[0, 8], 2].round(3)  # the first of each ring
+        array([0.05, 0.15])
     """
     require_positive(radius=radius, height=height, electrode_height=electrode_height)
     require_count("n_electrodes", n_electrodes)
@@ -110,7 +123,9 @@ def box(
     electrode_shape: str = "square",
     edge_size: float | None = None,
 ) -> Mesh:
-    """A box centred on the z axis, from z = 0 upward, with electrodes on any of its faces.
+    """Mesh a box about the z axis, from z = 0 upward, with electrodes on any of its faces.
+
+    Lengths are in metres. It needs gmsh.
 
     Args:
         lengths: Along x, y and z.
@@ -168,7 +183,7 @@ def box(
 
 
 def _grading(size: float, edge_size: float | None, width: float) -> Grading:
-    """As in 2D, but the default is coarser at the electrodes, where 3D cells soon add up."""
+    """Return the grading, by default coarser at the electrodes than in 2D, to save cells."""
     require_positive(size=size, electrode_width=width)
     return Grading.choose(size, min(size / 2, width / 3) if edge_size is None else edge_size, width)
 

@@ -31,14 +31,36 @@ class Sensing(TypedDict, total=False):
 
 
 def adjacent(n_electrodes: int, current: float = 1.0, **sensing: Unpack[Sensing]) -> Protocol:
-    """Pattern k drives `current` in at k and out at k + 1; readings are U_m − U_(m+1)."""
+    """Return the protocol that drives and senses between neighbouring electrodes.
+
+    Pattern k drives the current in at electrode k and out at k + 1. The readings are U_m − U_(m+1),
+    for each pair that carries no current.
+
+    Args:
+        current: In A.
+        **sensing: `rotating=True` starts each pattern's readings at its source, not at electrode 0.
+            `include_driven=True` keeps the readings on driven electrodes. `sense_skip` is the
+            number of electrodes between the two of a pair. `differential=False` reads each
+            electrode against the electrode `ground`, or else against their mean.
+
+    Example:
+        >>> import eitkit as ek
+        >>> protocol = ek.protocols.adjacent(16, current=1e-3)
+        >>> protocol.n_readings
+        208
+        >>> protocol.abmn[0].tolist()
+        [0, 1, 2, 3]
+    """
     return skip(n_electrodes, 0, current, **sensing)
 
 
 def skip(
     n_electrodes: int, skip: int, current: float = 1.0, **sensing: Unpack[Sensing]
 ) -> Protocol:
-    """Drive and sense between pairs that have `skip` electrodes between them."""
+    """Return the protocol that drives and senses pairs with `skip` electrodes between them.
+
+    The other arguments are those of `adjacent`.
+    """
     return rings(1, n_electrodes, current, skip=skip, **sensing)
 
 
@@ -51,7 +73,7 @@ def rings(
     across: bool = False,
     **sensing: Unpack[Sensing],
 ) -> Protocol:
-    """The `skip` protocol on rings of `n_electrodes` each, which count ring by ring.
+    """Return the `skip` protocol on rings of `n_electrodes` each, which count ring by ring.
 
     Pairs stay within a ring, and every pattern is read on all rings. `across` adds patterns from
     each electrode to the one in the next ring.
@@ -66,7 +88,10 @@ def rings(
 
 
 def opposite(n_electrodes: int, current: float = 1.0, **sensing: Unpack[Sensing]) -> Protocol:
-    """Each of the n/2 diameters is driven once, and read between neighbours."""
+    """Return the protocol that drives each of the n/2 diameters, and reads between neighbours.
+
+    The arguments are those of `adjacent`.
+    """
     _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     if n_electrodes % 2:
         raise ValueError(f"{n_electrodes} electrodes have no opposite pairs. Use `skip` instead.")
@@ -77,7 +102,10 @@ def opposite(n_electrodes: int, current: float = 1.0, **sensing: Unpack[Sensing]
 def one_against_all(
     n_electrodes: int, current: float = 1.0, *, common: int = 0, **sensing: Unpack[Sensing]
 ) -> Protocol:
-    """The current enters at each other electrode in turn, and leaves at `common`."""
+    """Return the protocol whose current enters at each other electrode, and leaves at `common`.
+
+    The other arguments are those of `adjacent`.
+    """
     _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     _require_whole("common", common, 0, n_electrodes - 1)
     identity = np.eye(n_electrodes)
@@ -87,9 +115,11 @@ def one_against_all(
 def trigonometric(
     n_electrodes: int, current: float = 1.0, *, origin: int = 0, **sensing: Unpack[Sensing]
 ) -> Protocol:
-    """cos kθ for k = 1…n/2, then sin kθ: n − 1 patterns, read single-ended on every electrode.
+    """Return the protocol that drives all electrodes with cosines and sines of their angle θ.
 
-    θ is zero at the electrode `origin`.
+    The n − 1 patterns are cos kθ for k = 1…n/2, and then sin kθ. θ is zero at the electrode
+    `origin`, and `current` is the amplitude in A. By default every electrode is read single-ended;
+    see `adjacent` for the other ways.
     """
     _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     _require_whole("origin", origin, 0, n_electrodes - 1)
@@ -104,16 +134,28 @@ def trigonometric(
 def voltage_driven(
     n_electrodes: int, voltage: float = 1.0, *, rotating: bool = False, include_driven: bool = True
 ) -> Protocol:
-    """Each electrode in turn is held at `voltage`, the rest are grounded, and currents are read."""
+    """Return the protocol that holds each electrode in turn at `voltage`, and grounds the rest.
+
+    The voltage is in V. The readings are the currents into the body, in A.
+    """
     _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     sensing = Sensing(rotating=rotating, differential=False, include_driven=include_driven)
     return _sensed(np.eye(n_electrodes), voltage, sensing, drive="voltage")
 
 
 def from_abmn(n_electrodes: int, rows: ArrayLike, current: ArrayLike = 1.0) -> Protocol:
-    """One reading per row A, B, M, N: `current` enters at A and leaves at B, and U_M − U_N is read.
+    """Return the protocol with one four-electrode reading per row.
 
-    Electrodes count from 0. `current` is one value, or one per row.
+    Args:
+        rows: (n_readings, 4) electrodes A, B, M, N, counted from 0. The current enters at A and
+            leaves at B, and U_M − U_N is read.
+        current: In A; one value, or one per row.
+
+    Example:
+        >>> import eitkit as ek
+        >>> protocol = ek.protocols.from_abmn(8, [[0, 4, 1, 2], [0, 4, 2, 3], [1, 5, 2, 3]], 1e-3)
+        >>> protocol.n_patterns, protocol.n_readings
+        (2, 3)
     """
     _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     table = np.asarray(rows)
@@ -137,9 +179,13 @@ def from_abmn(n_electrodes: int, rows: ArrayLike, current: ArrayLike = 1.0) -> P
 
 
 def from_matrices(drives: ArrayLike, senses: ArrayLike, *, drive: str = "current") -> Protocol:
-    """Every row of `senses` is read under every row of `drives`; columns are electrodes.
+    """Return the protocol that reads every row of `senses` under every row of `drives`.
 
     Use `Protocol` itself where the patterns have different readings.
+
+    Args:
+        drives: (n_patterns, n_electrodes) currents in A, or potentials in V with `drive="voltage"`.
+        senses: (k, n_electrodes) weights.
     """
     drives, senses = checked_matrix("drives", drives), checked_matrix("senses", senses)
     patterns = np.repeat(np.arange(len(drives)), len(senses))
@@ -159,7 +205,7 @@ def _checked_amplitude(amplitude: ArrayLike) -> Array:
 
 
 def _pairs(n_rings: int, per_ring: int, skip: int, name: str) -> Array:
-    """Row k is +1 at electrode k, and −1 at the electrode skip + 1 further round its ring."""
+    """Return rows that are +1 at electrode k, and −1 at the one skip + 1 further round its ring."""
     _require_whole(name, skip, 0, per_ring - 2)
     identity = np.eye(per_ring)
     return np.kron(np.eye(n_rings), identity - np.roll(identity, skip + 1, axis=1))

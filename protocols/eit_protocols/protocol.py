@@ -26,7 +26,9 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Protocol:
-    """Reading r is `senses[r] @ response`, where the body responds to `drives[patterns[r]]`.
+    """The drive patterns of an instrument, and the readings that it takes under each.
+
+    Reading r is `senses[r] @ response`, where the body responds to `drives[patterns[r]]`.
 
     With current drive the response is the electrodes' potentials, measured from their mean.
     With voltage drive it is the currents into the body.
@@ -102,7 +104,7 @@ class Protocol:
         return len(self.senses)
 
     def reading(self, index: int) -> Reading:
-        """The electrodes that drive and sense in one reading."""
+        """Return the electrodes that drive and sense in one reading, as a `Reading`."""
         pattern = int(self.patterns[index])
         drive, sense = self.drives[pattern], self.senses[index]
         signs = (drive > 0, drive < 0, sense > 0, sense < 0)
@@ -110,7 +112,7 @@ class Protocol:
 
     @property
     def abmn(self) -> Array:
-        """(n_readings, 4) electrodes: in at A, out at B, reading U_M − U_N."""
+        """(n_readings, 4) electrodes: the current goes from A to B, and U_M − U_N is read."""
         drives, senses = self.drives[self.patterns], self.senses
         signs = np.stack([drives > 0, drives < 0, senses > 0, senses < 0], axis=1)
         if (other := np.flatnonzero((signs.sum(axis=2) != 1).any(axis=1))).size:
@@ -126,7 +128,7 @@ class Protocol:
         return ((self.drives[self.patterns] != 0) & (self.senses != 0)).any(axis=1)
 
     def involves(self, electrodes: ArrayLike) -> Array:
-        """(n_readings,) whether a reading drives or senses any of these electrodes."""
+        """Return (n_readings,) flags for the readings that drive or sense these electrodes."""
         chosen = np.ravel(electrodes)
         if not np.isin(chosen, range(self.n_electrodes)).all():
             raise ValueError(f"Electrodes count from 0 to {self.n_electrodes - 1}, not {chosen}.")
@@ -134,7 +136,7 @@ class Protocol:
         return np.asarray(touched[:, chosen.astype(int)].any(axis=1))
 
     def select(self, readings: ArrayLike) -> "Protocol":
-        """The protocol with only these readings, given as a mask or as indices."""
+        """Return the protocol with only these readings, given as a mask or as indices."""
         chosen = np.asarray(readings)
         return Protocol(self.drives, self.senses[chosen], self.patterns[chosen], self.drive)
 
@@ -160,7 +162,7 @@ class Protocol:
 
 
 def checked_matrix(name: str, values: ArrayLike) -> Array:
-    """A finite, non-empty matrix with a column for each electrode."""
+    """Return a finite, non-empty matrix with a column for each electrode."""
     matrix = np.array(values, dtype=float)
     if matrix.ndim != 2 or not len(matrix) or matrix.shape[1] < 2:
         raise ValueError(

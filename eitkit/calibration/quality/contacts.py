@@ -44,12 +44,12 @@ def loose_contacts(
         times = (own + added) / max(np.median(own + added), np.median(own))
         certain = times > _CUT_OFF
         for k in np.flatnonzero(times > _HIGH_RESISTANCE):
-            found[int(k)] = f"touches badly: its resistance is {times[k]:.3g} times the others'"
+            found[int(k)] = f"has poor contact: its resistance is {times[k]:.3g} times the others'"
     if drive_voltages is not None:
         times = high_drive_voltages(expectation, drive_voltages)
         for k in np.flatnonzero(times):
             found[int(k)] = (
-                f"touches badly: the drives through it need {times[k]:.2g} times the usual voltage"
+                f"has poor contact: drives through it need {times[k]:.2g} times the usual voltage"
             )
     if not found:
         return {}
@@ -103,5 +103,5 @@ def scaled_electrode(expectation: Expectation, frame: Array) -> dict[int, str]:
         elsewhere = np.quantile(np.abs(logs[own] - level - step), 0.75) / 2
         factor, even = np.exp(step), max(scatter, elsewhere) < _SCATTER * -step
         if even and factor < _LOW_GAINS[expectation.protocol.drive]:
-            return {electrode: f"touches badly: all its readings have the factor {factor:.2g}"}
+            return {electrode: f"has poor contact: all its readings have the factor {factor:.2g}"}
     return {}

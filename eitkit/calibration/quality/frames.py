@@ -14,12 +14,12 @@ from eitkit.common.arrays import Array
 from eitkit.common.recent import Recent
 from eitkit.linalg.threads import serial_blas
 
-# A frame gets the full test if the mean deviation of one electrode's readings exceeds the least by
-# the first share, or if a reading on a driven electrode deviates by the second.
+# A frame gets the full test if one electrode's mean relative deviation exceeds the smallest by
+# _UNEVEN, or if a reading on a driven electrode deviates by the share _DRIVEN.
 _UNEVEN, _DRIVEN = 0.22, 1.0
-# It also does if one electrode's residual variance exceeds this many times the least, by the square
-# of this share. The full test finds smaller errors, but chests have those all the time, and it
-# takes a hundred times as long.
+# It also does if one electrode's residual variance exceeds _TIMES_THE_LEAST times the smallest, by
+# _LIMIT². The full test finds smaller errors, but chests have those all the time, and it takes a
+# hundred times as long.
 _TIMES_THE_LEAST, _LIMIT = 2.3, 0.02
 _KEPT_MASKS = 8
 _RUN = 256  # so many later frames are tried at once for the defects of the one before them

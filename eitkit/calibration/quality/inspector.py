@@ -24,8 +24,8 @@ from eitkit.linalg.threads import serial_blas
 _LEAST_KEPT = 0.15  # of the readings; a fifth of the electrodes takes up to 0.7 of them
 _SAMPLED_FRAMES = 7  # of a recording, to find what a sound frame of it is like
 _ZERO_SUM = 0.03  # single-ended readings from their mean add up to this share of their sizes
-# If the readings that miss their reciprocals are below the first share of the median one, then
-# those below this many times their typical error are mostly noise.
+# If the readings that miss their reciprocals are below _SMALL times the median reading, then
+# readings below _UNRELIABLE times their typical error are mostly noise.
 _SMALL, _UNRELIABLE = 0.6, 3
 
 

@@ -14,12 +14,13 @@ FEWEST_CLIPPED = 4
 # The share of right signs less that of wrong ones. With a fifth of the electrodes dead it is 0.3.
 _LEAST_AGREEMENT = 0.2
 
-# An amplifier that saturates softly squeezes readings above the first share of its range, although
-# they should differ by the factor. The last share of all readings must show that.
+# An amplifier that saturates softly squeezes readings above _NEAR_RAIL of its range together,
+# although they should differ by the factor _SQUEEZED. The share _FEWEST_SQUEEZED of all readings
+# must show that.
 _NEAR_RAIL, _SQUEEZED, _FEWEST_SQUEEZED = 0.92, 1.6, 0.06
 
-# An outlier is off by these shares of its own size and of the readings' root mean square. Smaller
-# errors are left to the error model, which lowers their weights.
+# An outlier is off by the share _OF_OWN of its own size, and by _OF_ALL of the readings' root mean
+# square. Smaller errors are left to the error model, which lowers their weights.
 _OF_OWN, _OF_ALL = 0.1, 0.18
 _MOST_OUTLIERS = 0.1  # of the readings; more are not isolated
 _SEVERAL = 3

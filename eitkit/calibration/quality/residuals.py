@@ -36,8 +36,9 @@ _SUSPECT_RATIO = 1.6  # it is suspect at this many; with a fifth equally bad, ea
 _CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
 _LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise
 _LARGEST_SHARE = 0.7  # an electrode that has more of all readings cannot be tested
-# An electrode is judged without two outliers, and one more for so many of its readings. Without one
-# for the second number, its variance must still be this many times the others'.
+# Outliers must not get an electrode blamed. So it is judged without its two worst readings, and one
+# more for every _FEW_OUTLIERS that it has. With one left out for every _MANY_OUTLIERS, its variance
+# must still be _STILL_BAD times the others'.
 _FEW_OUTLIERS, _MANY_OUTLIERS, _STILL_BAD = 12, 4, 4.0
 _EXACTLY_SCORED = 3  # electrodes with the largest residuals, at each step
 _SAME_SIZE = 0.05  # the share by which the scale of a reading's error may be off
@@ -147,8 +148,8 @@ class _Test:
         if remaining <= _STILL_BAD * calmer:
             return ""
         return (
-            f"is noisy or touches badly: its readings miss {self.what} by {variance**0.5:.1%}, and "
-            f"the other readings by {noise**0.5:.2%}"
+            f"is noisy or has poor contact: its readings miss {self.what} by "
+            f"{variance**0.5:.1%}, and the other readings by {noise**0.5:.2%}"
         )
 
     def _allowed(self, noise: float) -> float:

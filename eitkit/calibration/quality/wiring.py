@@ -11,9 +11,9 @@ _NEXT_TO_ZERO = 0.1  # of the expected reading
 _FEWEST_READINGS = 4
 _MOST = 0.85  # the share of an electrode's readings that must be so
 # Metal that joins three electrodes also makes the middle one's readings vanish. But then it raises
-# some reading by the first factor, or changes one around that electrode by the second.
+# some reading by the factor _RAISED, or changes one around that electrode by _CHANGED.
 _RAISED, _CHANGED = 2.5, 1.7
-# An electrode is stuck if its readings agree to the first factor, and should span the second.
+# An electrode is stuck if its readings agree to the factor _STUCK, where they should span _VARIED.
 _STUCK, _VARIED = 1.05, 1.3
 
 # No body changes the sign of many readings above this share of the median one.

@@ -17,7 +17,7 @@ _PRIOR_PER_DEGREE = 1.5
 
 
 class NoAlphaError(ValueError):
-    """A rule has no answer for these data."""
+    """A rule for choosing alpha has no answer for these data."""
 
 
 def discrepancy(spectrum: Spectrum, norm: float | None = None) -> float:

@@ -36,7 +36,7 @@ def reselected(rule: Callable[[Spectrum], float]) -> Schedule:
 
 
 def occam(problem: Problem, start: ArrayLike, norm: float, **limits: Unpack[Limits]) -> Result:
-    """Occam's inversion: full Gauss–Newton steps to the smoothest image with this residual norm.
+    """Run Occam's inversion: Gauss–Newton steps to the smoothest image with this residual norm.
 
     While that norm is far off, a step aims at a third of the present one.
     """

@@ -12,6 +12,8 @@ from eitkit.inverse.priors.penalties import Absolute
 from eitkit.inverse.problem import Point
 from eitkit.linalg import NormalSolver
 
+_MOST_FREE = 64  # directions that a prior may leave free, such as the level of each region
+
 
 class Spectrum:
     """The generalised singular values of min |B x − y|² + α (x − mean)ᵀ S (x − mean).
@@ -46,13 +48,17 @@ class Spectrum:
             typical = np.abs(prior.term(around).lengths).mean() or 1
             prior = prior.replace(penalty=Absolute((0.1 * typical) ** 2))
         hessian = prior.hessian(around)
+        # With S = L Lᵀ and z = Lᵀ (x − mean), the problem has Tikhonov's standard form in B L⁻ᵀ.
+        # Its right singular vectors v give the images L⁻ᵀ v.
         self._factor = NormalSolver().triangular(hessian)
         self._right, self.values, left = svd(self._factor.forward(matrix.conj().T), False)
         self.left = left.conj().T
         self.images = self._factor.backward(self._right)
-        top = self.images[:, :64]
+        # Each image has xᵀ S x = 1, unless S leaves it free and only the factor's shift holds it.
+        # Those have by far the largest singular values, so only the first are checked.
+        top = self.images[:, :_MOST_FREE]
         self.free = np.zeros(len(self.values), bool)
-        self.free[:64] = (top.conj() * (hessian @ top)).sum(axis=0).real < 0.5
+        self.free[:_MOST_FREE] = (top.conj() * (hessian @ top)).sum(axis=0).real < 0.5
 
         data = data - matrix @ self.mean
         self.coefficients = left @ data
@@ -65,7 +71,7 @@ class Spectrum:
         problem, inside = point.problem, point.compressed_residual
         matrix = problem.compression() @ point.reduced_jacobian
         remainder = max(point.residual @ point.residual - inside @ inside, 0)
-        data = matrix @ point.unknowns - inside
+        data = matrix @ point.unknowns - inside  # so that B x − y is the residual, to first order
         return cls(matrix, data, problem.prior, point.unknowns, problem.n_valid, remainder)
 
     @cached_property
@@ -110,6 +116,7 @@ class Spectrum:
         What the readings see is exact. The rest is sampled from the prior with a fixed seed, to
         a relative error of about 1 / √(2 samples).
         """
+        # The covariance is L⁻ᵀ (V diag(1 / (s² + α)) Vᵀ + (I − V Vᵀ) / α) L⁻¹.
         draws = np.random.default_rng(0).normal(size=(len(self.mean), samples))
         unseen = self._factor.backward(draws - self._right @ (self._right.conj().T @ draws))
         seen = np.abs(self.images) ** 2 @ (1 / (self.values**2 + alpha))

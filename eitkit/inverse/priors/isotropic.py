@@ -22,9 +22,10 @@ _COLLINEAR = 0.05  # a patch at the rim tells no slope along which its cells spr
 
 
 def edge_preserving(graph: Graph, *, outside: float | None = None) -> Prior:
-    """`total_variation` without a unit, as `reconstruct` uses it; isotropic on a 2D mesh.
+    """Return `total_variation` without a unit, as `reconstruct` uses it.
 
-    In 3D the patches would make each factorisation several times slower, so there it is plain.
+    On a 2D mesh it is isotropic also on cells. In 3D that would make each factorisation several
+    times slower, so there it is plain `total_variation`.
     """
     plain = total_variation(graph, outside=outside)
     if graph.dim != 2 or graph.cells is None:
@@ -36,7 +37,7 @@ def edge_preserving(graph: Graph, *, outside: float | None = None) -> Prior:
 
 
 def reweighted(prior: Prior, scales: ArrayLike) -> Prior:
-    """The prior with each term divided by the mean of `scales` over the values that it is made of.
+    """Return the prior with each term divided by the mean of `scales` over its unknowns.
 
     An L1 prior then expects slopes that are so many times as large there.
     """

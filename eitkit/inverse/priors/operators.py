@@ -22,7 +22,10 @@ MAX_DENSE = 12_000
 def total_variation(
     graph: Graph, *, free: ArrayLike | None = None, outside: float | None = None
 ) -> Prior:
-    """∫ |∇x|: isotropic on nodes; elsewhere, the jumps weighted by the size of their border.
+    """Return the prior ∫ |∇x|, which keeps edges.
+
+    On nodes it is isotropic. Elsewhere it is the sum of the jumps, each times the size of its
+    border.
 
     Args:
         free: A label for each value. Borders between labels are known edges and cost nothing.
@@ -35,7 +38,11 @@ def total_variation(
 def smoothness(
     graph: Graph, *, free: ArrayLike | None = None, outside: float | None = None
 ) -> Prior:
-    """½ ∫ |∇x|². Options as in `total_variation`; `outside` is a tenth of the extent away."""
+    """Return the prior ½ ∫ |∇x|².
+
+    The options are those of `total_variation`. The value `outside` lies a tenth of the body's
+    extent beyond its surface.
+    """
     if graph.gradient is None:
         operator = sparse.diags_array(1 / graph.distances) @ graph.differences
         weights, group = graph.borders * graph.distances, 1
@@ -57,14 +64,14 @@ def smoothness(
 
 
 def unitless(prior: Prior, graph: Graph) -> Prior:
-    """A prior on slopes, with lengths measured in the body's extent: α then needs no unit."""
+    """Return a prior on slopes with its lengths in the body's extent, so that α has no unit."""
     return prior.replace(
         operator=prior.operator * graph.extent, weights=prior.weights / graph.masses.sum()
     )
 
 
 def anisotropic(graph: Graph, normals: ArrayLike, factor: float = 0.01) -> Prior:
-    """`smoothness` with the slope across expected edges weighted by `factor`.
+    """Return `smoothness` with the slope across expected edges weighted by `factor`.
 
     Args:
         normals: (n, dim) the direction across the edge at each value, or zero away from edges.
@@ -88,30 +95,30 @@ def anisotropic(graph: Graph, normals: ArrayLike, factor: float = 0.01) -> Prior
 
 
 def identity(graph: Graph) -> Prior:
-    """½ ∫ x²: Tikhonov's original prior."""
+    """Return Tikhonov's original prior, ½ ∫ x²."""
     return Prior(sparse.eye_array(len(graph), format="csr"), weights=graph.masses)
 
 
 def differences(graph: Graph, *, weighted: bool = False) -> Prior:
-    """½ Σ (x_i − x_j)² over neighbours; `weighted` scales each difference by its border."""
+    """Return the prior ½ Σ (x_i − x_j)² on neighbours; `weighted` scales each by its border."""
     scale = graph.borders if weighted else np.ones(len(graph.pairs))
     return Prior(sparse.diags_array(scale) @ graph.differences)
 
 
 def laplacian(graph: Graph) -> Prior:
-    """½ Σ_i (Σ_j (x_i − x_j))² over the neighbours j of i."""
+    """Return the prior ½ Σ_i (Σ_j (x_i − x_j))², where j runs over the neighbours of i."""
     return Prior(sparse.csr_array(graph.differences.T @ graph.differences))
 
 
 def second_differences(graph: Graph) -> Prior:
-    """`laplacian` without its rows at the ends or the rim, so that slopes there cost nothing."""
+    """Return `laplacian` without its rows at the rim, so that slopes there cost nothing."""
     operator = laplacian(graph).operator
     degrees = operator.diagonal()
     return Prior(operator[degrees >= np.floor(np.median(degrees))])
 
 
 def gaussian_high_pass(graph: Graph, width: float | None = None) -> Prior:
-    """½ ∫ (x − G x)², where G blurs with a Gaussian whose standard deviation is `width`.
+    """Return the prior ½ ∫ (x − G x)², where G is a Gaussian blur of the deviation `width`.
 
     The default is a tenth of the body's extent. After Adler and Guardo, as used by Borsic,
     Graham, Adler and Lionheart, "Total variation regularization in electrical impedance
@@ -130,7 +137,9 @@ def gaussian_high_pass(graph: Graph, width: float | None = None) -> Prior:
 
 
 def gaussian_kernel(graph: Graph, length: float, deviation: float, mean: float = 0.0) -> Prior:
-    """½ (x − mean)ᵀ Γ⁻¹ (x − mean), for Γ_ij = deviation² exp(−|p_i − p_j|² / 2 length²).
+    """Return the prior ½ (x − mean)ᵀ Γ⁻¹ (x − mean) of a Gaussian random field.
+
+    Its covariance is Γ_ij = deviation² exp(−|p_i − p_j|² / 2 length²).
 
     Γ is singular to round-off, so 10⁻⁴ of the variance is taken as uncorrelated.
     """
@@ -141,7 +150,7 @@ def gaussian_kernel(graph: Graph, length: float, deviation: float, mean: float =
 
 
 def matern(graph: Graph, length: float, deviation: float = 1.0) -> Prior:
-    """½ ∫ (x − length² Δx)², scaled to be a random field with this standard deviation.
+    """Return the prior ½ ∫ (x − length² Δx)², as a random field with this standard deviation.
 
     A sparse stand-in for `gaussian_kernel`. Near the surface the deviation is up to √2 larger.
     """
@@ -152,32 +161,41 @@ def matern(graph: Graph, length: float, deviation: float = 1.0) -> Prior:
 
 
 def blur(graph: Graph, length: float) -> Callable[[Array], Array]:
-    """x → the image nearest to x under `smoothness` of weight length²; x may have columns."""
+    """Return a function that blurs images over about this length, in metres.
+
+    It gives the image nearest to x under `smoothness` of the weight length². x may have columns.
+    """
     masses = sparse.diags_array(graph.masses)
     solve = linalg.factor(masses + length**2 * smoothness(graph).hessian()).solve
     return lambda values: solve(masses @ values)
 
 
 def noser(jacobian: Array, exponent: float = 1.0) -> Prior:
-    """½ Σ diag(JᵀJ)^exponent · x²: unknowns that the readings hardly see are hardly penalised."""
+    """Return the NOSER prior ½ Σ diag(JᵀJ)^exponent · x², for an (n_readings, n) Jacobian J.
+
+    Unknowns that the readings hardly see are hardly penalised.
+    """
     weights = (np.abs(jacobian) ** 2).sum(axis=0) ** exponent
     return Prior(sparse.eye_array(len(weights), format="csr"), weights=weights)
 
 
 def subspace(basis: ArrayLike) -> Prior:
-    """Half the squared distance from the span of the basis's columns."""
+    """Return the prior that is half the squared distance from the span of these columns."""
     orthonormal = np.linalg.qr(np.asarray(basis, dtype=float))[0]
     _require_small(len(orthonormal), "subspace")
     return Prior(np.eye(len(orthonormal)) - orthonormal @ orthonormal.T)
 
 
 def principal_basis(examples: ArrayLike, count: int) -> Array:
-    """The `count` columns that best span example images, for `subspace` or the `Linear` map."""
+    """Return the `count` columns that best span example images, for `subspace` or `Linear`."""
     return np.linalg.svd(np.asarray(examples, dtype=float), full_matrices=False)[2][:count].T
 
 
 def barrier(graph: Graph, limit: float | Array, strength: float, *, upper: bool = False) -> Prior:
-    """½ strength² Σ (x − limit)² over the values below the limit, or above it if `upper`."""
+    """Return the prior ½ strength² Σ (x − limit)², summed over the values beyond a limit.
+
+    Those are the values below it, or above it if `upper`.
+    """
     operator = sparse.eye_array(len(graph), format="csr") * (-1 if upper else 1)
     return Prior(operator, Barrier(), strength**2, mean=limit)
 

@@ -19,23 +19,27 @@ __all__ = [
 
 
 class Penalty(ABC):
-    """A function of t. Where a group has one row, t keeps its sign."""
+    """A penalty ρ(t) on the length t of each group of rows. Subclass it for one of your own.
+
+    Where a group has one row, t keeps its sign.
+    """
 
     @abstractmethod
-    def __call__(self, t: Array) -> Array: ...
+    def __call__(self, t: Array) -> Array:
+        """Return ρ(t) for each length."""
 
     @abstractmethod
     def diffusivity(self, t: Array) -> Array:
-        """ρ′(t) / t."""
+        """Return ρ′(t) / t for each length."""
 
     def curvature(self, t: Array) -> Array:
-        """ρ″(t); equal to the diffusivity wherever ρ is quadratic."""
+        """Return ρ″(t) for each length; it equals the diffusivity where ρ is quadratic."""
         return self.diffusivity(t)
 
 
 @dataclass(frozen=True)
 class Square(Penalty):
-    """t² / 2."""
+    """The penalty t² / 2."""
 
     def __call__(self, t: Array) -> Array:
         return t**2 / 2
@@ -46,7 +50,10 @@ class Square(Penalty):
 
 @dataclass(frozen=True)
 class Absolute(Penalty):
-    """√(t² + β), which is |t| for β = 0. Only `pdipm`, `ripgn` and `nl_pdps` take β = 0."""
+    """The penalty √(t² + β), which is |t| for β = 0.
+
+    Only `pdipm`, `ripgn` and `nl_pdps` take β = 0.
+    """
 
     beta: float | Array = 0.0
 
@@ -67,7 +74,7 @@ class Absolute(Penalty):
 
 @dataclass(frozen=True)
 class PeronaMalik(Penalty):
-    """T²/2 · log(1 + t²/T²): slopes well above the threshold T count as edges."""
+    """The penalty T²/2 · log(1 + t²/T²): slopes well above the threshold T count as edges."""
 
     threshold: float
 
@@ -83,7 +90,7 @@ class PeronaMalik(Penalty):
 
 @dataclass(frozen=True)
 class PeronaMalikExponential(Penalty):
-    """T²/2 · (1 − exp(−t²/T²)): an edge costs the same however high it is."""
+    """The penalty T²/2 · (1 − exp(−t²/T²)): an edge costs the same however high it is."""
 
     threshold: float
 
@@ -99,7 +106,7 @@ class PeronaMalikExponential(Penalty):
 
 @dataclass(frozen=True)
 class Barrier(Penalty):
-    """t² / 2 where t is negative, and zero elsewhere."""
+    """The penalty t² / 2 where t is negative, and zero elsewhere."""
 
     def __call__(self, t: Array) -> Array:
         return np.minimum(t, 0) ** 2 / 2

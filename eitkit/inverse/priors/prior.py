@@ -14,7 +14,10 @@ from eitkit.inverse.priors.term import Term
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """R(x) = Σ_g weights[g] · ρ(|L_g (x − mean)|), where L_g is `group` consecutive rows of L.
+    """A regulariser R(x) = Σ_g weights[g] · ρ(|L_g (x − mean)|).
+
+    L_g is `group` consecutive rows of the operator L. `eitkit.inverse.priors` builds the usual
+    ones.
 
     Attributes:
         operator: L, sparse or dense.
@@ -43,6 +46,7 @@ class Prior:
         return f"Prior({self.penalty} on {self.operator.shape[0]:,} rows, {self.size:,} unknowns)"
 
     def __call__(self, unknowns: Array) -> float:
+        """Return R(x) for (size,) unknowns."""
         return self.term(unknowns).value
 
     @property

@@ -43,11 +43,11 @@ class Term:
         return (self.diffusivity[:, None] * self.rows).ravel()
 
     def lagged_blocks(self) -> Array:
-        """The second derivative with the diffusivity held fixed."""
+        """Return the second derivative with the diffusivity held fixed."""
         return self.diffusivity[:, None, None] * np.eye(self.rows.shape[1])
 
     def newton_blocks(self) -> Array:
-        """The second derivative, with negative curvature cut off."""
+        """Return the second derivative, with negative curvature cut off."""
         along = self.weights * np.maximum(self.penalty.curvature(self.lengths), 0)
         unit = self.rows / np.where(self.lengths == 0, 1, self.lengths)[:, None]
         outer = unit[:, :, None] * unit[:, None, :]

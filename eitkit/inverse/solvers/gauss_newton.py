@@ -28,7 +28,7 @@ def gauss_newton(
     tolerance: float = 1e-6,
     **limits: Unpack[Limits],
 ) -> Result:
-    """Minimise a smooth problem by Gauss–Newton steps.
+    """Minimise a smooth problem by Gauss–Newton steps, and return the `Result`.
 
     With penalties that are not quadratic, this is the method of lagged diffusivity.
 

@@ -30,7 +30,7 @@ def steepest_descent(
 def landweber(
     problem: Problem, start: ArrayLike, *, rate: float | None = None, **limits: Unpack[Limits]
 ) -> Result:
-    """Iterate x ← x − rate · ∇Φ, by default with the rate 1/‖W J‖².
+    """Minimise by the iteration x ← x − rate · ∇Φ, by default with the rate 1/‖W J‖².
 
     Use alpha = 0, and regularise by stopping early.
     """

@@ -82,7 +82,19 @@ def minimise(
     callback: Callable[[Point], object] | None = None,
     state: Any = None,
 ) -> Result:
-    """Step from `start` until the direction or `stop` reports convergence; see `Limits`."""
+    """Run the loop that all solvers share, and return the `Result`.
+
+    Args:
+        start: The unknowns; one value, or one each.
+        direction: A function (point, state) → `Proposal`. It may report convergence.
+        step_rule: A function from that proposal to the step's length and the new `Point`; see
+            `eitkit.inverse.steps`.
+        max_iterations, max_seconds: The run stops there, unconverged.
+        stop: A further test of convergence, such as `stagnation()`. It gets the history so far, and
+            returns the reason to stop or an empty string.
+        callback: It gets each `Point`.
+        state: What the direction gets at its first call.
+    """
     began, rows = time.perf_counter(), []
     point = start.under(problem) if isinstance(start, Point) else problem.at(start)
     length, converged = np.nan, False
@@ -119,7 +131,10 @@ def minimise(
 
 
 def stagnation(decrease: float = 0.5, patience: int = 3, least: int = 10) -> Stop:
-    """Stop when `patience` iterations in a row each gain less than `decrease`, after `least`.
+    """Return the rule that stops once the objective no longer falls.
+
+    That is when `patience` iterations in a row each gain less than `decrease`, after at least
+    `least`.
 
     The defaults are those of Jauhiainen et al. The last iterates are kept, not discarded.
     """
@@ -134,7 +149,7 @@ def stagnation(decrease: float = 0.5, patience: int = 3, least: int = 10) -> Sto
 
 
 def discrepancy_reached(misfit: float, extra: int = 0) -> Stop:
-    """Stop `extra` iterations after the misfit first falls to the given value."""
+    """Return the rule that stops `extra` iterations after the misfit falls to a value."""
 
     def stop(history: dict[str, Array]) -> str:
         reached = np.count_nonzero(np.minimum.accumulate(history["misfit"]) <= misfit) > extra

@@ -42,7 +42,9 @@ def iterated_mlsqr(
     balance: float = 0.0,
     **limits: Unpack[Limits],
 ) -> Result:
-    """Find the image of least prior whose weighted residual has the norm `discrepancy`.
+    """Return the `Result` of least prior whose weighted residual has the norm `discrepancy`.
+
+    This is the lagged-diffusivity method of Arridge, Betcke and Harhanen, and forms no Jacobian.
 
     The problem's alpha is the damping, and may be 0. Its prior must be smooth.
 
@@ -76,6 +78,8 @@ def iterated_mlsqr(
         if last is not None and has_settled(norm, size, *last):
             return Proposal(point, 0 * offset, 0.0, "the prior and the misfit have settled")
         best = _BestIterate(prior, balance, target)
+        # MLSQR solves for the whole of x − mean rather than for a step, since stopping early
+        # regularises only what it solves for. So its data are J (x − mean) − residual.
         run = mlsqr(
             point.jacobian,
             point.jacobian @ offset - point.residual,

@@ -51,7 +51,10 @@ def pdipm(
     tolerance: float = 1e-5,
     **limits: Unpack[Limits],
 ) -> Result:
-    """Minimise a problem whose misfit and priors may each be `Absolute` or smooth.
+    """Minimise a problem by the primal–dual interior point method of Borsic and Adler.
+
+    The misfit and each prior may have an L1 norm or a smooth penalty. `start` is one value or one
+    per unknown, and `limits` are the keywords of `minimise`.
 
     Args:
         beta: The first β, in the squared unit of the penalised rows. By default each term starts
@@ -62,6 +65,20 @@ def pdipm(
         frozen_jacobian: Keep the first Jacobian; the residual is still the nonlinear one.
         tolerance: Converged once the "gap" Σ w (|g| − y·g) and the "stationarity" (the decrease
             that a Newton step promises) are both below this share of the objective.
+
+    Returns:
+        A `Result`, whose history also has the "gap" and the "stationarity".
+
+    Example:
+        Total variation keeps a step sharp, and only lowers it a little:
+
+        >>> import numpy as np
+        >>> import eitkit as ek
+        >>> prior = ek.inverse.priors.total_variation(ek.meshes.Graph.line(4))
+        >>> step = np.array([0.0, 0.0, 1.0, 1.0])
+        >>> problem = ek.inverse.Problem(ek.inverse.LinearModel(np.eye(4)), step, prior, alpha=0.2)
+        >>> ek.inverse.pdipm(problem, 0.0).unknowns.round(2)
+        array([0.1, 0.1, 0.9, 0.9])
     """
     direction = primal_dual(NormalSolver(), tolerance, beta, shrink, dual_rule, frozen_jacobian)
     start = inside(problem.at(start).unknowns, problem.bounds)
@@ -92,6 +109,7 @@ def primal_dual(
         smooth = point.under(_smoothed(point.problem, duals.betas))
         terms, box = smooth.terms, duals.multipliers
 
+        # The Newton system of the module's docstring. Bounds add their barrier's terms to it.
         blocks = [
             _blocks(term, duals.variables[k]) if k in duals.variables else term.newton_blocks()
             for k, term in enumerate(terms)
@@ -103,6 +121,7 @@ def primal_dual(
         decrement = float(-gradient @ step)
         changes = smooth.push_forward(step)
 
+        # Converged once both the step's gain and the gap are small, or β can fall no further.
         gap = sum(_gap(terms[k], y) for k, y in duals.variables.items())
         gap += box.gap(point.unknowns) if box else 0
         floors = {k: _floor(point.terms[k], allowed) for k in duals.betas}

@@ -43,7 +43,11 @@ def ripgn(
     tolerance: float = 1e-3,
     **limits: Unpack[Limits],
 ) -> Result:
-    """Minimise a problem whose misfit and priors are convex, within its bounds.
+    """Minimise a problem by the relaxed inexact proximal Gauss–Newton method.
+
+    That is the method of Jauhiainen et al. The misfit and the priors must be convex, and bounds
+    hold exactly. `start` is one value or one per unknown, and `limits` are the keywords of
+    `minimise`.
 
     Args:
         relaxation: A fixed w. By default a line search picks w, so the objective always falls.
@@ -53,6 +57,18 @@ def ripgn(
             PD-IPM steps, only as accurately as the last outer step's gain calls for.
         tolerance: Converged once a subproblem promises less than this share of the objective.
             For the paper's rule, pass 0 and `stop=stagnation()`.
+
+    Returns:
+        A `Result`.
+
+    Example:
+        >>> import numpy as np
+        >>> import eitkit as ek
+        >>> prior = ek.inverse.priors.total_variation(ek.meshes.Graph.line(4))
+        >>> model, step = ek.inverse.LinearModel(np.eye(4)), np.array([0.0, 0.0, 1.0, 1.0])
+        >>> problem = ek.inverse.Problem(model, step, prior, alpha=0.2, bounds=(0.0, 0.7))
+        >>> ek.inverse.ripgn(problem, 0.5, tolerance=1e-6).unknowns.round(2)
+        array([0.1, 0.1, 0.7, 0.7])
     """
     if relaxation is not None and not 0 < relaxation <= 1:
         raise ValueError(f"relaxation must be above 0 and at most 1, not {relaxation!r}.")
@@ -61,6 +77,7 @@ def ripgn(
     def direction(point: Point, state: Any) -> Proposal:
         point = point.with_dense_jacobian()
         tangent, notes, correction = point.linearised(), {}, None
+        # `cost` sets the proximal term's size, and `warm` is the last subproblem's solution.
         cost, warm = state or (point.objective, None)
         beta = _proximal_weights(point, cost) if proximal is None else proximal
         if inner is None:
@@ -71,6 +88,7 @@ def ripgn(
         else:
             found, notes["inner"] = inner.solve(tangent, float(np.mean(beta)))[0], inner.iterations
         notes["subproblem"] = tangent.problem.at(found).objective
+        # By convexity, the relaxation w gains at least w times this in the linearised problem.
         gain = point.objective - notes["subproblem"]
         small = (
             tolerance > 0 and -tolerance * point.objective <= gain <= tolerance * point.objective

@@ -145,7 +145,10 @@ def primal_prox(value: float, row: Array, step: float, proximal: float) -> float
 def dual_step(
     applied: Array, y: Array, offsets: Array, step: float, weight: float, group: int, absolute: bool
 ) -> None:
-    """y ← prox of step · F* at y + step · applied, for F = weight · (Σ |· − c| or ½ |· − c|²)."""
+    """Set y to the prox of step · F* at y + step · applied.
+
+    F is weight · Σ |· − c|, or weight · ½ |· − c|².
+    """
     for first in range(0, len(y), group):
         square = 0.0
         for i in range(first, first + group):

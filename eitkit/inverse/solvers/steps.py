@@ -32,7 +32,7 @@ def backtracking(proposal: Proposal) -> tuple[float, Point]:
     while length > _SHORTEST:
         enough = point.objective + _SUFFICIENT * length * proposal.slope
         if not free or tangent(length) <= enough:
-            if free and failure is not None and failure.foretells(length, enough):
+            if free and failure is not None and failure.needs_correction(length, enough):
                 moved = failure.corrected(length)
             else:
                 moved = _moved(proposal, length)
@@ -106,7 +106,7 @@ class _Failure:
         self._parabola = _interpolated(proposal, (length, moved.residual))
         self.is_small = np.abs(self._back).max() < np.abs(step).max()  # or it is not trusted
 
-    def foretells(self, length: float, enough: float) -> bool:
+    def needs_correction(self, length: float, enough: float) -> bool:
         """Return whether a shorter step will need the correction too, to fall to `enough`."""
         return self.is_small and self._parabola(length) > enough
 

@@ -22,7 +22,7 @@ from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.dense import gram, product
 from eitkit.linalg.threads import each_on_one_thread
 from eitkit.segmentation.sampling.likelihood import Likelihood, State
-from eitkit.segmentation.sampling.modes import Mode, climb, deviations
+from eitkit.segmentation.sampling.modes import Mode, deviations, find_mode
 
 # Real edges are neither as smooth as the objects' nor as the mesh has them. So the polarisation of
 # a half-filled cell is uncertain by this share of its object's. So many modes of that count.
@@ -89,7 +89,7 @@ class Errors:
             excess = self.electronics.excess(model.protocol, transfer)
             problem = old.problem.replace(readings=self.readings - excess)
             old = Likelihood(problem, old.background, old.shapes)
-            mode = climb(old.at(state.objects, state.drift), variance, _STEPS)
+            mode = find_mode(old.at(state.objects, state.drift), variance, _STEPS)
             state = mode.state
 
         # The objects were fitted to these readings, and have taken up some of the errors. So they

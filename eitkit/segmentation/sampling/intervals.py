@@ -26,7 +26,7 @@ _JAGGED, _HOLLOWNESS = 0.5, 0.05
 
 
 class UncertainInclusion(NamedTuple):
-    """One labelled object, as the draws have it.
+    """One object of a `Posterior`, with its position and size in each draw.
 
     Attributes:
         label: 1 for resistive, 2 for conductive.

@@ -14,9 +14,9 @@ from eitkit.inverse import Problem
 from eitkit.linalg.dense import product
 from eitkit.segmentation.sampling.shapes import CONTRAST, Footprint, Shapes
 
-# The log prior that an object loses by an overlap, and the share of the body from which it loses
-# most of that. The last is all but forbidden, or a conductor would stand in for the gap between two
-# insulators.
+# For each kind of overlap: the log prior that it costs, and the share of the body from which it
+# costs most of that. Overlapping the other kind is all but forbidden, or a conductor would stand in
+# for the gap between two insulators.
 _AT_THE_WALL, _ON_ITS_LIKE, _ON_THE_OTHER_KIND = (15.0, 0.002), (1.0, 0.002), (2000.0, 0.02)
 
 

@@ -67,7 +67,7 @@ def deviations(state: State) -> Array:
     return np.append(np.tile(state.likelihood.shapes.deviations, len(state.objects)), _DRIFT_SPREAD)
 
 
-def climb(state: State, variance: float, steps: int, hopeless: float = -np.inf) -> Mode:
+def find_mode(state: State, variance: float, steps: int, hopeless: float = -np.inf) -> Mode:
     """Return the mode near a state, by at most so many steps.
 
     It gives up once the log evidence is not expected to reach `hopeless`.

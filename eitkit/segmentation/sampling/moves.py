@@ -25,12 +25,12 @@ class Moves:
     """The changes to one mode's objects.
 
     Attributes:
-        vagueness: The variance of each object's centre.
+        centre_variances: The variance of each object's centre.
         newborn: Returns the parameters of a further object.
     """
 
     mode: Mode
-    vagueness: Array
+    centre_variances: Array
     newborn: Callable[[], Array]
     rng: np.random.Generator
 
@@ -51,11 +51,11 @@ class Moves:
 
     def death(self) -> Array:
         """Remove an object."""
-        return self._with(self._weak_one())
+        return self._with(self._uncertain_one())
 
     def replace(self) -> Array:
         """Put a ball of about its size somewhere beside an object, in its place."""
-        shapes, old = self._shapes, self._objects[k := self._weak_one()]
+        shapes, old = self._shapes, self._objects[k := self._uncertain_one()]
         radius, centroids = np.exp(old[RADIUS]), shapes.mesh.centroids
         wanted = old[shapes.centre] + radius * self.rng.normal(size=shapes.mesh.dim)
         centre = centroids[np.linalg.norm(centroids - wanted, axis=1).argmin()]  # in the body
@@ -65,7 +65,7 @@ class Moves:
 
     def reshape(self) -> Array:
         """Give an object a new centre, and a random outline."""
-        shapes, cells = self._shapes, self._cells(k := self._strained_one())
+        shapes, cells = self._shapes, self._cells(k := self._unlikely_one())
         if len(cells) < _FEWEST_CELLS:
             return self._with(k)
         new = shapes.fitted(cells, self._objects[k, CONTRAST])
@@ -74,7 +74,7 @@ class Moves:
 
     def split(self) -> Array:
         """Cut an object in two, most likely across its length."""
-        shapes, cells = self._shapes, self._cells(k := self._strained_one())
+        shapes, cells = self._shapes, self._cells(k := self._unlikely_one())
         if len(cells) < _FEWEST_CELLS:
             return self._with(k)
         offsets = shapes.mesh.centroids[cells] - shapes.mesh.centroids[cells].mean(axis=0)
@@ -117,11 +117,11 @@ class Moves:
         footprint = self._shapes.footprint(self._objects[k])
         return footprint.cells[footprint.shares > 0.5]
 
-    def _weak_one(self) -> int:
+    def _uncertain_one(self) -> int:
         """Return an object, most likely one whose place is vague for its size."""
-        return self._one_of(self.vagueness / np.exp(2 * self._objects[:, RADIUS]))
+        return self._one_of(self.centre_variances / np.exp(2 * self._objects[:, RADIUS]))
 
-    def _strained_one(self) -> int:
+    def _unlikely_one(self) -> int:
         """Return an object, most likely one that the prior finds odd."""
         offsets = self.mode.offsets[:-1].reshape(self._objects.shape)
         return self._one_of(1 + (offsets**2).sum(axis=1))

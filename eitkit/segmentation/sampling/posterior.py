@@ -21,7 +21,7 @@ _BLIND_RADIUS = 0.056
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """What the readings say about a body of a few uniform objects; `Image.posterior` makes it.
+    """The posterior over a body of a few uniform objects; `Image.posterior` makes it.
 
     Attributes:
         mesh: The model's.

@@ -17,12 +17,12 @@ from eitkit.segmentation.sampling import intervals
 from eitkit.segmentation.sampling.decision import best_levels
 from eitkit.segmentation.sampling.errors import Errors
 from eitkit.segmentation.sampling.likelihood import Likelihood, State
-from eitkit.segmentation.sampling.modes import climb
+from eitkit.segmentation.sampling.modes import find_mode
 from eitkit.segmentation.sampling.moves import MOST_OBJECTS
 from eitkit.segmentation.sampling.posterior import Posterior
 from eitkit.segmentation.sampling.search import Search
 from eitkit.segmentation.sampling.shapes import CONTRAST, RADIUS, Shapes
-from eitkit.segmentation.subject import Subject, require_materials
+from eitkit.segmentation.source import SourceImage, require_materials
 
 if TYPE_CHECKING:  # `imaging` imports this package
     from eitkit.imaging.posing import Posed
@@ -53,12 +53,12 @@ def sample(
         raise ValueError(f"effort must be above 0 and at most {_MOST_EFFORT}, not {effort!r}.")
     rng, known = np.random.default_rng(seed), posed.errors
     with serial_blas():
-        subject = Subject.of(posed, conductivity)
-        problem, shapes = subject.on_cells, Shapes(subject.model.mesh, materials)
+        source = SourceImage.of(posed, conductivity)
+        problem, shapes = source.on_cells, Shapes(source.model.mesh, materials)
         errors = Errors(problem.readings, None, None, True)
         if known is not None:
             errors = Errors(problem.readings, known.electronics, known.known_noise, known.calibrate)
-        search = Search(Likelihood(problem, subject.base, shapes), _starts(shapes, subject))
+        search = Search(Likelihood(problem, source.base, shapes), _starts(shapes, source))
         search.run(effort * _FIRST_WORK, rng)
         for work in _LATER_WORK:
             refit = errors.at(search.modes[0], search.variance)
@@ -67,18 +67,18 @@ def sample(
             search.run(effort * work, rng)
         drawn = search.draws(draws, rng)
         conductivities = refit.conductivities(drawn, search.variance)
-        posterior = _summary(search, drawn, conductivities, subject, posed.mesh, rng)
+        posterior = _summary(search, drawn, conductivities, source, posed.mesh, rng)
     report(posterior.segmentation.findings)
     return posterior
 
 
-def _starts(shapes: Shapes, subject: Subject) -> list[Array]:
+def _starts(shapes: Shapes, source: SourceImage) -> list[Array]:
     """Return the image's peaks, the plain segmentation, that as smaller balls, and no object.
 
     The plain segmentation matters: an object that the first stage misses would pass for model error
     once the errors are estimated anew.
     """
-    mesh, fit = shapes.mesh, ShapeFit(subject, shapes.materials)
+    mesh, fit = shapes.mesh, ShapeFit(source, shapes.materials)
 
     def objects_of(outlines: list[seeds.Shape]) -> Array:
         objects = np.empty((0, len(shapes.deviations)))
@@ -88,7 +88,7 @@ def _starts(shapes: Shapes, subject: Subject) -> list[Array]:
                 objects = np.vstack([objects, shapes.fitted(cells, outline.contrast)])
         return objects[np.argsort(-objects[:, RADIUS])[:MOST_OBJECTS]]
 
-    peaks = seeds.peaks(mesh, fit.graph, subject.logs)
+    peaks = seeds.peaks(mesh, fit.graph, source.logs)
     plain = objects_of(fit.settled(peaks))
     balls = plain.copy()
     balls[:, shapes.harmonics] = 0
@@ -96,23 +96,23 @@ def _starts(shapes: Shapes, subject: Subject) -> list[Array]:
     return [objects_of(peaks), plain, balls, plain[:0]]
 
 
-def _findings(subject: Subject, best: State) -> tuple[Finding, ...]:
+def _findings(source: SourceImage, best: State) -> tuple[Finding, ...]:
     """Compare the shapes with the image, once they are fitted with the same error model.
 
     They are stiffer than the outlines of the plain segmentation, so only a gross misfit counts.
     """
-    problem, own = subject.on_cells, best.likelihood
+    problem, own = source.on_cells, best.likelihood
     start = Likelihood(problem, own.background, own.shapes).at(best.objects, best.drift)
-    fitted = climb(start, 1.0, _STEPS).state
+    fitted = find_mode(start, 1.0, _STEPS).state
     residual = np.exp(fitted.drift) * fitted.fields.prediction - problem.readings
-    return subject.findings(subject.excess(problem.weigh(residual)), subject.gross)
+    return source.findings(source.excess(problem.weigh(residual)), source.gross)
 
 
 def _summary(
     search: Search,
     draws: list[State],
     conductivities: Array,
-    subject: Subject,
+    source: SourceImage,
     mesh: Mesh,
     rng: np.random.Generator,
 ) -> Posterior:
@@ -128,14 +128,14 @@ def _summary(
     labelled = intervals.labelled(mesh, labels_of(levels[:, mesh.cells].mean(axis=2)))
     objects = intervals.followed(labelled, found, float(np.median(likelihood.shapes.widths)), rng)
     conductivity = best.state.drifted * best.state.conductivity
-    drifted = np.median(likelihood.background / subject.base)
+    drifted = np.median(likelihood.background / source.base)
     segmentation = Segmentation(
         mesh,
         levels,
         [item.typical for item in objects],
-        float(subject.background * drifted * best.state.drifted),
+        float(source.background * drifted * best.state.drifted),
         conductivity,
-        _findings(subject, best.state),
+        _findings(source, best.state),
     )
     return Posterior(
         mesh,

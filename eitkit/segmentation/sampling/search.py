@@ -11,7 +11,7 @@ from eitkit.common.arrays import Array
 from eitkit.linalg.threads import each_on_one_thread
 from eitkit.segmentation.sampling.births import Births, Candidates
 from eitkit.segmentation.sampling.likelihood import Likelihood, State
-from eitkit.segmentation.sampling.modes import Mode, climb, draw
+from eitkit.segmentation.sampling.modes import Mode, draw, find_mode
 from eitkit.segmentation.sampling.moves import Moves
 from eitkit.segmentation.sampling.shapes import CONTRAST
 
@@ -40,7 +40,7 @@ class _Entry:
 
     mode: Mode
     evidence: float
-    vagueness: Array  # the variance of each object's centre
+    centre_variances: Array  # the variance of each object's centre
     changes: int = 0
     candidates: Candidates | None = None
 
@@ -61,7 +61,7 @@ class Search:
         states = [likelihood.at(objects, 0.0) for objects in starts]
         # A fit from afar bends its objects too much if it takes the readings at their word.
         self.variance = max(_CAUTION, min(float(np.mean(s.residual**2)) for s in states) / 10)
-        self._add(each_on_one_thread(lambda own: climb(own, self.variance, 2 * _STEPS), states))
+        self._add(each_on_one_thread(lambda own: find_mode(own, self.variance, 2 * _STEPS), states))
 
     @property
     def modes(self) -> list[Mode]:
@@ -106,9 +106,9 @@ class Search:
             return self.births.random(parent.candidates, rng)
 
         mode = parent.mode
-        objects = Moves(mode, parent.vagueness, newborn, rng).random()
+        objects = Moves(mode, parent.centre_variances, newborn, rng).random()
         state = self.likelihood.at(objects, mode.state.drift)
-        return climb(state, self.variance, _STEPS, self._entries[0].evidence - _HOPELESS)
+        return find_mode(state, self.variance, _STEPS, self._entries[0].evidence - _HOPELESS)
 
     def _add(self, modes: list[Mode]) -> None:
         """Keep the better of each two that are alike, and estimate the variance anew."""
@@ -131,10 +131,10 @@ class Search:
         shapes = self.likelihood.shapes
         variances = np.linalg.inv(mode.quadratic(self.variance)[2]).diagonal()[:-1]
         variances = variances.reshape(mode.state.objects.shape) * shapes.deviations**2
-        vagueness = (
+        centre_variances = (
             variances[:, shapes.centre].sum(axis=1) + (_LEAST_VAGUENESS * shapes.extent) ** 2
         )
-        return _Entry(mode, mode.evidence(self.variance), vagueness)
+        return _Entry(mode, mode.evidence(self.variance), centre_variances)
 
     def _are_alike(self, first: _Entry, second: _Entry) -> bool:
         own, other, centre = (
@@ -144,7 +144,7 @@ class Search:
         )
         if len(own) != len(other):
             return False
-        limits = _SAME**2 * np.minimum.outer(first.vagueness, second.vagueness)
+        limits = _SAME**2 * np.minimum.outer(first.centre_variances, second.centre_variances)
         apart = cdist(own[:, centre], other[:, centre], "sqeuclidean") > limits
         apart |= np.outer(own[:, CONTRAST], other[:, CONTRAST]) < 0
         return not apart[linear_sum_assignment(apart)].any()

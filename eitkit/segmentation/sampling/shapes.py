@@ -29,7 +29,7 @@ _FAINT, _FAINT_SPREAD = 0.6, 0.1  # likewise for a log contrast, which could mim
 _CROWDED, _CLEARANCE = 15.0, 0.04
 _HARMONICS = (0.1, 0.18, 0.11, 0.09, 0.045, 0.035, 0.025, 0.025)  # deviations of a_k, by degree
 _UNKNOWN_CONTRAST, _UNKNOWN_SPREAD = 1.8, 1.2
-# A known log contrast is uncertain by this share, and keeps at least the next share of itself.
+# A known log contrast is uncertain by the share _KNOWN_SPREAD, and keeps at least _KEPT of itself.
 _KNOWN_SPREAD, _KEPT = 0.3, 0.75
 # The prior of a centre is uniform. A Gaussian of this width round where it is stands in for that.
 _CENTRE_SPREAD = 0.2

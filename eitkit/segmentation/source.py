@@ -33,7 +33,7 @@ def require_materials(materials: tuple[float, float] | None) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class SourceImage:
     """An image, and the problem that it solves.
 
     Attributes:
@@ -50,8 +50,8 @@ class Subject:
     residual: float
 
     @classmethod
-    def of(cls, posed: "Posed", conductivity: Array) -> "Subject":
-        """Return the subject for an image of a posed problem."""
+    def of(cls, posed: "Posed", conductivity: Array) -> "SourceImage":
+        """Return the source for an image of a posed problem."""
         problem, mesh = posed.problem, posed.mesh
         structure = None if posed.errors is None else posed.errors.unknowns.structure
         logs = np.log(conductivity if structure is None else conductivity / structure)

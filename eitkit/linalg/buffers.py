@@ -12,14 +12,14 @@ _LARGE = 2e7  # numbers
 _LOCK = process_lock()
 
 
-class Spare:
-    """Vectors that are free to be used again. Fresh memory can cost as much as a factorisation.
+class BufferPool:
+    """A pool of vectors that are free to be used again.
 
     Before a large new vector is made, all other owners give up theirs, so that spare memory adds
     little to the peak. Threads may share it.
     """
 
-    _all: ClassVar["weakref.WeakSet[Spare]"] = weakref.WeakSet()
+    _all: ClassVar["weakref.WeakSet[BufferPool]"] = weakref.WeakSet()
 
     def __init__(self) -> None:
         self._vectors: dict[str, Array] = {}
@@ -27,7 +27,7 @@ class Spare:
             self._all.add(self)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Spare, ()
+        return BufferPool, ()
 
     def take(self, purpose: str, size: int) -> Array:
         """Return a vector of at least this size, with any content."""

@@ -17,7 +17,7 @@ from eitkit.imaging.unknowns import Unknowns
 from eitkit.inverse.readings import checked_frame
 
 
-class Body(NamedTuple):
+class FitInputs(NamedTuple):
     """Readings, model and unknowns, as the reference and any fitted shape leave them.
 
     Of complex readings, the search has the in-phase component, and `phasors` the whole.
@@ -32,8 +32,8 @@ class Body(NamedTuple):
     @classmethod
     def of(
         cls, screened: Screened, unknowns: Unknowns, options: Options, earlier: Calibration | None
-    ) -> "Body":
-        """Return the body of screened readings, corrected by a reference's calibration."""
+    ) -> "FitInputs":
+        """Return the inputs for screened readings, corrected by a reference's calibration."""
         model, readings, noise = screened.model, screened.readings, screened.noise
         findings = screened.findings
         if earlier is not None:
@@ -65,13 +65,13 @@ class Body(NamedTuple):
         )
         return cls(search, unknowns, findings, () if earlier is None else earlier.fitted, phasors)
 
-    def with_fitted_shape(self, parts: Sequence[str]) -> "Body":
-        """Return the body with its outline, its depth or both fitted to the readings."""
+    def with_fitted_shape(self, parts: Sequence[str]) -> "FitInputs":
+        """Return the inputs with the body's outline, its depth or both fitted to the readings."""
         shape = self.search.best(parts)
         unknowns = self.unknowns.on(shape.model.mesh) if "outline" in parts else self.unknowns
         search = replace(self.search, model=shape.model, graph=unknowns.graph)
         fitted = tuple(part for part in PARTS if part in (*parts, *self.fitted))
-        return Body(search, unknowns, self.findings + shape.findings, fitted, self.phasors)
+        return FitInputs(search, unknowns, self.findings + shape.findings, fitted, self.phasors)
 
 
 def bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:

@@ -98,9 +98,22 @@ def blamed_for_an_object(name, gap, seed):
     return bool(named(model, measure(fine, Phantom(1.0, [(disk, contrast)]), 0.003, seed)))
 
 
+def alarmed_by_a_crowd(name, seed):
+    """Whether two to four large objects of metal and plastic get readings left out, or refused."""
+    model, fine = models(name, (16, 32)[seed % 2])
+    family = {"count": (2, 4), "radius": (0.1, 0.22), "contrast": (10, 1000), "clearance": 0.02}
+    readings = measure(fine, random_phantom(model.mesh, seed, **family), 0.002, seed)
+    try:
+        return bool(screen(model, readings).findings)
+    except ValueError:
+        return True
+
+
 def false_alarms():
     alarms = {seed: found for seed in range(200) if (found := clean_findings(seed))}
     print(f"Sound measurements with a finding: {len(alarms)} of 200", *alarms.items(), sep="\n")
+    counts = [sum(alarmed_by_a_crowd(name, seed) for seed in range(50)) for name in PROTOCOLS]
+    print(Table(["", *PROTOCOLS], [["Crowded tanks with an alarm, of 50", *counts]]), end="\n\n")
 
 
 def detection():

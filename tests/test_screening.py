@@ -268,3 +268,12 @@ def test_without_screening_the_readings_are_taken_as_given():
     for refused, message in [(random, "do not fit"), (measured("skip"), "They fit skip 4")]:
         with pytest.raises(ValueError, match=f"{message}.*screen=False"):
             ek.reconstruct(model, refused)
+
+
+@pytest.mark.parametrize("seed", [4, 10])
+def test_strong_objects_that_crowd_the_tank_get_no_reading_left_out(seed):
+    model, fine = models("adjacent")
+    family = {"count": (2, 4), "radius": (0.1, 0.22), "contrast": (10, 1000), "clearance": 0.02}
+    readings = measure(fine, ek.synthetic.random_phantom(model.mesh, seed, **family), 0.002)
+    assert screen(model, readings).findings == ()
+    assert screen(model, spoilt("adjacent", "dead", [6], readings)).findings[0].electrodes == (6,)

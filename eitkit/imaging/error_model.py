@@ -231,7 +231,7 @@ def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> Er
         fitted=describe(screened.model, model, inputs.fitted),
         blobs=fit_blobs(linear, graph) if linear and may_be_sparse else None,
         sensitivities=linear.sensitivities() / graph.masses if linear and graph.dim == 3 else None,
-        electronics=None if earlier is None else earlier.drifted(screened.readings).electronics,
+        electronics=inputs.electronics,
         known_noise=search.noise,
         calibrate=options.calibrate,
     )

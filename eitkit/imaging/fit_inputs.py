@@ -8,6 +8,7 @@ import numpy as np
 
 from eitkit.calibration import Calibration
 from eitkit.calibration.contacts import with_open_contacts
+from eitkit.calibration.electronics import Electronics
 from eitkit.calibration.quadrature import Phasors
 from eitkit.calibration.shape import PARTS, ShapeSearch
 from eitkit.common.findings import Finding
@@ -28,6 +29,7 @@ class FitInputs(NamedTuple):
     findings: tuple[Finding, ...]
     fitted: tuple[str, ...]
     phasors: Phasors | None
+    electronics: Electronics | None
 
     @classmethod
     def of(
@@ -35,10 +37,11 @@ class FitInputs(NamedTuple):
     ) -> "FitInputs":
         """Return the inputs for screened readings, corrected by a reference's calibration."""
         model, readings, noise = screened.model, screened.readings, screened.noise
-        findings = screened.findings
+        findings, fitted, electronics = screened.findings, tuple[str, ...](), None
         if earlier is not None:
-            readings = checked_frame(earlier.drifted(readings).correct(readings), len(readings))
-            model = earlier.model
+            drifted = earlier.drifted(readings)
+            readings = checked_frame(drifted.correct(readings), len(readings))
+            model, fitted, electronics = earlier.model, earlier.fitted, drifted.electronics
             noise = None if noise is None else noise / np.abs(earlier.gains)
             # The screening repeats a calibration's findings, which a fitted shape may have settled.
             findings = tuple(finding for finding in findings if finding.kind not in PARTS)
@@ -63,15 +66,16 @@ class FitInputs(NamedTuple):
         search = ShapeSearch(
             model, readings, unknowns.map, unknowns.graph, options.calibrate, noise
         )
-        return cls(search, unknowns, findings, () if earlier is None else earlier.fitted, phasors)
+        return cls(search, unknowns, findings, fitted, phasors, electronics)
 
     def with_fitted_shape(self, parts: Sequence[str]) -> "FitInputs":
         """Return the inputs with the body's outline, its depth or both fitted to the readings."""
         shape = self.search.best(parts)
         unknowns = self.unknowns.on(shape.model.mesh) if "outline" in parts else self.unknowns
         search = replace(self.search, model=shape.model, graph=unknowns.graph)
+        findings = self.findings + shape.findings
         fitted = tuple(part for part in PARTS if part in (*parts, *self.fitted))
-        return FitInputs(search, unknowns, self.findings + shape.findings, fitted, self.phasors)
+        return self._replace(search=search, unknowns=unknowns, findings=findings, fitted=fitted)
 
 
 def bad_electrodes(findings: tuple[Finding, ...]) -> list[int]:

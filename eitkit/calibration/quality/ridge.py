@@ -39,6 +39,7 @@ class Ridge:
 
     Attributes:
         kept: (n,) which rows count. The others have the residual 0.
+        freedom: (n,) M's diagonal: from 0 to 1, how far the other rows determine each.
         degrees: The residual's degrees of freedom, tr M.
     """
 
@@ -52,9 +53,9 @@ class Ridge:
         self._inverse = np.ascontiguousarray(
             dense.inverse_transposed(dense.cholesky(self._normal.copy())).T
         )
-        self._freedom = np.zeros(len(kept))  # M's diagonal
-        self._freedom[kept] = 1 - dense.squared_lengths(columns[kept], self._inverse)
-        self.degrees = float(self._freedom.sum())
+        self.freedom = np.zeros(len(kept))
+        self.freedom[kept] = 1 - dense.squared_lengths(columns[kept], self._inverse)
+        self.degrees = float(self.freedom.sum())
 
     def residual(self, data: Array) -> Array:
         """Return M z for (..., n) data."""
@@ -63,7 +64,7 @@ class Ridge:
 
     def scores(self, residual: Array) -> Array:
         """Return by how much the objective falls if each row alone is left out."""
-        return residual**2 / np.maximum(self._freedom, 1e-6)
+        return residual**2 / np.maximum(self.freedom, 1e-6)
 
     def gain_without(self, residual: Array, rows: Array) -> float:
         """Return by how much the objective falls if the rows E are left out: r_Eᵀ M_EE⁻¹ r_E."""
@@ -78,7 +79,7 @@ class Ridge:
         Args:
             least: A smaller standardised residual is never an outlier.
         """
-        residual, freedom, live = self.residual(data), self._freedom, self.kept.copy()
+        residual, freedom, live = self.residual(data), self.freedom, self.kept.copy()
         cost = float(np.where(self.kept, data, 0) @ residual)
         updates, outliers = np.zeros((0, len(data))), list[Array]()
         scores = self.scores(residual)

@@ -20,6 +20,7 @@ lint: .venv/installed-test
 
 # The site lands in docs/_build/html. The gallery runs only the examples that have changed.
 docs: .venv/installed-docs
+	rm -rf docs/api
 	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs docs/_build/html
 
 # At full size, with the outputs written into the notebooks.

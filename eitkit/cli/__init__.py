@@ -58,36 +58,52 @@ def _parser() -> argparse.ArgumentParser:
         "or a set-up file (.toml)",
     }
     demo = command("demo", "simulate a phantom, reconstruct it, and draw both")
-    demo.add_argument("--out", default="out", metavar="DIR", help="default: out")
+    demo.add_argument("--out", default="out", metavar="DIR", help="the output folder; default: out")
 
     images = command("reconstruct", "write an image and an archive for each measurement file")
     images.add_argument("data", nargs="+", metavar="DATA", help="files, or Sciospec folders")
     images.add_argument("--setup", required=True, **setup)
-    images.add_argument("--reference", metavar="FILE", help="the same body before the change")
+    images.add_argument(
+        "--reference", metavar="FILE", help="a measurement of the same body before the change"
+    )
     images.add_argument("--grid", type=int, metavar="N", help="add an N×N image to the archive")
     images.add_argument(
         "--square", action="store_true", default=None, help="give that image square pixels"
     )
-    images.add_argument("--segment", action="store_true", help="add labelled objects")
-    images.add_argument("--method", choices=["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear"])
+    images.add_argument(
+        "--segment", action="store_true", help="also fit objects of constant conductivity"
+    )
+    images.add_argument(
+        "--method",
+        choices=["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear"],
+        help="default: pdipm, which is total variation; linear for a recording",
+    )
     images.add_argument(
         "--fit",
         action="append",
         choices=["outline", "depth"],
-        help="estimate that of a 2D body with the image; may be given twice",
+        help="also estimate a 2D body's outline or depth; give it twice for both",
     )
     images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
     phase = images.add_argument_group("phase and frequency")
     switch: dict[str, Any] = {"action": "store_true", "default": None}
     phase.add_argument("--complex", dest="with_phase", help="image the permittivity too", **switch)
-    phase.add_argument("--joint-edges", help="the same, with edges shared by both images", **switch)
+    phase.add_argument(
+        "--joint-edges", help="as --complex, with edges that both images share", **switch
+    )
     phase.add_argument(
         "--background-phase",
         type=float,
         metavar="DEGREES",
-        help="the same, with the rest of the readings' common phase taken for the instrument's",
+        help="as --complex, for a background of this phase; any other common phase is the "
+        "instrument's",
     )
-    phase.add_argument("--frequency", type=float, metavar="HZ", help="default: the file's lowest")
+    phase.add_argument(
+        "--frequency",
+        type=float,
+        metavar="HZ",
+        help="which of a file's frequencies to read; default: the lowest",
+    )
     phase.add_argument(
         "--reference-frequency",
         type=float,
@@ -98,14 +114,18 @@ def _parser() -> argparse.ArgumentParser:
 
     lungs = command("lungs", "write a report on the breathing in a chest's recording")
     source = lungs.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", metavar="FILE")
+    source.add_argument("file", nargs="?", metavar="FILE", help="a device's recording")
     source.add_argument("--demo", action="store_true", help="simulate a breathing chest instead")
     lungs.add_argument("--setup", **setup)
-    lungs.add_argument("--frame-rate", type=float, metavar="HZ", help="overrules the file's")
+    lungs.add_argument(
+        "--frame-rate", type=float, metavar="HZ", help="frames per second; overrules the file's"
+    )
     lungs.add_argument(
         "--mirrored", action="store_true", help="the electrodes count toward the subject's right"
     )
-    lungs.add_argument("--out", default="out", metavar="DIR", help="default: out")
+    lungs.add_argument(
+        "--out", default="out", metavar="DIR", help="the output folder; default: out"
+    )
 
     for screening in (images, lungs):
         screening.add_argument(
@@ -119,7 +139,7 @@ def _parser() -> argparse.ArgumentParser:
     inspect = command(
         "inspect", "report what a file holds, which protocol fits it, and what is bad"
     )
-    inspect.add_argument("file", metavar="FILE")
+    inspect.add_argument("file", metavar="FILE", help="a measurement")
     inspect.add_argument("--setup", default="disk", **setup)
 
     for reader in (images, inspect, lungs):
@@ -127,13 +147,19 @@ def _parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "write a data set of random phantoms, or resume one")
     simulate.add_argument("--setup", required=True, **setup)
-    simulate.add_argument("--count", "-n", type=int, required=True, metavar="N")
+    simulate.add_argument(
+        "--count", "-n", type=int, required=True, metavar="N", help="how many samples"
+    )
     simulate.add_argument("--like", metavar="FILE", help="take the protocol from this measurement")
-    simulate.add_argument("--seed", type=int, default=0)
-    simulate.add_argument("--grid", type=int, default=64, metavar="N", help="default: 64")
+    simulate.add_argument("--seed", type=int, default=0, help="default: 0")
+    simulate.add_argument(
+        "--grid", type=int, default=64, metavar="N", help="N×N images; default: 64"
+    )
 
     for batch in (images, simulate):
-        batch.add_argument("--out", required=True, metavar="DIR")
-        batch.add_argument("--workers", type=int, metavar="N", help="default: one per core")
-        batch.add_argument("--cluster", metavar="ADDRESS", help="of a Dask scheduler")
+        batch.add_argument("--out", required=True, metavar="DIR", help="the output folder")
+        batch.add_argument(
+            "--workers", type=int, metavar="N", help="processes; default: one per core"
+        )
+        batch.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler")
     return parser

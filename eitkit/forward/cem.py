@@ -114,7 +114,7 @@ class CEM:
 
     @property
     def n_parameters(self) -> int:
-        """The number of conductivity values: cells or nodes."""
+        """The number of conductivity values, which is that of the cells or of the nodes."""
         return len(self.mesh.positions(self.basis))
 
     @property

@@ -49,7 +49,7 @@ class Options:
             `(problem, start, **solver_options)` → `inverse.Result`. By default "pdipm", or "mlsqr"
             where the Jacobian would be too large.
         alpha: The prior's weight, without a unit. By default it is found from the readings.
-        data_norm: 1 or 2.
+        data_norm: 2 for least squares, or 1, which bears many outliers.
         prior_norm: 1 for total variation, 2 for smoothness. By default 2 for "gauss-newton" and
             "linear", and 1 otherwise. Beside `prior` it is the norm of that prior's rows.
         prior: An `inverse.Prior` on the unknowns, which are 0 at the background. Or "total

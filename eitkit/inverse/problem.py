@@ -103,7 +103,7 @@ class Problem:
 
     @property
     def priors(self) -> list[Prior]:
-        """The list of all priors: `prior`, then `others`."""
+        """The list of `prior` and then the `others`."""
         return [self.prior, *self.others]
 
     @property

@@ -66,7 +66,7 @@ class Measurement:
 
     @property
     def n_frames(self) -> int:
-        """The number of frames: 1, unless this is a recording."""
+        """The number of frames, which is 1 unless this is a recording."""
         return len(self.readings) if self.readings.ndim == 2 else 1
 
     @property

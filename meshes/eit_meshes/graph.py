@@ -48,7 +48,7 @@ class Graph:
 
     @property
     def dim(self) -> int:
-        """The dimension of the positions: 1, 2 or 3."""
+        """The dimension of the positions, which is 1, 2 or 3."""
         return self.positions.shape[1]
 
     @property

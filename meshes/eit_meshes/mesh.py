@@ -100,7 +100,7 @@ class Mesh:
 
     @property
     def dim(self) -> int:
-        """The dimension of space: 2 or 3."""
+        """The dimension of space, which is 2 or 3."""
         return self.points.shape[1]
 
     @property

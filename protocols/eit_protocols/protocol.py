@@ -112,7 +112,7 @@ class Protocol:
 
     @property
     def abmn(self) -> Array:
-        """(n_readings, 4) electrodes: the current goes from A to B, and U_M − U_N is read."""
+        """(n_readings, 4) electrodes. The current goes from A to B, and U_M − U_N is read."""
         drives, senses = self.drives[self.patterns], self.senses
         signs = np.stack([drives > 0, drives < 0, senses > 0, senses < 0], axis=1)
         if (other := np.flatnonzero((signs.sum(axis=2) != 1).any(axis=1))).size:

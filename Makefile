@@ -35,9 +35,10 @@ interface: .venv/installed-test
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# Most of these packages' modules are never imported, so they are not compiled beforehand.
 .venv/installed-test: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint]"
 	touch $@ .venv/installed
 
 .venv/installed-docs: pyproject.toml

@@ -168,6 +168,7 @@ def test_a_cluster_without_workers(monkeypatch):
         list(spread(process_of, None, range(4), cluster=address))
 
 
+@pytest.mark.slow
 def test_a_killed_local_worker_ends_the_command_plainly_and_it_resumes(tmp_path, readings):
     import psutil
 

@@ -124,6 +124,15 @@ def test_a_result_survives_saving(tmp_path, image):
         ek.Image.load(tmp_path / "b.npz")
 
 
+def test_a_stored_complex_image_still_opens_with_its_findings_and_its_reference():
+    path = FIXTURES / "result-1-complex.npz"
+    image, stored = ek.Image.load(path), np.load(path)
+    assert [(found.kind, found.electrodes) for found in image.findings] == [("electrode", (9,))]
+    assert_allclose(image.permittivity, stored["permittivity"])
+    assert_allclose(image.change, stored["change"])
+    assert_allclose(image.grid(8, change=True), stored["change_image"])
+
+
 def test_files_of_format_1_still_open():
     image = ek.Image.load(FIXTURES / "result-1.npz")
     assert image.converged

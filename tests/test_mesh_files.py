@@ -84,6 +84,7 @@ def test_a_pyeit_model_gives_pyeits_readings():
     assert np.linalg.norm(found - wanted) < 0.1 * np.linalg.norm(wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "scale"), [("borsic01mdl3", 0.01), ("male_t_mdl", 0.001)])
 def test_thorax_models_show_a_simulated_change(data, name, scale):
     mesh = ek.io.read_eidors(data / "models" / f"{name}.mat", scale=scale)[0]

@@ -277,3 +277,11 @@ def test_strong_objects_that_crowd_the_tank_get_no_reading_left_out(seed):
     readings = measure(fine, ek.synthetic.random_phantom(model.mesh, seed, **family), 0.002)
     assert screen(model, readings).findings == ()
     assert screen(model, spoilt("adjacent", "dead", [6], readings)).findings[0].electrodes == (6,)
+
+
+def test_an_outlier_is_found_in_readings_that_were_averaged_with_their_reciprocals():
+    model, readings = models("adjacent")[0], measured("adjacent")
+    readings[45] += np.abs(readings).max()
+    twins = [ROWS.tolist().index(row) for row in ROWS[:, [2, 3, 0, 1]].tolist()]
+    screened = screen(model, (readings + readings[twins]) / 2)
+    assert np.flatnonzero(np.isnan(screened.readings)).tolist() == [45, twins[45]]

@@ -25,6 +25,7 @@ _OF_OWN, _OF_ALL = 0.1, 0.18
 # Reciprocity confirms a reading that it fixes to the degree _REDUNDANT, where a plain pair has
 # about ½, and that it finds off by under _CONFIRMED of an outlier's least error.
 _REDUNDANT, _CONFIRMED = 0.2, 0.25
+_EXACT = 1e-5  # of a reading; no instrument obeys reciprocity this well
 _MOST_OUTLIERS = 0.1  # of the readings; more are not isolated
 _SEVERAL = 3
 _MEASURABLE = 0.1  # of the median reading
@@ -91,7 +92,10 @@ def _confirmed_by_reciprocity(
         return np.zeros(len(kept), bool)
     ridge = Ridge(columns / comparison.sizes[:, None] / MODEL_TOLERANCE, kept)
     scores = ridge.scores(ridge.residual(comparison.deviations))
-    return (ridge.freedom > _REDUNDANT) & (scores < (_CONFIRMED * least) ** 2)
+    redundant = ridge.freedom > _REDUNDANT
+    if not redundant.any() or np.median(scores[redundant]) < _EXACT**2:
+        return np.zeros(len(kept), bool)  # they were copied or averaged, errors and all
+    return redundant & (scores < (_CONFIRMED * least) ** 2)
 
 
 def outlier_limits(expectation: Expectation, sizes: Array) -> Array:

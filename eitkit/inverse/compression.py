@@ -28,6 +28,11 @@ def weigh(weights: Any, missing: Array, values: Array) -> Array:
     return without_missing(weights @ values if np.ndim(weights) == 2 else (weights * values.T).T)
 
 
+def weigh_transposed(weights: Any, missing: Array, values: Array) -> Array:
+    """Apply the adjoint of `weigh`."""
+    return weigh(weights.T if np.ndim(weights) == 2 else weights, missing, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Compression:
     """The matrices that depend only on a problem's model, weights and missing readings.
@@ -55,7 +60,6 @@ class Compression:
     def times(self, rows: Array) -> LinearOperator:
         """Return W J as an operator, given the independent rows of J. It does not form `mix`."""
         span = None if self.model.redundancy is None else self.model.redundancy[1]
-        transposed = self.weights.T if np.ndim(self.weights) == 2 else self.weights
 
         def forward(values: Array) -> Array:
             values = product(rows, values.reshape(len(values), -1))
@@ -63,7 +67,7 @@ class Compression:
             return weigh(self.weights, self.missing, values)
 
         def adjoint(values: Array) -> Array:
-            values = weigh(transposed, self.missing, values.reshape(len(values), -1))
+            values = weigh_transposed(self.weights, self.missing, values.reshape(len(values), -1))
             return product(rows.T, values if span is None else product(span.T, values))
 
         shape = len(self.missing), rows.shape[1]

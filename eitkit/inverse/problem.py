@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
-from eitkit.inverse.compression import Compression, gram_root, weigh
+from eitkit.inverse.compression import Compression, gram_root, weigh, weigh_transposed
 from eitkit.inverse.maps import Identity, Map
 from eitkit.inverse.model import Evaluation, ForwardModel, LinearModel, rank_of
 from eitkit.inverse.priors import Prior
@@ -122,8 +122,7 @@ class Problem:
 
     def weigh_transposed(self, values: Array) -> Array:
         """Apply the adjoint of `weigh`."""
-        transposed = self.weights.T if np.ndim(self.weights) == 2 else self.weights
-        return weigh(transposed, np.isnan(self.readings), values)
+        return weigh_transposed(self.weights, np.isnan(self.readings), values)
 
     def compression(self, curvatures: Array | None = None) -> Matrix:
         """Return R with (W J)ᵀ diag(curvatures) W J = (R C)ᵀ R C; C is the reduced Jacobian."""

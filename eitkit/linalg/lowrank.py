@@ -68,20 +68,15 @@ class NormalSolver:
         if _is_dense(matrix) or len(core.T) <= 1.5 * mix.shape[0]:
             return self.triangular(_dense(matrix) + gram(product(mix, core))).solve
 
-        # With S = L Lᵀ and H = L⁻¹ Bᵀ, the inverse is L⁻ᵀ (I − H (I + Hᵀ H)⁻¹ Hᵀ) L⁻¹.
         sensitivity = np.einsum("rn,rn,r->n", core, core, (mix * mix).sum(axis=0))
         factor = self.triangular(matrix, _SHIFT * sensitivity)
         half = factor.forward(core.T)
         small = self.triangular(np.eye(mix.shape[0]) + product(mix, product(mix, gram(half)).T))
 
-        def woodbury(rhs: Array) -> Array:
-            y = factor.forward(rhs)
-            return factor.backward(y - half @ (mix.T @ small.solve(mix @ (y @ half))))
-
         def apply(x: Array) -> Array:
             return matrix @ x + (mix.T @ (mix @ (core @ x))) @ core
 
-        return lambda rhs: conjugate_gradients(apply, rhs, woodbury, 1e-5, 8)
+        return _by_woodbury(apply, factor, half, lambda z: mix.T @ small.solve(mix @ z))
 
     def truncated_inverse(self, matrix: Matrix, rows: LinearOperator, *, alike: bool) -> Operator:
         """Return the function b → (S + Bᵀ B)⁻¹ b, for a B with many rows but few that matter.
@@ -100,14 +95,24 @@ class NormalSolver:
         half = factor.forward(rows.rmatmat(self._range))
         small = self.triangular(np.eye(half.shape[1]) + gram(half))
 
-        def woodbury(rhs: Array) -> Array:
-            y = factor.forward(rhs)
-            return factor.backward(y - half @ small.solve(y @ half))
-
         def apply(x: Array) -> Array:
             return matrix @ x + rows.rmatvec(rows @ x)
 
-        return lambda rhs: conjugate_gradients(apply, rhs, woodbury, 1e-5, 8)
+        return _by_woodbury(apply, factor, half, small.solve)
+
+
+def _by_woodbury(apply: Operator, factor: Triangular, half: Array, inner: Operator) -> Operator:
+    """Return the inverse of `apply`, by conjugate gradients with Woodbury's identity.
+
+    The preconditioner is L⁻ᵀ (I − H G Hᵀ) L⁻¹, for the `factor` L of S, H = `half` and G = `inner`.
+    Where H = L⁻¹ Bᵀ, G is (I + Hᵀ H)⁻¹.
+    """
+
+    def precondition(rhs: Array) -> Array:
+        y = factor.forward(rhs)
+        return factor.backward(y - half @ inner(y @ half))
+
+    return lambda rhs: conjugate_gradients(apply, rhs, precondition, 1e-5, 8)
 
 
 def conjugate_gradients(
@@ -115,9 +120,8 @@ def conjugate_gradients(
 ) -> Array:
     """Run preconditioned conjugate gradients so that every iterate is a descent direction.
 
-    SciPy's do not promise that.
-
-    It stops early at negative curvature. The tolerance is on the preconditioned residual.
+    SciPy's do not promise that. It stops early at negative curvature. The tolerance is on the
+    preconditioned residual.
     """
     x, residual = np.zeros_like(rhs), rhs
     direction = precondition(residual)

@@ -20,7 +20,7 @@ from eitkit.inverse import Point, Prior, gauss_newton, priors
 from eitkit.linalg import NormalSolver
 from eitkit.linalg.dense import forward, product
 from eitkit.segmentation.levelset import Layers, LevelSet
-from eitkit.segmentation.objects import Inclusion, Segmentation
+from eitkit.segmentation.objects import Segmentation, inclusion_of
 from eitkit.segmentation.seeds import SMALLEST, Shape, ball, edge_of
 from eitkit.segmentation.source import SourceImage
 
@@ -185,15 +185,14 @@ class ShapeFit:
         for group, filling, own in _layers(shapes, point):
             unknowns = point.unknowns[own]
             for k, shape in enumerate(group):
-                amounts = mesh.volumes * filling.shares(unknowns) * (filling.owners == k)
-                contrast = shape.contrast + weighted_median(beneath, amounts)
+                shares = filling.shares(unknowns) * (filling.owners == k)
+                contrast = shape.contrast + weighted_median(beneath, shares * mesh.volumes)
                 label = 1 + int(contrast > 0)
                 levels[label - 1] = np.maximum(levels[label - 1], shape.distance)
                 if shape.layer:  # it hides the region that it lies in
                     levels[2 - label] = np.minimum(levels[2 - label], -shape.distance)
-                position = tuple((amounts @ mesh.centroids / amounts.sum()).tolist())
                 value = float(background * np.exp(contrast))
-                objects.append(Inclusion(label, position, float(amounts.sum()), value))
+                objects.append(inclusion_of(mesh, label, shares, value))
             beneath = beneath + np.log(filling(unknowns))
         objects.sort(key=lambda item: -item.size)
         return Segmentation(mesh, levels, objects, background, point.parameters)

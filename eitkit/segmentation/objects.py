@@ -74,6 +74,13 @@ class Segmentation:
         return plot.labels(self.mesh, self.grid(512), **options)
 
 
+def inclusion_of(mesh: Mesh, label: int, shares: Array, conductivity: float) -> Inclusion:
+    """Return the object that fills each cell to these shares, with its centre and size."""
+    amounts = shares * mesh.volumes
+    position = tuple((amounts @ mesh.centroids / amounts.sum()).tolist())
+    return Inclusion(label, position, float(amounts.sum()), conductivity)
+
+
 def labels_of(levels: Array) -> Array:
     """Return 0, 1 or 2 for (2, ...) values of the two kinds' level functions."""
     return np.where(levels.max(axis=0) > 0, 1 + levels.argmax(axis=0), 0).astype(np.uint8)

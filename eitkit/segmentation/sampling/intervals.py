@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
-from eitkit.segmentation.objects import Inclusion
+from eitkit.segmentation.objects import Inclusion, inclusion_of
 from eitkit.segmentation.sampling.likelihood import State
 from eitkit.segmentation.sampling.shapes import CONTRAST
 from eitkit.segmentation.seeds import ball
@@ -69,7 +69,7 @@ def inclusions(state: State, mesh: Mesh) -> list[Inclusion]:
         shares = visible[members].sum(axis=0)
         if shares.any():
             value = float(state.drifted * state.conductivity[shares.argmax()])
-            found.append(_inclusion(mesh, int(labels[members][0]), shares, value))
+            found.append(inclusion_of(mesh, int(labels[members][0]), shares, value))
     return found
 
 
@@ -79,7 +79,7 @@ def labelled(mesh: Mesh, labels: Array) -> list[Inclusion]:
     for label in (1, 2):
         pieces = graph.pieces(labels == label)
         for piece in np.unique(pieces[labels == label]):
-            found.append(_inclusion(mesh, label, 1.0 * (pieces == piece), np.nan))
+            found.append(inclusion_of(mesh, label, 1.0 * (pieces == piece), np.nan))
     return sorted(found, key=lambda item: -item.size)
 
 
@@ -115,12 +115,6 @@ def followed(
 def _widened(values: Array) -> Array:
     middle = np.median(values, axis=0)
     return middle + _WIDENING * (values - middle)
-
-
-def _inclusion(mesh: Mesh, label: int, shares: Array, conductivity: float) -> Inclusion:
-    amounts = shares * mesh.volumes
-    position = tuple((amounts @ mesh.centroids / amounts.sum()).tolist())
-    return Inclusion(label, position, float(amounts.sum()), conductivity)
 
 
 def _radius(item: Inclusion) -> float:

@@ -30,7 +30,7 @@ _HOPELESS = 15.0  # a fit is given up this far below the best log evidence
 _SECOND_RATE, _EXHAUSTED = 3.0, 6
 # Two modes are one if their objects' centres agree within so many standard deviations. Those are at
 # least this share of the body's extent.
-_SAME, _LEAST_VAGUENESS = 1.5, 0.01
+_SAME, _LEAST_DEVIATION = 1.5, 0.01
 _NEW_VARIANCE = 0.05  # a smaller change of its logarithm is not taken over
 
 
@@ -40,7 +40,7 @@ class _Entry:
 
     mode: Mode
     evidence: float
-    centre_variances: Array  # the variance of each object's centre
+    centre_variances: Array
     changes: int = 0
     candidates: Candidates | None = None
 
@@ -132,7 +132,7 @@ class Search:
         variances = np.linalg.inv(mode.quadratic(self.variance)[2]).diagonal()[:-1]
         variances = variances.reshape(mode.state.objects.shape) * shapes.deviations**2
         centre_variances = (
-            variances[:, shapes.centre].sum(axis=1) + (_LEAST_VAGUENESS * shapes.extent) ** 2
+            variances[:, shapes.centre].sum(axis=1) + (_LEAST_DEVIATION * shapes.extent) ** 2
         )
         return _Entry(mode, mode.evidence(self.variance), centre_variances)
 

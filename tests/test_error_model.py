@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import eitkit as ek
 from checks import taylor_order
 from eitkit.calibration import error_fit
+from eitkit.calibration.floating import FloatingOffsets
 from eitkit.imaging import estimate_errors, screen
 from eitkit.inverse import priors
 from eitkit.metrics import relative_error
@@ -157,3 +158,12 @@ def test_floating_readings_lose_their_offsets(tmp_path, phantom, dead):
         readings[~lost], true[~lost], atol=(0.01 if dead else 1e-9) * np.abs(true).max()
     )
     assert error_of(ek.reconstruct(model, readings), phantom) < 0.6
+
+
+def test_reciprocity_gives_the_offsets_of_patterns_that_lack_readings(model, phantom):
+    protocol = ek.protocols.adjacent(16, differential=False, include_driven=True)
+    model, rng = model.replace(protocol=protocol), np.random.default_rng(0)
+    true = np.array(ek.simulate(model, phantom))
+    true[rng.random(len(true)) < 0.1] = np.nan
+    found = FloatingOffsets(model).removed(true + rng.normal(size=16)[protocol.patterns])
+    assert_allclose(found, true, atol=1e-4 * np.nanmax(true))

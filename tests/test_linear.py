@@ -80,6 +80,15 @@ def test_a_recording_streams(model, reference, tmp_path):
     assert np.corrcoef(curve, phases[:300])[0, 1] > 0.999
 
 
+def test_a_curve_is_the_mean_over_its_region(model, reference, readings):
+    linear, region = ek.Reconstructor(model, reference), Disk((0.4, 0.3), 0.25)
+    change, masses = linear(readings), model.mesh.masses("node")
+    inside = np.linalg.norm(model.mesh.points - (0.4, 0.3), axis=1) < 0.25
+    [within], [whole] = linear.curve(readings[None], region), linear.curve(readings[None])
+    assert within == pytest.approx(np.average(change, weights=masses * inside)) and within < -0.3
+    assert whole == pytest.approx(np.average(change, weights=masses))
+
+
 def test_greit_blurs_tikhonov_by_a_fifteenth_of_the_extent():
     mesh = ek.meshes.disk(size=0.06)
     model = ek.CEM(mesh, ek.protocols.adjacent(16, 1e-3), 0.01, basis="node")

@@ -77,6 +77,10 @@ def test_the_delay_of_the_back(chest, delay):
     found = analyse(noisy(replace(chest, delay=delay)), 20)
     front, back = np.nanmedian(found.delay_image.reshape(2, -1), axis=1)
     assert (back - front) * found.inspiration_seconds == pytest.approx(delay, abs=0.03)
+    # Two groups of pixels with the shares p and 1 − p deviate by √(p (1 − p)) of their distance.
+    p = found.lung_region[:12].sum() / found.lung_region.sum()
+    seconds = found.delay_inhomogeneity * found.inspiration_seconds
+    assert seconds == pytest.approx(np.sqrt(p * (1 - p)) * delay, abs=0.02)
 
 
 @pytest.mark.parametrize(

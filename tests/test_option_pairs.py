@@ -18,6 +18,7 @@ MODEL = ek.CEM(MESH, ek.protocols.adjacent(10), 0.05, basis="node")
 SPOTS = Phantom(1.0, [(Disk((0.45, 0.2), 0.3), 0.3), (Disk((-0.45, -0.2), 0.3), 3.0)])
 MATERN = priors.matern(MESH.graph("node"), 0.4)
 NOISE = np.where(MODEL.protocol.involves(2), 0.003, 0.0003)
+GIVEN = {}  # the options of each image
 
 
 @cache
@@ -33,13 +34,24 @@ def contrast(image):
     return np.ptp(np.log(image.conductivity))
 
 
+def again(image, readings, **changes):
+    """The image of other readings, with the same options."""
+    with warnings.catch_warnings(action="ignore"):
+        return ek.reconstruct(MODEL, readings, **GIVEN[image] | changes)
+
+
+def difference(first, second):
+    return np.linalg.norm(first.change - second.change)
+
+
 def is_calmer(image, without):
     assert image.alpha == 300
     assert contrast(image) < contrast(without) or image.iterations == 1
 
 
 def has_an_l1_misfit(image, without):
-    assert image.posed.problem.misfit == penalties.Absolute()
+    residual = image.posed.problem.at(image.unknowns).residual
+    assert image.history["misfit"][-1] == pytest.approx(np.abs(residual).sum(), rel=0.1)
 
 
 def has_a_quadratic_prior(image, without):
@@ -81,7 +93,9 @@ def leaves_the_instrument_alone(image, without):
 
 
 def leaves_nothing_out(image, without):
-    assert not image.settings["screen"]
+    zeros = np.where(MODEL.protocol.involves(7), 0, measured(False))
+    assert "electrode" not in [finding.kind for finding in again(image, zeros).findings]
+    assert "electrode" in [finding.kind for finding in again(without, zeros).findings]
 
 
 def names_the_loose_electrode(image, without):
@@ -99,7 +113,11 @@ def forms_no_jacobian(image, without):
 
 
 def has_a_reference(image, without):
-    assert image.settings["reference"]
+    """An error that the readings share with it leaves the image."""
+    error = 0.03 * np.abs(measured(True)).mean() * np.cos(np.arange(MODEL.n_readings))
+    spoilt = again(image, measured(False) + error, reference=measured(True) + error)
+    alone = again(without, measured(False) + error)
+    assert difference(spoilt, image) < 0.7 * difference(alone, without)
 
 
 def takes_one_step(image, without):
@@ -114,11 +132,27 @@ def has_that_background(image, without):
     assert image.background == 2
 
 
-def is_recorded(name):
-    def check(image, without):
-        assert image.settings[name]
+def cancels_gains(image, without):
+    gains = np.random.default_rng(0).uniform(0.9, 1.1, MODEL.n_readings)
+    changed = [
+        difference(
+            again(own, gains * measured(False), reference=gains * measured(True)),
+            again(own, measured(False), reference=measured(True)),
+        )
+        for own in (image, without)
+    ]
+    assert changed[0] < 0.75 * changed[1]
 
-    return check
+
+def cancels_a_common_factor(image, without):
+    changed = [
+        difference(
+            again(own, 1.5 * measured(False), reference=measured(True)),
+            again(own, measured(False), reference=measured(True)),
+        )
+        for own in (image, without)
+    ]
+    assert changed[0] < changed[1] / 2
 
 
 # Each option's value, and what it promises of the image, given the image without it.
@@ -140,8 +174,8 @@ OPTIONS = {
     "reference": (None, has_a_reference),
     "max_iterations": (1, takes_one_step),
     "noise_figure": (0.8, has_a_smaller_alpha),
-    "normalise": (True, is_recorded("normalise")),
-    "rescale": (True, is_recorded("rescale")),
+    "normalise": (True, cancels_gains),
+    "rescale": (True, cancels_a_common_factor),
     "background": (2.0, has_that_background),
 }
 LINEAR_ONLY = {"noise_figure", "normalise", "background"}
@@ -155,7 +189,9 @@ def image_with(method, *names):
     if "reference" in options:
         options["reference"] = measured(True)
     with warnings.catch_warnings(action="ignore"):  # some of these values make poor images
-        return ek.reconstruct(MODEL, measured(False), method=method, **options)
+        image = ek.reconstruct(MODEL, measured(False), method=method, **options)
+    GIVEN[image] = options | {"method": method}
+    return image
 
 
 def clashes(method, names):

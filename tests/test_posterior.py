@@ -119,6 +119,14 @@ def test_objects_with_their_intervals(posterior, phantom):
     assert np.mean(posterior.segmentation.grid(48) == labels) > 0.97
 
 
+@pytest.mark.parametrize(("level", "reach"), [({}, 1.645), ({"level": 0.5}, 0.674)])
+def test_an_interval_holds_its_share_of_the_draws(level, reach):
+    draws = np.random.default_rng(0).normal(size=(100_000, 3))
+    item = ek.UncertainInclusion(1, 1.0, draws[:, :2], 10 + draws[:, 2], np.ones(len(draws)))
+    assert_allclose(item.position_interval(**level), [[-reach, reach]] * 2, atol=0.02)
+    assert_allclose(item.size_interval(**level), [10 - reach, 10 + reach], atol=0.02)
+
+
 def test_the_result_depends_on_the_seed_and_not_on_the_threads(monkeypatch, image):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     options = {"effort": 0.02, "draws": 4}

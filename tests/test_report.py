@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 
 import numpy as np
@@ -39,6 +40,21 @@ def test_the_json_and_the_table_of_breaths(stem):
     assert [row["events"] for row in rows[:3]] == ["'=1+1", EVENTS[180], ""]
     assert float(rows[0]["peak_s"]) == pytest.approx(4.6, abs=0.11)
     assert not any(b"Secret" in path.read_bytes() for path in stem.parent.iterdir())
+
+
+def test_the_table_gives_each_share_under_its_own_name(stem):
+    stored = json.loads(stem.with_suffix(".json").read_text("utf-8"))
+    page = re.sub("<[^>]*>", "", stem.with_suffix(".html").read_text("utf-8"))
+
+    def shares(name):
+        return [int(n) / 100 for n in re.search(rf"{name}\s*([\d /]+)", page)[1].split("/")]
+
+    assert shares("Right / left") == pytest.approx([0.7, 0.3], abs=0.055)
+    front = stored["front_share"]
+    assert shares("Front / back") == pytest.approx([front, 1 - front], abs=0.006)
+    names = ["front right", "front left", "back right", "back left"]
+    quadrants = [stored["quadrant_shares"][name] for name in names]
+    assert shares("Quadrants") == pytest.approx(quadrants, abs=0.006)
 
 
 def test_the_demo_finds_what_it_simulates(tmp_path):

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import eitkit as ek
+from eitkit.calibration.conventions import restored_signs
 from eitkit.calibration.quality.expectation import readings_through
 from eitkit.calibration.quality.ridge import Ridge
 from eitkit.imaging import Options, screen
@@ -285,3 +286,11 @@ def test_an_outlier_is_found_in_readings_that_were_averaged_with_their_reciproca
     twins = [ROWS.tolist().index(row) for row in ROWS[:, [2, 3, 0, 1]].tolist()]
     screened = screen(model, (readings + readings[twins]) / 2)
     assert np.flatnonzero(np.isnan(screened.readings)).tolist() == [45, twins[45]]
+
+
+def test_random_sizes_with_the_right_signs_are_refused():
+    model = models("adjacent")[0]
+    readings = np.sign(model.predict(1.0)) * np.random.default_rng(0).uniform(0.5, 1, 208)
+    assert ek.calibration.conventions(model, readings)[0].misfit < 0.4  # as a body's may be
+    with pytest.raises(ValueError, match="in any common order or sign"):
+        restored_signs(model, readings)

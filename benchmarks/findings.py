@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 import eitkit as ek
-from eitkit.calibration.quality.expectation import readings_through
 from eitkit.cases import Table
 from eitkit.imaging import Options, screen
+from eitkit.screening.expectation import readings_through
 from eitkit.synthetic import Disk, Noise, Phantom, measure, random_phantom
 
 

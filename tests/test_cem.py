@@ -190,8 +190,8 @@ def test_readings_alone_need_no_substitution(monkeypatch):
 
 
 def test_predict_then_jacobian_factors_once(monkeypatch):
-    model, calls, factor = ek.CEM(body(2), DRIVES["current"]), [], cholesky.Analysis.factor
-    monkeypatch.setattr(cholesky.Analysis, "factor", lambda *a: calls.append(1) or factor(*a))
+    model, calls, factor = ek.CEM(body(2), DRIVES["current"]), [], cholesky.SymbolicFactor.factor
+    monkeypatch.setattr(cholesky.SymbolicFactor, "factor", lambda *a: calls.append(1) or factor(*a))
     conductivity = np.ones(model.n_parameters)
     before = model.predict(conductivity)
     model.jacobian(conductivity)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from eitkit.linalg import Analysis, dense, multifrontal, ordering, schedule, threads
+from eitkit.linalg import SymbolicFactor, dense, multifrontal, ordering, schedule, threads
 from eitkit.linalg.pivoted import PivotedRoot
 
 
@@ -53,7 +53,7 @@ def cores(request, monkeypatch):
 
 def factored(matrix, last=0):
     lower = sparse.tril(matrix, format="coo")
-    return Analysis(lower.row, lower.col, last).factor(lower.data)
+    return SymbolicFactor(lower.row, lower.col, last).factor(lower.data)
 
 
 @pytest.mark.parametrize("name", MATRICES)
@@ -92,7 +92,7 @@ def test_an_indefinite_matrix_is_refused(place, value, cores):
 
 def test_a_factor_keeps_its_memory_while_it_is_in_use():
     lower = sparse.tril(MATRICES["square"], format="coo")
-    analysis, rhs = Analysis(lower.row, lower.col), np.ones(lower.shape[0])
+    analysis, rhs = SymbolicFactor(lower.row, lower.col), np.ones(lower.shape[0])
     first = analysis.factor(lower.data)
     before = first.solve(rhs)
     for scale in (2, 3):
@@ -110,7 +110,7 @@ def test_the_order_saves_fill(monkeypatch, metis):
 
 def test_subtrees_are_shared_evenly():
     lower = sparse.tril(grid(200, 200), format="coo")
-    tree = Analysis(lower.row, lower.col)._tree
+    tree = SymbolicFactor(lower.row, lower.col)._tree
     plan, costs = schedule.schedule(tree, 4), schedule.costs(tree)
     loads = [costs[share].sum() for share in plan.shares]
     assert len(loads) == 4 and max(loads) < 1.1 * np.mean(loads)

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 import eitkit as ek
 from checks import taylor_order
 from eitkit.calibration import error_fit
-from eitkit.calibration.floating import FloatingOffsets
 from eitkit.imaging import estimate_errors, screen
 from eitkit.inverse import priors
 from eitkit.metrics import relative_error
+from eitkit.screening.floating import FloatingOffsets
 from eitkit.synthetic import Noise
 
 

@@ -10,9 +10,11 @@ from scipy import stats
 import eitkit as ek
 from eitkit.calibration import blobs
 from eitkit.calibration.error_fit import fit_errors
-from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.evidence import smooth_prior
-from eitkit.inverse.maps import Log
+from eitkit.calibration.observation import Observation
+from eitkit.calibration.unknowns import Unknowns
+from eitkit.instrument import Instrument
+from eitkit.instrument.usual import usual_nuisances
 from eitkit.synthetic import Disk, Phantom
 
 MODEL = ek.CEM(ek.meshes.disk(size=0.12), ek.protocols.adjacent(16), 0.01, basis="node")
@@ -25,13 +27,16 @@ ROD = Phantom(1.0, [(Disk((0.3, -0.2), 0.12), 0.3)])
 def fitted(body=ROD, lost=()):
     readings = GAINS * ek.simulate(MODEL, body, noise=0.001)
     readings[MODEL.protocol.involves(list(lost))] = np.nan
-    return fit_errors(MODEL, readings, Log(), GRAPH, ErrorModes(MODEL, 1.0))
+    nuisances = usual_nuisances(MODEL.protocol, readings, False)
+    return fit_errors(
+        Observation(Instrument(MODEL, 1.0), readings, Unknowns.of(MODEL, None), nuisances)
+    )
 
 
 @pytest.mark.parametrize("lost", [(), (3,)])
 def test_the_fit_is_that_of_the_dense_gaussian_model(lost):
     fit = fitted(lost=lost)
-    linear, conductivity = fit.linearised, np.exp(fit.unknowns)
+    linear, conductivity = fit.linearised, np.exp(fit.image)
     valid, amplitude = linear.valid, linear.fit.signal.weights[0]
     jacobian = (MODEL.jacobian(conductivity) * conductivity)[valid]
     prior = amplitude * np.linalg.inv(smooth_prior(GRAPH).hessian().toarray())
@@ -75,7 +80,7 @@ def test_a_small_object_is_a_blob():
     found = blobs.fit_blobs(smooth.linearised, GRAPH)
     assert found.gain > 10
     assert_allclose(GRAPH.positions[found.unknowns.argmin()], (0.3, -0.2), atol=0.1)
-    assert found.unknowns.min() < 1.3 * smooth.unknowns.min()
+    assert found.unknowns.min() < 1.3 * smooth.image.min()
     far = np.linalg.norm(GRAPH.positions - (0.3, -0.2), axis=1) > 0.7
     assert found.scales[found.unknowns.argmin()] > 0.8 and np.median(found.scales[far]) < 0.2
 

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import eitkit as ek
 from conftest import ROOT
-from eitkit.calibration import ring
-from eitkit.calibration.families import identify, usual_protocols
 from eitkit.cli import main
 from eitkit.metrics import relative_error
+from eitkit.screening import ring
+from eitkit.screening.families import identify, usual_protocols
 from eitkit.synthetic import Disk, Phantom
 
 INPUTS = ROOT / "tests" / "fixtures" / "inputs"

@@ -30,6 +30,18 @@ def own_solver(problem, start, **limits):
     return gauss_newton(problem.smoothed(), start, tolerance=1e-3, **limits)
 
 
+class PickUp(ek.instrument.Nuisance):
+    """A signal that a change of the body could give as well."""
+
+    least, shape = 100.0, MODEL.jacobian(1.0) @ np.sin(3 * MESH.points[:, 1]) / 4
+
+    def columns(self, instrument, fields):
+        return self.shape[:, None]
+
+    def apply(self, instrument, amounts):
+        return instrument.replace(offsets=instrument.offsets + self.shape * amounts)
+
+
 def contrast(image):
     return np.ptp(np.log(image.conductivity))
 
@@ -42,6 +54,18 @@ def again(image, readings, **changes):
 
 def difference(first, second):
     return np.linalg.norm(first.change - second.change)
+
+
+def assert_less_disturbed(image, without, readings, reference, share=0.75):
+    """These readings change the image less with the option than without it."""
+    changes = [
+        difference(
+            again(either, readings, reference=reference),
+            again(either, measured(False), reference=measured(True)),
+        )
+        for either in (image, without)
+    ]
+    assert changes[0] < share * changes[1]
 
 
 def is_calmer(image, without):
@@ -102,6 +126,10 @@ def names_the_loose_electrode(image, without):
     assert [f.electrodes for f in image.findings if f.kind == "electrode"] == [(7,)]
 
 
+def ignores_that_signal(image, without):
+    assert_less_disturbed(image, without, measured(False) + PickUp.shape, measured(True))
+
+
 def has_its_own_outline(image, without):
     assert image.fitted["width"] == pytest.approx(np.ptp(image.mesh.points[:, 0]))
     assert not np.array_equal(image.mesh.points, without.mesh.points)
@@ -134,25 +162,11 @@ def has_that_background(image, without):
 
 def cancels_gains(image, without):
     gains = np.random.default_rng(0).uniform(0.9, 1.1, MODEL.n_readings)
-    changed = [
-        difference(
-            again(own, gains * measured(False), reference=gains * measured(True)),
-            again(own, measured(False), reference=measured(True)),
-        )
-        for own in (image, without)
-    ]
-    assert changed[0] < 0.75 * changed[1]
+    assert_less_disturbed(image, without, gains * measured(False), gains * measured(True))
 
 
 def cancels_a_common_factor(image, without):
-    changed = [
-        difference(
-            again(own, 1.5 * measured(False), reference=measured(True)),
-            again(own, measured(False), reference=measured(True)),
-        )
-        for own in (image, without)
-    ]
-    assert changed[0] < changed[1] / 2
+    assert_less_disturbed(image, without, 1.5 * measured(False), measured(True), share=0.5)
 
 
 # Each option's value, and what it promises of the image, given the image without it.
@@ -169,6 +183,7 @@ OPTIONS = {
     "screen": (False, leaves_nothing_out),
     "drive_voltages": (np.where(np.isin(range(10), [6, 7]), 2, 1), names_the_loose_electrode),
     "calibrate": (False, leaves_the_instrument_alone),
+    "nuisances": ([PickUp()], ignores_that_signal),
     "fit": (["outline"], has_its_own_outline),
     "matrix_free": (True, forms_no_jacobian),
     "reference": (None, has_a_reference),
@@ -214,7 +229,7 @@ def already_so(method, name, others):
     return (
         (name == "prior_norm" and (method in ("linear", "gauss-newton") or "prior" in others))
         or name == "screen"  # these readings are sound
-        or (name == "calibrate" and method == "linear")
+        or (name == "calibrate" and method == "linear" and "reference" in others)
         or (name == "matrix_free" and method == "mlsqr")
     )
 

@@ -12,14 +12,15 @@ from scipy.io import savemat
 import eitkit as ek
 from checks import taylor_order
 from conftest import ROOT
-from eitkit.calibration.electronics import electronics_modes
 from eitkit.cases import kuopio
+from eitkit.instrument.electronics import electronics_modes
 from eitkit.inverse import Problem, priors
 from eitkit.linalg.threads import one_thread
 from eitkit.segmentation.sampling import decision, modes
 from eitkit.segmentation.sampling.likelihood import Likelihood
 from eitkit.segmentation.sampling.sampler import sample
 from eitkit.segmentation.sampling.shapes import Shapes
+from eitkit.segmentation.source import SourceImage
 from eitkit.synthetic import Ball, Disk, Ellipse, Phantom, Polygon, RandomField
 
 QUICK = {"effort": 0.2, "draws": 40}
@@ -160,7 +161,9 @@ def test_two_objects_that_the_image_merges_are_parted():
     body = Phantom(1.0, [(Disk((0.35, y), 0.2), 0.02) for y in (-0.26, 0.26)])
     readings = ek.simulate(MODEL, body, noise=0.001)
     merged = Phantom(1.0, [(Ellipse((0.35, 0), (0.2, 0.45)), 0.1)]).on(MODEL.mesh, "node")
-    found = sample(ek.pose(MODEL, readings), merged, MATERIALS, **QUICK)
+    found = sample(
+        SourceImage(ek.pose(MODEL, readings).problem, MODEL.mesh, merged), MATERIALS, **QUICK
+    )
     places = sorted(item.typical.position[1] for item in found.objects)
     assert_allclose(places, [-0.26, 0.26], atol=0.05)
 

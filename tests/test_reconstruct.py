@@ -65,11 +65,13 @@ def test_alpha_passed_back_gives_the_same_image(model, readings, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("current", "conductivity", "length"), 1 + 999 * np.eye(3))
 def test_units_do_not_matter(model, readings, method, current, conductivity, length):
+    # Late in a run, round-off may decide at which iterate MLSQR stops.
+    options = {"method": method} | ({"inner_iterations": 15} if method == "mlsqr" else {})
     mesh = ek.meshes.Mesh(length * model.mesh.points, model.mesh.cells, model.mesh.electrodes)
     protocol, impedance = ek.protocols.adjacent(16, 1e-3 * current), 0.01 * length / conductivity
     scaled = ek.CEM(mesh, protocol, impedance, basis="node", thickness=length)
-    found = ek.reconstruct(scaled, readings * current / conductivity / length, method=method)
-    wanted = ek.reconstruct(model, readings, method=method)
+    found = ek.reconstruct(scaled, readings * current / conductivity / length, **options)
+    wanted = ek.reconstruct(model, readings, **options)
     assert_allclose(found.conductivity / conductivity, wanted.conductivity, rtol=2e-3)
     assert found.alpha == pytest.approx(wanted.alpha, rel=2e-3)
 

@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import eitkit as ek
-from eitkit.calibration.conventions import restored_signs
-from eitkit.calibration.quality.expectation import readings_through
-from eitkit.calibration.quality.ridge import Ridge
 from eitkit.imaging import Options, screen
 from eitkit.metrics import relative_error
+from eitkit.screening.conventions import restored_signs
+from eitkit.screening.expectation import readings_through
+from eitkit.screening.ridge import Ridge
 from eitkit.synthetic import Disk, Noise, Phantom, measure
 
 pytestmark = pytest.mark.filterwarnings("ignore::eitkit.FindingWarning")

@@ -6,6 +6,7 @@ from scipy import ndimage
 import eitkit as ek
 from checks import near
 from eitkit.segmentation import segment
+from eitkit.segmentation.source import SourceImage
 from eitkit.synthetic import Ball, Disk, Ellipse, Phantom, RandomField
 
 
@@ -31,7 +32,8 @@ def test_noise_makes_no_object(model, reference):
 
 def test_an_object_that_the_image_lacks_is_added(model, readings, image):
     lacking = np.minimum(image.conductivity, image.background)
-    assert sorted(o.label for o in segment(image.posed, lacking).objects) == [1, 2]
+    source = SourceImage(image.posed.problem, model.mesh, lacking)
+    assert sorted(o.label for o in segment(source).objects) == [1, 2]
 
 
 @pytest.mark.filterwarnings("ignore:The shapes explain")  # the mesh is too coarse for the ball

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from eitkit.inverse.alpha.variances import Errors, Templates, fit_variances
+from eitkit.inverse.alpha.variances import NoiseVariances, Templates, fit_variances
 
 ROWS, COLUMNS = 300, 40
 
@@ -19,7 +19,7 @@ def regression(deviations=(2.0, 0.3), seed=0):
 
 
 def white(variance):
-    return Errors(Templates(np.ones((ROWS, 1)), np.array([variance])))
+    return NoiseVariances(Templates(np.ones((ROWS, 1)), np.array([variance])))
 
 
 def log_likelihood(data, columns, signal, noise):

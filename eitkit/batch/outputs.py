@@ -51,7 +51,7 @@ def write_outputs(
     linear, voltages = chosen.method == "linear", frames.drive_voltages if chosen.screen else None
     if job.segment and (linear or chosen.matrix_free):
         raise ValueError("Segmenting needs a single frame, and pdipm, ripgn or gauss-newton.")
-    reference, earlier = job.baseline(model, chosen)
+    reference, on_reference = job.baseline(model, chosen)
     if reference is None and measurement.reference is not None:
         reference = job.used(frames.convert(measurement.reference), chosen)
 
@@ -73,7 +73,7 @@ def write_outputs(
         if voltages is not None:
             options.setdefault("drive_voltages", voltages[0])
         image = reconstruct(model, readings, reference=reference, **options)
-    image = replace(image, findings=(*measurement.findings, *earlier, *image.findings))
+    image = replace(image, findings=(*measurement.findings, *on_reference, *image.findings))
     notes.append(repr(image))
     if image.fitted:
         notes.append("fitted: " + ", ".join(f"{k} {v:.3g} m" for k, v in image.fitted.items()))
@@ -113,7 +113,7 @@ def _write_image(
     with private_figures():
         if found is None and not structured:
             figure = image.plot(title=title, change=image.settings.get("rescale") or None)
-        elif has_two_parts(image):
+        elif has_two_parts(image.settings):
             figure, axes = private_panels(2, 2, (5.2, 4.6))
             image.plot(ax=axes[0], title=title)
             image.plot(ax=axes[1], part="permittivity", note=None)

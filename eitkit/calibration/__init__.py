@@ -1,10 +1,10 @@
-"""Estimate order and sign, the background, the instrument's errors and the noise from readings."""
+"""Estimate the background, the instrument's errors and the noise from readings."""
 
-from eitkit.calibration.background import homogeneous
-from eitkit.calibration.conventions import Convention, conventions
-from eitkit.calibration.instrument import Calibration
+from eitkit.calibration.calibration import Calibration
 from eitkit.calibration.redundancy import Consistency, consistency
 from eitkit.calibration.reference import calibrate
+from eitkit.instrument.homogeneous import homogeneous
+from eitkit.screening.conventions import Convention, conventions
 
 __all__ = [
     "Calibration",

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
 from eit_meshes import Graph
@@ -69,9 +68,7 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
     cost = np.log(len(widths))  # of naming one blob
 
     current, n_columns = smooth, smooth.columns.shape[1]
-    weights = smooth.fit.signal.weights * np.append(
-        _SMOOTH_REST, np.ones(len(smooth.fit.signal.weights) - 1)
-    )
+    weights = np.append(_SMOOTH_REST * smooth.amplitude, smooth.fit.signal.weights[1:])
     for _ in range(_PASSES):
         root, data = _whitened(current, weights[0], level)
         deviation = max(1, _MODEL_ERROR * np.linalg.norm(data))
@@ -79,11 +76,8 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
             product(root / deviation, signals), data / deviation, volumes, cost
         )
         columns = np.hstack([smooth.columns, level, smooth.span @ signals[:, picked]])
-        signal = Templates(
-            block_diag(smooth.fit.signal.shapes, np.eye(1 + len(picked))),
-            np.concatenate([weights, [1.0], variances]),
-            ceiling=np.append(smooth.fit.signal.ceiling, np.full(1 + len(picked), np.inf)),
-        )
+        each = Templates(np.eye(1 + len(picked)), np.append(1.0, variances))
+        signal = replace(smooth.fit.signal, weights=weights).beside(each)
         fit = fit_variances(smooth.data, columns, signal, current.fit.noise, _ROUNDS)
         current, weights = replace(smooth, fit=fit), fit.signal.weights[: len(weights)]
 
@@ -96,8 +90,7 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
     slopes = np.exp(-((distances / reaches) ** 2) / 2) @ (np.abs(heights) / reaches)
     slopes += np.abs(graph.differences @ rest / graph.distances).mean()
     # The same number of rounds makes the two evidences comparable.
-    own = smooth.fit
-    alone = fit_variances(smooth.data, smooth.columns, own.signal, own.noise, _ROUNDS)
+    alone = fit_variances(smooth.data, smooth.columns, smooth.fit.signal, smooth.fit.noise, _ROUNDS)
     return BlobFit(
         unknowns=constant + rest + np.minimum(blobs, 0) + np.log1p(np.maximum(blobs, 0)),
         scales=np.maximum(slopes / (slopes.max() or 1), _LEAST_SCALE),

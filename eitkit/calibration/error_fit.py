@@ -1,27 +1,25 @@
-"""Fit a smooth image and the variances of all errors, by the steps of `evidence`."""
+"""The one loop that fits a smooth image, any nuisances, and the variances of all errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from eit_meshes import Graph
-from eitkit.calibration.error_modes import Coefficients, ErrorModes
-from eitkit.calibration.evidence import Evidence, Linearised, Update, smooth_prior
+from eitkit.calibration.evidence import Evidence, Linearised
+from eitkit.calibration.observation import Observation
 from eitkit.common.arrays import Array
-from eitkit.forward import Fields
-from eitkit.inverse.alpha.variances import Fit
-from eitkit.inverse.maps import Map
-from eitkit.inverse.model import ForwardModel
-from eitkit.inverse.problem import Point, Problem
+from eitkit.instrument import Instrument
+from eitkit.inverse.problem import Point
 from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.loop import Proposal, minimise
 from eitkit.inverse.whitening import Whitener
 
-ONE_VALUE = Graph(np.zeros((1, 1)), np.ones(1), np.empty((0, 2), int), np.empty(0))
-"""The graph of an image that is known up to one factor."""
-
 _UNDAMPED_STEPS, _MOST_STEPS = 6, 16  # tanks take three to six
-_NO_GAIN = 1.0  # in log likelihood: such a step is within the image's own uncertainty
+_NO_GAIN = 1.0  # in log likelihood: so much is within the estimate's own uncertainty
+# Converged once the noise's variance changes by less than this in the mean logarithm, and a step
+# gains less than this per degree of freedom. The estimate is not more certain than that.
+_SETTLED_NOISE, _SETTLED_GAIN = 0.15, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,76 +27,119 @@ class ErrorFit:
     """A smooth image, and the covariance of all that it does not explain.
 
     Attributes:
-        unknowns: The smooth image, as log(σ / background).
-        whitener: Of the noise, the model error and the instrument's errors together.
+        instrument: The observation's, with the `applied` amounts of the nuisances.
+        readings: What its model must predict, for a body with the transfer matrix `transfer`.
+        image: The smooth image, as log(σ / background).
+        whitener: Of the noise, the model error and the nuisances together.
         degrees_of_freedom: How many numbers of the image the readings determine.
-        coefficients: The most likely size of each of the instrument's error modes.
-        converged: Whether the image and the variances had settled.
+        remaining, applied: For each nuisance, the two parts of its most likely amounts. The
+            whitener allows for the first.
+        converged: Whether the image, the nuisances and the variances had settled.
         linearised: The last linear model, with its variances; None if no Jacobian was formed.
     """
 
-    unknowns: Array
+    observation: Observation
+    instrument: Instrument
+    readings: Array
+    transfer: Array
+    image: Array
     whitener: Whitener
     degrees_of_freedom: float
-    coefficients: Coefficients
-    converged: bool
+    remaining: list[Array]
+    applied: list[Array] = field(default_factory=list)
+    converged: bool = True
     linearised: Linearised | None = None
 
-    @property
+    @cached_property
     def evidence(self) -> float:
-        """The readings' log likelihood, with the image and all errors integrated out."""
+        """The readings' log likelihood, in which what has been applied has its cost too."""
         assert self.linearised is not None
-        return self.linearised.fit.evidence
+        return self.linearised.evidence(np.concatenate([np.empty(0), *self.applied]))
+
+    @cached_property
+    def corrected(self) -> Instrument:
+        """The instrument with the remaining amounts too."""
+        instrument = self.instrument
+        for nuisance, amounts in zip(self.observation.nuisances, self.remaining, strict=True):
+            instrument = nuisance.apply(instrument, nuisance.limited(instrument, amounts))
+        return instrument
+
+    def amounts(self, kind: type) -> list[tuple[Any, Array]]:
+        """Return each nuisance of this class, with its most likely amounts."""
+        parts = zip(self.observation.nuisances, self.applied, self.remaining, strict=False)
+        return [(item, old + new) for item, old, new in parts if isinstance(item, kind)]
 
 
-def fit_errors(
-    model: ForwardModel,
-    readings: Array,
-    image: Map,
-    graph: Graph,
-    modes: ErrorModes | None,
-    noise: Array | None = None,
-    earlier: ErrorFit | None = None,
-    like: Fields | None = None,
-    further: dict[str, Array] | None = None,
-) -> ErrorFit:
-    """Fit a smooth image and the variances of all errors to the readings.
+def fit_errors(observation: Observation, start: ErrorFit | None = None) -> ErrorFit:
+    """Fit a smooth image, the nuisances and the variances of all errors to the readings.
+
+    While a nuisance is beyond its linear range, the curved ones are applied to the instrument and
+    the fit is repeated. A step after which the model cannot be solved is rejected.
 
     Args:
-        image, graph: The map from logarithmic unknowns to the conductivity, and where they sit.
-        modes: The instrument's errors to allow for, if any.
-        noise: Each reading's standard deviation, if it is known.
-        earlier: A fit to the same readings, whose image and noise to start from.
-        like: As for `Evidence`.
-        further: Families of errors beside the instrument's, each as (n_readings, k) modes.
+        start: A fit to the same readings, whose image and noise to start from.
     """
-    problem = Problem(model, readings, smooth_prior(graph), map=image)
-    start = 0.0 if earlier is None else earlier.unknowns
-    evidence = Evidence(problem, modes, noise, earlier.linearised if earlier else None, like)
-    latest: Update
+    fit, gain = fit_as_linear(observation, start), np.inf
+    # A nuisance that moves on without a gain in evidence is one that the readings do not tell.
+    while gain > _NO_GAIN:
+        instrument, applied = fit.instrument, list(fit.applied)
+        taken = {
+            k: nuisance.limited(instrument, fit.remaining[k])
+            for k, nuisance in enumerate(observation.nuisances)
+            if nuisance.linear_range < np.inf
+        }
+        if all(np.all(np.abs(taken[k]) <= observation.nuisances[k].linear_range) for k in taken):
+            break
+        try:
+            for k, amounts in taken.items():
+                instrument = observation.nuisances[k].apply(instrument, amounts)
+                applied[k] = applied[k] + amounts
+            further = fit_as_linear(observation.replace(instrument=instrument), fit)
+        except np.linalg.LinAlgError:
+            return replace(fit, converged=False)
+        assert further.linearised is not None and fit.linearised is not None
+        gain = further.linearised.fit.evidence - fit.linearised.fit.evidence
+        fit = replace(further, observation=observation, applied=applied)
+    return fit
+
+
+def fit_as_linear(observation: Observation, start: ErrorFit | None = None) -> ErrorFit:
+    """Do what `fit_errors` does, with the readings taken as linear in all nuisances.
+
+    Each step fits the variances to the linearised problem, and goes toward its most likely image.
+    """
+    evidence = Evidence(observation, None if start is None else start.linearised)
+    fit: ErrorFit
     taken: list[Array] = []
 
-    def direction(point: Point, previous: Fit | None) -> Proposal:
-        nonlocal latest
-        latest = evidence.update(point, previous, further)
-        proposal = latest.proposal
+    def direction(point: Point, previous: Linearised | None) -> Proposal:
+        nonlocal fit
+        point, fields, modes, linear = evidence.update(point, previous)
+        whitener, amounts = linear.whitener(), modes.split(linear.amounts)
+        readings, zeros = point.problem.readings, [0 * part for part in amounts]
+        known = observation, observation.instrument, readings, fields.transfer, point.unknowns
+        fit = ErrorFit(*known, whitener, linear.degrees_of_freedom, amounts, zeros, True, linear)
+        point = point.under(point.problem.replace(weights=whitener, alpha=1 / linear.amplitude))
+        step = linear.image() - point.unknowns
+        slope = float(point.gradient @ step)
+        settled = previous is not None and _has_settled(linear, previous, -slope)
         # Each step has weights of its own, so no line search stops a swing between two images.
-        if len(taken) >= _UNDAMPED_STEPS and proposal.step @ taken[-1] < 0:
-            proposal = replace(proposal, step=proposal.step / 2, slope=proposal.slope / 2)
-        taken.append(proposal.step)
-        return proposal
+        if len(taken) >= _UNDAMPED_STEPS and step @ taken[-1] < 0:
+            step, slope = step / 2, slope / 2
+        taken.append(step)
+        return Proposal(point, step, slope, "settled" if settled else "", lambda length: linear)
 
-    def step_rule(proposal: Proposal) -> tuple[float, Point]:
-        """Stay where only the variances still change, so that the linearisation is kept."""
-        stay = -proposal.slope < _NO_GAIN
-        return (1.0, proposal.point) if stay else steps.backtracking(proposal)
+    image = 0.0 if start is None else start.image
+    result = minimise(evidence.problem, image, direction, _step_rule, max_iterations=_MOST_STEPS)
+    return replace(fit, image=result.unknowns, converged=result.converged)
 
-    result = minimise(problem, start, direction, step_rule, max_iterations=_MOST_STEPS)
-    return ErrorFit(
-        result.unknowns,
-        latest.whitener,
-        latest.linearised.degrees_of_freedom,
-        latest.linearised.coefficients,
-        result.converged,
-        latest.linearised,
-    )
+
+def _has_settled(now: Linearised, before: Linearised, gain: float) -> bool:
+    change = np.log(now.fit.noise.templates.variances / before.fit.noise.templates.variances).mean()
+    calm = gain < _SETTLED_GAIN * now.degrees_of_freedom + _NO_GAIN
+    return calm and abs(change) <= _SETTLED_NOISE
+
+
+def _step_rule(proposal: Proposal) -> tuple[float, Point]:
+    """Stay where only the variances still change, so that the linearisation is kept."""
+    return (1.0, proposal.point) if -proposal.slope < _NO_GAIN else steps.backtracking(proposal)

@@ -3,34 +3,32 @@
 Write the admittivity as exp(x + i t), and measure the readings' phase from a homogeneous body's.
 To first order, x then changes only the in-phase component and t only the quadrature, by the same
 Jacobian. Likewise, the contacts' reactances and the gains' phases do to the quadrature what their
-resistances and moduli do to the in-phase component. So `fit_errors` serves for both, and gives each
+resistances and moduli do to the in-phase component. So one real fit serves for both, and gives each
 its own noise and its own strength of the prior. The two fits alternate until neither disturbs the
 other.
 """
 
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from eit_meshes import Graph
-from eitkit.calibration.background import (
-    common_phase,
-    homogeneous,
-    rim_level,
-    scaling_power,
-    without_driven,
-)
-from eitkit.calibration.contacts import passive, with_rough_contacts
-from eitkit.calibration.error_fit import ErrorFit, fit_errors
-from eitkit.calibration.error_modes import GEOMETRY, ErrorModes
+from eitkit.calibration.error_fit import ErrorFit, fit_as_linear
+from eitkit.calibration.observation import Observation
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.findings import Finding
-from eitkit.forward import CEM
+from eitkit.common.medians import rim_level
+from eitkit.forward import CEM, Fields
+from eitkit.instrument import Instrument
+from eitkit.instrument.contacts import ContactImpedances, passive
+from eitkit.instrument.electrodes import ElectrodeMoves
+from eitkit.instrument.homogeneous import common_phase, scaling_power, without_driven
+from eitkit.inverse import Point, Prior, Problem
 from eitkit.inverse.components import Along, Components
-from eitkit.inverse.maps import Map
+from eitkit.inverse.maps import Log, Map
 from eitkit.inverse.whitening import Whitener
 
 LARGEST_PHASE = 80.0
@@ -116,16 +114,37 @@ class Phasors:
         """The model of `in_phase`, to first order."""
         return self.model.replace(contact_impedance=passive(self.contacts).real)
 
-    def with_rough_contacts(self) -> "Phasors":
-        """Return these with the contacts fitted, if they are far off; see `with_rough_contacts`."""
-        size = homogeneous(self.real_model, self.in_phase, any_sign=True)
-        model = with_rough_contacts(self.model, self.readings, size * np.exp(1j * self.phase))
-        return replace(self, model=model)
+    def observed(self, observation: Observation) -> tuple["Phasors", Observation]:
+        """Return these with the contacts' first guess, and the observation of `in_phase`.
 
-    def complex_model(self, real_model: CEM, reactances: Array) -> CEM:
-        """Return the model of the readings, for a `real_model` and the rest of its `contacts`."""
-        contacts = (real_model.contact_impedance + 1j * reactances) / np.exp(1j * self.phase)
-        return real_model.replace(contact_impedance=passive(contacts))
+        Args:
+            observation: Of the complex readings.
+        """
+        noise = observation.model_noise
+        instrument = Instrument(self.real_model, np.abs(observation.instrument.background))
+        real = observation.replace(
+            instrument=instrument,
+            readings=self.in_phase,
+            noise=None if noise is None else noise / np.sqrt(2),  # of each component
+        ).levelled()
+        if not any(isinstance(item, ContactImpedances) for item in real.nuisances):
+            return self, real
+        whole = Instrument(self.model, real.instrument.background * np.exp(1j * self.phase))
+        guessed = replace(self, model=ContactImpedances().first_guess(whole, self.readings).model)
+        return guessed, real.replace(instrument=real.instrument.replace(model=guessed.real_model))
+
+    def on(self, real_model: CEM, further_reactances: Array | float = 0.0) -> "Phasors":
+        """Return these with another `real_model`, and the same reactances in their `contacts`."""
+        contacts = real_model.contact_impedance + 1j * (self.contacts.imag + further_reactances)
+        impedance = passive(contacts / np.exp(1j * self.phase))
+        return replace(self, model=real_model.replace(contact_impedance=impedance))
+
+    def turned(self, angle: float) -> "Phasors":
+        """Return these for a body with so much less phase, and the same `contacts`."""
+        impedance = passive(self.model.contact_impedance * np.exp(1j * angle))
+        return replace(
+            self, model=self.model.replace(contact_impedance=impedance), phase=self.phase - angle
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,23 +154,22 @@ class ComplexFit:
     Attributes:
         model: It gives the in-phase components of the readings, and then their quadrature.
         readings: Without the instrument's common phase.
-        modes, in_phase, quadrature: The in-phase error modes, and the two fits.
+        in_phase, quadrature: The two fits.
         logs: The image, as log(admittivity / background) for the real background of the fits.
-        corrected, gains: The complex model and each reading's gain, with all the errors found.
+        corrected: The complex instrument with all the errors found, on that real background.
     """
 
     model: Components
     readings: Array
-    modes: ErrorModes
     in_phase: ErrorFit
     quadrature: ErrorFit
     logs: Array
-    corrected: CEM
-    gains: Array
+    corrected: Instrument
 
-    def whitener(self, in_phase: Whitener) -> Whitener:
-        """Return the whitener of both components, given that of the first."""
-        both = in_phase, self.quadrature.whitener
+    @property
+    def whitener(self) -> Whitener:
+        """The whitener of both components."""
+        both = self.in_phase.whitener, self.quadrature.whitener
         deviations = np.concatenate([part.deviations for part in both])
         return Whitener(deviations, block_diag(*(part.modes for part in both)))
 
@@ -167,71 +185,88 @@ def require_phase(degrees: object) -> None:
 
 
 def fit_complex_errors(
-    phasors: Phasors,
-    modes: ErrorModes,
-    image: Map,
-    graph: Graph,
-    first: ErrorFit | None,
-    noise: Array | None = None,
-    *,
-    calibrate: bool = True,
+    phasors: Phasors, observation: Observation, first: ErrorFit | None
 ) -> ComplexFit:
     """Fit a smooth image and the variances of all errors to complex readings.
 
     Args:
-        modes: Those of the real model.
-        image, graph: As for `fit_errors`; the map must take complex unknowns too.
-        first: The real model's fit to the in-phase component, if it has been made.
-        noise: The standard deviation of each component, if it is known.
-        calibrate: Whether to allow for the instrument's errors.
+        observation: Of their in-phase component, with a real model that has no gains or offsets.
+        first: The fit to that, if it has been made.
     """
-    reactances, in_phase, quadrature = phasors.contacts.imag, first, None
-    sizes, angles = np.zeros(len(graph)), np.full(len(graph), phasors.phase)
-    change, protocol = 0 * reactances, phasors.model.protocol
+    graph, protocol = observation.unknowns.graph, phasors.model.protocol
+    electrical = [item for item in observation.nuisances if not isinstance(item, ElectrodeMoves)]
     # Without a reading on a driven electrode, a reactance only stands in for other errors.
     seen = protocol.drive == "voltage" or not np.isnan(phasors.readings[protocol.on_driven]).all()
-
-    def fit(axis: complex, along: Map, own: ErrorModes, earlier: ErrorFit | None) -> ErrorFit:
-        part = Components(phasors.complex_model(modes.model, reactances), (axis * phasors.axis,))
-        allowed, like = own if calibrate else None, modes.model.evaluate(image(sizes))
-        readings = part.of(phasors.readings)
-        return fit_errors(part, readings, image @ along, graph, allowed, noise, earlier, like)
-
-    for sweep in range(_MOST_SWEEPS):
-        if in_phase is not None and not modes.is_small_change(change):
-            reactances = reactances + change
-            modes = replace(modes, model=modes.corrected_model(in_phase.coefficients))
-        if in_phase is None or sweep:
-            in_phase = fit(1, Along(1j * angles, 1), modes, in_phase)
-        sizes, electrical = in_phase.unknowns, replace(modes, without=(*modes.without, *GEOMETRY))
-        quadrature = fit(1j, Along(sizes, 1j) @ _Angle(phasors.phase), electrical, quadrature)
-        angles = _Angle(phasors.phase)(quadrature.unknowns)
-        if calibrate and seen:
-            change = modes.contact_change(quadrature.coefficients)
-        part = Components(phasors.complex_model(modes.model, reactances), (phasors.axis,))
-        fits = _still_fits(in_phase, part, image(sizes + 1j * angles), phasors.readings)
-        if fits and modes.is_small_change(change):
+    phasors, angle = phasors.on(observation.instrument.model), _Angle(phasors.phase)
+    in_phase, quadrature, change = first, None, 0.0
+    sizes, angles = np.zeros(len(graph)), np.full(len(graph), phasors.phase)
+    for sweep in range(1, _MOST_SWEEPS + 1):
+        if in_phase is None or sweep > 1:
+            real = _Component.of(phasors, observation, 1, Along(1j * angles, 1), sizes)
+            in_phase = fit_as_linear(real, in_phase)
+        sizes = in_phase.image
+        imaginary = _Component.of(phasors, observation, 1j, Along(sizes, 1j) @ angle, sizes)
+        quadrature = fit_as_linear(imaginary.replace(nuisances=electrical), quadrature)
+        angles, is_small = angle(quadrature.image), True
+        for contacts, amounts in quadrature.amounts(ContactImpedances) if seen else ():
+            change = contacts.change(observation.instrument, amounts)
+            is_small = np.abs(amounts[:-1] + amounts[-1]).max() < contacts.linear_range
+        real = _Component.of(phasors, observation, 1, Along(1j * angles, 1), sizes)
+        if sweep == _MOST_SWEEPS or (is_small and real.is_fitted_by(in_phase)):
             break
+        if not is_small:
+            phasors = phasors.on(in_phase.corrected.model, change)
+            instrument = observation.instrument.replace(model=in_phase.corrected.model)
+            observation = observation.replace(instrument=instrument)
 
     assert in_phase is not None and quadrature is not None
-    real, gains = modes.model, np.ones(len(phasors.readings), complex)
-    if calibrate:
-        real = modes.corrected_model(in_phase.coefficients)
-        gains = modes.gains(in_phase.coefficients) + 1j * (modes.gains(quadrature.coefficients) - 1)
     # A stated phase is that at the image's rim, and the readings' common phase only roughly that.
     excess = rim_level(graph, angles) - phasors.phase if phasors.is_stated else 0.0
-    turn = np.exp(-1j * scaling_power(real) * excess)
-    turned = replace(phasors, phase=phasors.phase - excess)
-    return ComplexFit(
-        Components(turned.complex_model(modes.model, reactances), (turned.axis, 1j * turned.axis)),
-        turn * phasors.readings,
-        modes,
-        in_phase,
-        quadrature,
+    turn = np.exp(-1j * scaling_power(phasors.model) * excess)
+    gains = in_phase.corrected.gains + 1j * (quadrature.corrected.gains - 1)
+    found = phasors.on(in_phase.corrected.model, change).turned(excess).model
+    corrected = Instrument(found, observation.instrument.background, phasors.gain / turn * gains)
+    phasors = phasors.turned(excess)
+    model, logs = (
+        Components(phasors.model, (phasors.axis, 1j * phasors.axis)),
         sizes + 1j * (angles - excess),
-        turned.complex_model(real, reactances + change),
-        phasors.gain / turn * gains,
     )
+    return ComplexFit(model, turn * phasors.readings, in_phase, quadrature, logs, corrected)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Component(Observation):
+    """One component of complex readings. The nuisances' columns come from a real solution."""
+
+    model: Components
+    image: Map
+    moduli: Array
+
+    @classmethod
+    def of(
+        cls, phasors: Phasors, real: Observation, axis: complex, along: Map, sizes: Array
+    ) -> Self:
+        """Return the component on an axis, whose unknowns give the log admittivity by `along`."""
+        model = Components(phasors.model, (axis * phasors.axis,))
+        unknowns = real.unknowns.about(real.instrument.background)
+        turned = replace(unknowns, level=unknowns.level * np.exp(1j * phasors.phase))
+        image = turned.map @ Log(unknowns.level) @ along
+        shared = real.instrument, model.of(phasors.readings), unknowns, real.nuisances, real.noise
+        return cls(*shared, model=model, image=image, moduli=real.image_map(sizes))
+
+    def problem(self, prior: Prior) -> Problem:
+        return Problem(self.model, self.readings, prior, map=self.image)
+
+    def fields(self, point: Point) -> Fields:
+        return self.instrument.model.evaluate(self.moduli)
+
+    def is_fitted_by(self, fit: ErrorFit) -> bool:
+        """Return whether the residual is about what a fit's errors lead one to expect."""
+        predicted = self.model.evaluate(self.image(fit.image)).prediction
+        residual = np.nan_to_num(predicted - self.readings)
+        return bool(
+            np.sum((fit.whitener @ residual) ** 2) < _DISTURBED * np.count_nonzero(residual)
+        )
 
 
 @dataclass(frozen=True)
@@ -245,9 +280,3 @@ class _Angle(Map):
 
     def derivative(self, unknowns: Array) -> Matrix:
         return sparse.diags_array(1 - (self(unknowns) / _STEEPEST) ** 2, format="csc")
-
-
-def _still_fits(fit: ErrorFit, part: Components, admittivity: Array, readings: Array) -> bool:
-    """Return whether the in-phase residual is still about what its errors lead one to expect."""
-    residual = np.nan_to_num(part.evaluate(admittivity).prediction - part.of(readings))
-    return bool(np.sum((fit.whitener @ residual) ** 2) < _DISTURBED * np.count_nonzero(residual))

@@ -6,13 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_protocols import Protocol
-from eitkit.calibration.evidence import FIRST_NOISE, LEAST_NOISE
+from eitkit.calibration.noise import noise_templates
 from eitkit.common.arrays import Array
-from eitkit.inverse.alpha.variances import Errors, Templates, fit_variances
+from eitkit.inverse.alpha.variances import NoiseVariances, Templates, fit_variances
 from eitkit.inverse.readings import checked_readings
 from eitkit.linalg.threads import serial_blas
 
-_LEAST_REDUNDANT = 8  # readings; with fewer the noise would be uncertain by over a quarter
+LEAST_REDUNDANT = 8
+"""With fewer redundant readings, the noise would be uncertain by over a quarter."""
+
+ROUNDS = 12
+"""Of `fit_variances`, where it is called only once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +43,13 @@ def consistency(protocol: Protocol, readings: ArrayLike) -> Consistency | None:
     """
     values = checked_readings(readings, protocol.n_readings)
     valid = ~np.isnan(values)
-    if protocol.redundancy is None:
-        return None
+    data = values[valid]
     with serial_blas():
-        vectors, sizes, _ = np.linalg.svd(protocol.redundancy[1][valid], full_matrices=False)
-        span, data = vectors[:, sizes > 1e-8 * sizes[0]], values[valid]
-        if len(data) - span.shape[1] < _LEAST_REDUNDANT:
+        if (body := any_body(protocol, values)) is None:
             return None
-        power = np.mean(data**2)
-        anything = Templates(np.empty((span.shape[1], 0)), np.empty(0), 10 * power)
-        shapes = np.column_stack([np.full(len(data), power), data**2])
-        noise = Templates(shapes, np.array(FIRST_NOISE), LEAST_NOISE**2 * power)
-        fit = fit_variances(data, span, anything, Errors(noise), 9)
+        span, anything = body
+        noise = NoiseVariances(noise_templates(protocol, values, valid, None))
+        fit = fit_variances(data, span, anything, noise, ROUNDS)
     deviations, errors = np.full((2, len(values)), np.nan)
     deviations[valid] = fit.noise.deviations
     errors[valid] = data - span @ (data @ span)
@@ -62,3 +61,18 @@ def consistency(protocol: Protocol, readings: ArrayLike) -> Consistency | None:
     suspects = (means > max(2 * np.median(means), 0.01)) & (excess > 0.6 * excess.max())
     error = float(np.linalg.norm(errors[valid]) / np.linalg.norm(data))
     return Consistency(deviations, errors, error, np.flatnonzero(suspects).tolist())
+
+
+def any_body(protocol: Protocol, readings: Array) -> tuple[Array, Templates] | None:
+    """Return an orthonormal basis of the valid readings that obey reciprocity, and a wide prior.
+
+    It is None if too few readings are redundant.
+    """
+    if protocol.redundancy is None:
+        return None
+    valid = ~np.isnan(readings)
+    vectors, sizes, _ = np.linalg.svd(protocol.redundancy[1][valid], full_matrices=False)
+    span = vectors[:, sizes > 1e-8 * sizes[0]]
+    if len(span) - span.shape[1] < LEAST_REDUNDANT:
+        return None
+    return span, Templates(np.empty((span.shape[1], 0)), np.empty(0), 10 * np.nanmean(readings**2))

@@ -6,30 +6,32 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eitkit.calibration.background import (
-    homogeneous,
-    in_phase,
-    rim_level,
-    typical_ratio,
-    weighted_median,
-)
-from eitkit.calibration.contacts import with_open_contacts, with_real_contacts
-from eitkit.calibration.error_fit import ONE_VALUE, ErrorFit
-from eitkit.calibration.error_modes import ErrorModes
-from eitkit.calibration.instrument import Calibration, fit_instrument
+from eitkit.calibration.calibration import Calibration, calibration_of
+from eitkit.calibration.error_fit import ErrorFit
+from eitkit.calibration.matrix_free import fit_errors_matrix_free
+from eitkit.calibration.model_choice import best_fit, checked_parts
+from eitkit.calibration.observation import Observation
 from eitkit.calibration.quadrature import Phasors, fit_complex_errors, require_phase
-from eitkit.calibration.quality import Inspector
-from eitkit.calibration.shape import ShapeSearch, checked_parts
 from eitkit.calibration.shape_checks import shape_findings
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
+from eitkit.common.medians import weighted_median
 from eitkit.forward import CEM
-from eitkit.inverse import Problem, pdipm, priors
+from eitkit.instrument import Instrument
+from eitkit.instrument.contacts import with_real_contacts
+from eitkit.instrument.homogeneous import homogeneous, in_phase, typical_ratio
+from eitkit.instrument.usual import usual_nuisances
+from eitkit.inverse import pdipm, priors
 from eitkit.inverse.alpha.rules import balance
-from eitkit.inverse.maps import Identity, Linear, Log
 from eitkit.inverse.model import rank_of
 from eitkit.inverse.readings import checked_frame
 from eitkit.linalg.threads import serial_blas
+from eitkit.screening import Inspector
+from eitkit.screening.open_contacts import with_open_contacts
+
+LARGEST_JACOBIAN = 1e8
+"""Above so many entries, a method that forms no Jacobian is the faster one."""
 
 # Limits on the share of the readings that a homogeneous body leaves, and another body could
 # explain. Above _WORTH_IMAGING the reference is imaged, which may show its depth. Above
@@ -41,10 +43,14 @@ _WORTH_IMAGING, _UNEXPLAINED = 0.005, 0.02
 _CLEAR_GAIN, _CLEAR_CONTRAST = 30.0, 0.15
 _BLUR = 0.04  # in extents; the contrast is that of the blurred image, without specks at the wall
 _BEYOND_MESH = 2.0  # the readings' misfit must be this many times what linear potentials cause
-# On models whose Jacobian has more entries, or that take more bytes, the reference is taken as
-# homogeneous.
-_LARGEST_JACOBIAN, _LARGEST_MODEL = 1e8, 2e9
+_LARGEST_MODEL = 2e9  # bytes; on a model that takes more, the reference is taken as homogeneous
 _TOLERANCE = 1e-2  # of PD-IPM; the offsets take up what the reference's image leaves
+
+_UNSETTLED = Finding(
+    "convergence",
+    "The estimate of the body's shape did not converge, so the shape and the image may be off. "
+    "Start from a mesh or a ring that is nearer to the truth.",
+)
 
 
 def calibrate(
@@ -88,92 +94,82 @@ def calibrate(
         if background_phase is not None:
             raise ValueError("background_phase is for complex readings. Leave it out.")
     findings: tuple[Finding, ...] = ()
-    if screen:
+    if screen is None or screen:
         inspector, cleaned = Inspector.of(model).with_reference(readings)
         readings, findings = cleaned * inspector.signs(readings, cleaned, name), inspector.findings
-        model = with_open_contacts(model, readings, [k for f in findings for k in f.electrodes])
+        model = with_open_contacts(model, readings, findings)
         homogeneous(model, in_phase(readings))  # it refuses the wrong sign
-    search = ShapeSearch(model, readings, Identity(), model.mesh.graph(model.basis), faults)
-    found = fit_reference(search, parts, background_phase)
+    nuisances = usual_nuisances(model.protocol, readings, False) if faults is None or faults else []
+    observation = Observation(Instrument(model, 1.0), readings, Unknowns.of(model, None), nuisances)
+    found = fit_reference(observation, parts, background_phase)
     report(findings := (*findings, *found.findings))
     return replace(found, findings=findings)
 
 
 def fit_reference(
-    search: ShapeSearch, parts: tuple[str, ...] = (), background_phase: float | None = None
+    observation: Observation,
+    parts: tuple[str, ...] = (),
+    background_phase: float | None = None,
+    *,
+    matrix_free: bool = False,
 ) -> Calibration:
-    """Do what `calibrate` does after screening. Any image is on the search's pixels."""
-    if np.iscomplexobj(search.readings):
-        with serial_blas():
-            return _with_phases(search, parts, background_phase)
-    findings: tuple[Finding, ...] = ()
+    """Do what `calibrate` does after screening.
+
+    Args:
+        matrix_free: Form no Jacobian, and so make no image of the reference.
+    """
     with serial_blas():
-        if parts:
-            shape = search.best(parts)
-            search, findings = replace(search, model=shape.model), shape.findings
-        model, readings = search.model, search.readings
-        background = homogeneous(model, readings, any_sign=True)
-        if search.calibrate:
-            found = _instrument_and_body(search, background, parts)
+        if np.iscomplexobj(observation.readings):
+            found, findings = _with_phases(observation, parts, background_phase)
         else:
-            found = _calibration(model, readings, np.ones(len(readings)), background)
-    return replace(found, findings=_named((*findings, *found.findings)), fitted=parts)
-
-
-def _named(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
-    return tuple(replace(f, message=f"In the reference: {f.message}") for f in findings)
+            found, findings = _instrument_and_body(observation.levelled(), parts, matrix_free)
+        calibration = calibration_of(found, observation.unknowns).matching(observation.readings)
+    named = tuple(replace(f, message=f"In the reference: {f.message}") for f in findings)
+    return replace(calibration, findings=named, fitted=parts)
 
 
 def _with_phases(
-    search: ShapeSearch, parts: tuple[str, ...], background_phase: float | None
-) -> Calibration:
+    observation: Observation, parts: tuple[str, ...], background_phase: float | None
+) -> tuple[Instrument, list[Finding]]:
     """Calibrate on the in-phase component, and then fit the phases; the body has only one."""
-    phasors = Phasors.of(search.model, search.readings, background_phase)
-    phasors = phasors.with_rough_contacts() if search.calibrate else phasors
-    real = fit_reference(
-        replace(search, model=phasors.real_model, readings=phasors.in_phase), parts
+    model, readings = observation.instrument.model, observation.readings
+    phasors, real = Phasors.of(model, readings, background_phase).observed(observation)
+    found, findings = _instrument_and_body(real, parts, matrix_free=False)
+    instrument = Instrument(found.model, found.background)
+    fit = fit_complex_errors(
+        phasors, real.replace(instrument=instrument, unknowns=real.unknowns.as_one()), None
     )
-    body = real.background if real.conductivity is None else real.conductivity
-    image = Linear(np.full(real.model.n_parameters, body)[:, None]) @ Log()
-    modes = ErrorModes(real.model, real.background)
-    fit = fit_complex_errors(phasors, modes, image, ONE_VALUE, None, calibrate=search.calibrate)
-    factor = complex(np.exp(fit.logs[0]))
-    found = replace(
-        real,
-        model=fit.corrected,
-        background=factor * real.background,
-        gains=fit.gains,
-        electronics=None,
-        conductivity=None if real.conductivity is None else factor * body,
-        findings=(*real.findings, *_named(phasors.findings)),
-    )
-    return found.matching(search.readings)
+    background = np.exp(fit.logs[0]) * found.background
+    return fit.corrected.replace(background=background), [*findings, *phasors.findings]
 
 
 def _instrument_and_body(
-    search: ShapeSearch, background: float, fitted: tuple[str, ...]
-) -> Calibration:
-    model, readings, graph = search.model, search.readings, search.graph
-    uniform = Linear(np.ones((model.n_parameters, 1))) @ Log(background)
-    modes, flat = fit_instrument(model, readings, uniform, ONE_VALUE, background)
-    corrected, gains = modes.corrected_model(flat.coefficients), modes.gains(flat.coefficients)
-    found = _calibration(corrected, readings, gains, background * float(np.exp(flat.unknowns[0])))
-    electronics = modes.electronics(flat.coefficients, corrected.evaluate(found.background))
-    found = replace(found, electronics=electronics)
+    observation: Observation, parts: tuple[str, ...], matrix_free: bool
+) -> tuple[Instrument, list[Finding]]:
+    """Return the instrument with the reference's body as its background, and any findings."""
+    findings = []
+    if parts:
+        shape = best_fit(observation, parts)
+        observation = observation.replace(instrument=shape.instrument).levelled()
+        findings = [] if shape.converged else [_UNSETTLED]
+    if not observation.nuisances:
+        return observation.instrument, findings
+    uniform = observation.replace(unknowns=observation.unknowns.as_one())
+    flat = fit_errors_matrix_free(uniform) if matrix_free else best_fit(uniform)
+    found = _with_body(flat, flat.image)
+    if flat.linearised is None:
+        return found, findings
 
-    assert flat.linearised is not None
-    unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(readings**2))
+    model, graph = observation.instrument.model, observation.unknowns.graph
+    unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(flat.readings**2))
     least = _WORTH_IMAGING if model.mesh.dim == 2 else _UNEXPLAINED
-    large = len(graph) * rank_of(model) > _LARGEST_JACOBIAN
-    if unexplained < least or large or _mesh_may_explain(model, readings, background):
-        return replace(found, findings=tuple(shape_findings(search, corrected.mesh, None, fitted)))
+    large = len(graph) * rank_of(model) > LARGEST_JACOBIAN
+    if unexplained < least or large or _mesh_may_explain(observation):
+        return found, findings + shape_findings(observation, flat, parts)
 
-    modes, smooth = fit_instrument(
-        model, readings, search.pixels @ Log(background), graph, background
-    )
-    moved = modes.corrected_model(smooth.coefficients).mesh
-    findings = tuple(shape_findings(search, moved, smooth, fitted))
-    blurred = priors.blur(graph, _BLUR * graph.extent)(smooth.unknowns)
+    smooth = best_fit(observation)
+    findings += shape_findings(observation, smooth, parts)
+    blurred = priors.blur(graph, _BLUR * graph.extent)(smooth.image)
     deviations = blurred - weighted_median(blurred, graph.masses)
     if (
         unexplained > _UNEXPLAINED
@@ -181,45 +177,37 @@ def _instrument_and_body(
         and np.average(deviations**2, weights=graph.masses) > _CLEAR_CONTRAST**2
         and all(finding.kind != "depth" for finding in findings)  # or the structure is a false one
     ):
-        found = _with_structure(search, modes, smooth)
-    return replace(found, findings=findings)
+        found = _with_body(smooth, _sharp_image(smooth))
+    return found, findings
 
 
-def _mesh_may_explain(model: CEM, readings: Array, background: float) -> bool:
+def _mesh_may_explain(observation: Observation) -> bool:
     """Return whether linear potentials are so coarse that their error could pass for structure."""
+    model, background = observation.instrument.model, observation.instrument.background
     if model.order == 2:
         return False
     if (better := model.replace(order=2)).memory > _LARGEST_MODEL:
         return True
-    predicted = model.predict(background)
+    readings, predicted = observation.readings, model.predict(background)
 
     def distance(values: Array) -> float:
         return float(np.nansum((values / typical_ratio(values, predicted) - predicted) ** 2) ** 0.5)
 
-    return distance(readings) < _BEYOND_MESH * distance(better.predict(background) + 0 * readings)
+    quadratic = np.where(np.isnan(readings), np.nan, better.predict(background))
+    return distance(readings) < _BEYOND_MESH * distance(quadratic)
 
 
-def _with_structure(search: ShapeSearch, modes: ErrorModes, smooth: ErrorFit) -> Calibration:
-    """Return the calibration on the reference's own image, which is made with total variation."""
-    prior = priors.edge_preserving(search.graph)
-    problem = Problem(
-        modes.model,
-        search.readings,
-        prior,
-        balance(prior, smooth.unknowns, smooth.degrees_of_freedom),
-        smooth.whitener,
-        search.pixels @ Log(modes.background),
+def _sharp_image(smooth: ErrorFit) -> Array:
+    """Return the reference's image under total variation."""
+    prior = priors.edge_preserving(smooth.observation.unknowns.graph)
+    alpha = balance(prior, smooth.image, smooth.degrees_of_freedom)
+    problem = smooth.observation.replace(instrument=smooth.instrument).problem(prior)
+    weighted = problem.replace(alpha=alpha, weights=smooth.whitener)
+    return pdipm(weighted, smooth.image, tolerance=_TOLERANCE).unknowns
+
+
+def _with_body(fit: ErrorFit, image: Array) -> Instrument:
+    """Return the corrected instrument, with an image as its background."""
+    return fit.corrected.replace(
+        background=fit.observation.replace(instrument=fit.corrected).image_map(image)
     )
-    image = pdipm(problem, smooth.unknowns, tolerance=_TOLERANCE)
-    background = modes.background * float(np.exp(rim_level(search.graph, image.unknowns)))
-    model, gains = modes.corrected_model(smooth.coefficients), modes.gains(smooth.coefficients)
-    found = _calibration(model, search.readings, gains, background, image.parameters)
-    electronics = modes.electronics(smooth.coefficients, model.evaluate(image.parameters))
-    return replace(found, electronics=electronics)
-
-
-def _calibration(
-    model: CEM, readings: Array, gains: Array, background: float, conductivity: Array | None = None
-) -> Calibration:
-    offsets = np.zeros(len(readings))
-    return Calibration(model, background, gains, offsets, (), conductivity).matching(readings)

@@ -7,10 +7,12 @@ from scipy.spatial import KDTree
 
 from eit_meshes import Graph, Mesh
 from eitkit.calibration.error_fit import ErrorFit
-from eitkit.calibration.shape import ShapeSearch
+from eitkit.calibration.model_choice import fit_with, is_deep
+from eitkit.calibration.observation import Observation
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
+from eitkit.instrument.outline import OutlineBends
 
 # Fitting a shape takes seconds, so it is tried only on a symptom. A bent outline is conformal to
 # the model's with displaced electrodes: the symptom is their root mean square move, as a share of
@@ -21,41 +23,50 @@ _SUSPECT_MOVE = 0.012
 # centre. Depths of one radius give 0.3 to 0.55, and 30 flat bodies with objects at most 0.2.
 _SUSPECT_RISE, _INWARD = 0.25, 0.4
 
-# A true depth settles in three to six steps. A resistive lining of the wall looks alike, but seldom
-# settles.
-_MOST_STEPS = 8
-
 _BENT = 0.02  # a finding needs an electrode to lie this share of the extent from its place
 _OTHER_DEPTH = 1.25  # or the depth to differ by this factor from that of a model with a ring
 
 
 def shape_findings(
-    search: ShapeSearch, moved: Mesh, smooth: ErrorFit | None, fitted: Collection[str] = ()
-) -> Iterator[Finding]:
-    """Yield a finding if another outline or depth explains the readings of a 2D body.
+    observation: Observation, fit: ErrorFit, fitted: Collection[str]
+) -> list[Finding]:
+    """Return a finding if another outline or depth explains the readings of a 2D body.
 
     Args:
-        moved: The model's mesh, with the electrodes where the error model found them.
-        smooth: The error model's fit, if it has an image.
+        fit: Of those readings, by a smooth image or by one value.
         fitted: The parts of the shape that have been estimated, and so are not in doubt.
     """
-    given, extent = search.model, search.graph.extent
-    if given.mesh.dim != 2:
-        return
+    given, graph = fitted_mesh(fit), observation.unknowns.graph
+    if given.dim != 2:
+        return []
+    moves = _moves(given, fit.corrected.model.mesh)
     symptoms = {
-        "outline": np.sqrt(np.mean(_moves(given.mesh, moved) ** 2)) > _SUSPECT_MOVE * extent,
-        "depth": smooth is not None
-        and _rise(given.mesh, search.graph, smooth.unknowns) > _SUSPECT_RISE,
+        "outline": np.sqrt(np.mean(moves**2)) > _SUSPECT_MOVE * graph.extent,
+        "depth": len(fit.image) > 1 and _rise(given, graph, fit.image) > _SUSPECT_RISE,
     }
-    if not (parts := [part for part, seen in symptoms.items() if seen and part not in fitted]):
-        return
-    shape = search.fit(parts, _MOST_STEPS)
-    deep = smooth is not None and shape.converged and shape.is_deep(smooth.evidence)
+    parts = [part for part, seen in symptoms.items() if seen and part not in fitted]
+    try:
+        return list(_other_shape(observation, fit, parts)) if parts else []
+    except np.linalg.LinAlgError:  # a shape that cannot be solved explains nothing
+        return []
+
+
+def fitted_mesh(fit: ErrorFit) -> Mesh:
+    """Return the mesh with any fitted outline, before any electrode was moved along it."""
+    instrument = fit.observation.instrument
+    for outline, amounts in fit.amounts(OutlineBends):
+        instrument = outline.apply(instrument, amounts)
+    return instrument.model.mesh
+
+
+def _other_shape(observation: Observation, fit: ErrorFit, parts: list[str]) -> Iterator[Finding]:
+    given, other = observation.instrument.model, fit_with(observation, parts)
+    deep = "depth" in parts and other.converged and is_deep(other, fit)
     if len(parts) == 2 and not deep:
-        shape = search.fit(["outline"], _MOST_STEPS)
-    found = shape.model
-    if (move := _moves(given.mesh, found.mesh).max()) > _BENT * extent:
-        width, height = np.ptp(found.mesh.points, axis=0)
+        other = fit_with(observation, ["outline"])
+    found, mesh = other.instrument.model, fitted_mesh(other)
+    if (move := _moves(given.mesh, mesh).max()) > _BENT * observation.unknowns.graph.extent:
+        width, height = np.ptp(mesh.points, axis=0)
         yield Finding(
             "outline",
             f"The body's outline does not seem to be the model's. The readings suggest one of "
@@ -63,10 +74,8 @@ def shape_findings(
             'image is distorted as much. Mesh the true outline, or use fit=["outline"] or --fit '
             "outline.",
         )
-    other = given.ring is None or abs(np.log(found.thickness / given.thickness)) > np.log(
-        _OTHER_DEPTH
-    )
-    if deep and other and found.ring is not None:
+    factor = max(found.thickness / given.thickness, given.thickness / found.thickness)
+    if deep and found.ring is not None and (given.ring is None or factor > _OTHER_DEPTH):
         yield Finding(
             "depth",
             f"The body seems deeper than the model, so that current spreads above and below the "

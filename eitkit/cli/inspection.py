@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from eitkit.calibration import consistency, conventions
-from eitkit.calibration.background import common_phase
-from eitkit.calibration.conventions import NO_FIT
 from eitkit.common.arrays import Array
 from eitkit.common.reporting import collected_warnings
 from eitkit.forward import CEM
 from eitkit.imaging import Options, screen
 from eitkit.imaging.converted import Converted
 from eitkit.imaging.screening import mean_frame
+from eitkit.instrument.homogeneous import common_phase
 from eitkit.io import Measurement, Setup
+from eitkit.screening.conventions import NO_FIT
 
 _JUDGED_FRAMES = 20  # the mean of so many first frames is compared with a homogeneous body
 

@@ -13,7 +13,7 @@ from eit_protocols import Protocol
 from eitkit.common.arrays import Array, Matrix
 from eitkit.forward.kernels import forms
 from eitkit.forward.strain import Strain
-from eitkit.forward.system import Interior, Mode, Solution, System
+from eitkit.forward.system import Interior, Solution, System, VerticalMode
 from eitkit.linalg.dense import product
 from eitkit.linalg.threads import serial_blas
 from eitkit.linalg.vectors import LANES
@@ -149,7 +149,7 @@ class Fields:
         """
         space, basis = self._system.space, self._system.basis
 
-        def changes(strain: Strain, mode: Mode) -> Array:
+        def changes(strain: Strain, mode: VerticalMode) -> Array:
             elements = space.deformed(basis, self.conductivity, strain, mode.wavenumber)
             dofs, has_mass = space.cell_dofs[strain.cells], bool(mode.wavenumber)
             return forms(elements, dofs, strain.starts, mode.potentials, has_mass=has_mass)
@@ -202,7 +202,7 @@ class Fields:
         return found
 
     @property
-    def _modes(self) -> list[Mode]:
+    def _modes(self) -> list[VerticalMode]:
         return self._interior.modes
 
 

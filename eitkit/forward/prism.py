@@ -17,9 +17,9 @@ import numpy as np
 from scipy import linalg
 
 from eitkit.common.arrays import Array
-from eitkit.forward.system import Interior, Mode, Solution, System, may_wait
+from eitkit.forward.system import Interior, Solution, System, VerticalMode, may_wait
 from eitkit.forward.vertical import Modes
-from eitkit.linalg import Analysis
+from eitkit.linalg import SymbolicFactor
 
 
 class Prism:
@@ -73,7 +73,7 @@ class Prism:
                 np.add.at(entering, self._slots, np.tensordot(loads, mixed, 1))
                 potentials = factor.response(entering)[self._places]
                 shift = 0 if wavenumber else level - voltages[-1] @ mix
-                solved.append(Mode(wavenumber, matrix, potentials + shift))
+                solved.append(VerticalMode(wavenumber, matrix, potentials + shift))
             return Interior(solved, partial(self._by_contact, mixed, covered))
 
         return Solution(voltages[:-1] - voltages[-1], interior, may_wait(*factors))
@@ -88,8 +88,8 @@ class Prism:
         )
 
     @cached_property
-    def _analysis(self) -> Analysis:
+    def _analysis(self) -> SymbolicFactor:
         stiffness = self.system.stiffness
         rows, columns = self._places[stiffness.rows], self._places[stiffness.columns]
         order, inner = self._places[self.system.order], stiffness.size - len(self._last)
-        return Analysis(rows, columns, len(self._last), order[order < inner])
+        return SymbolicFactor(rows, columns, len(self._last), order[order < inner])

@@ -14,14 +14,14 @@ from eitkit.forward.contacts import Contacts
 from eitkit.forward.precompile import compilation_shared
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
-from eitkit.linalg import Analysis, multigrid
+from eitkit.linalg import SymbolicFactor, multigrid
 from eitkit.linalg.cholesky import ComplexFactor
 from eitkit.linalg.substitution import SparseTriangular
 
 _LARGEST_KEPT = 6e7  # bytes of factor; from a larger one the fields are computed at once
 
 
-class Mode(NamedTuple):
+class VerticalMode(NamedTuple):
     """One term u(x, y) φ(z) of the potential. A body of any shape but a prism has only one.
 
     Attributes:
@@ -44,7 +44,7 @@ class Interior(NamedTuple):
             densities j and j′ of two fields. It is how their mutual resistance grows with z.
     """
 
-    modes: list[Mode]
+    modes: list[VerticalMode]
     by_contact: Callable[[], Array]
 
 
@@ -113,7 +113,7 @@ class System:
             potentials, lifted = unknowns[: self.space.size], contacts.lifted
             potentials[lifted] += unknowns[contacts.lifting[lifted]]
             potentials += level
-            mode = Mode(0.0, self.stiffness, potentials)
+            mode = VerticalMode(0.0, self.stiffness, potentials)
             return Interior([mode], partial(contacts.integrals, densities))
 
         return Solution(resistance, interior, wait)
@@ -171,6 +171,6 @@ class _Pattern:
         return self._space.elimination_order()
 
     @cached_property
-    def analysis(self) -> Analysis:
+    def analysis(self) -> SymbolicFactor:
         with compilation_shared():
-            return Analysis(self.rows, self.columns, self._last, self.order)
+            return SymbolicFactor(self.rows, self.columns, self._last, self.order)

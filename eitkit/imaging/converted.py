@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from eitkit.calibration.quality import Inspector
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.imaging.recording import Recording
 from eitkit.io import Measurement, Setup
+from eitkit.screening import Inspector
 
 
 @dataclass(frozen=True, eq=False)

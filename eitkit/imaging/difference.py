@@ -6,11 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from eit_meshes import Chest, Graph
+from eitkit.calibration.redundancy import LEAST_REDUNDANT
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.recent import Recent
 from eitkit.imaging.difference_errors import DifferenceErrors
-from eitkit.inverse import NoAlphaError, Prior, Spectrum, priors
+from eitkit.inverse import LinearModel, NoAlphaError, Prior, Problem, Spectrum, priors
 from eitkit.inverse import alpha as rules
+from eitkit.inverse.compression import gram_root
+from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
 
 # Lengths, as shares of the body's extent, which is 1.77 radii for a disk.
@@ -22,9 +25,7 @@ _GREIT_BLUR = 1 / 30
 # Without them, a lung fades where an electrode is left out: a share of 0.4 became 0.25.
 _WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
 
-_RANK_TOLERANCE = 1e-9  # missing readings leave singular values of round-off size
-# The noise is known from so many redundant readings, and is never under this share of the readings.
-_LEAST_SPARE, _LEAST_NOISE = 8, 2e-3
+_LEAST_NOISE = 2e-3  # the share of the readings that their noise is never taken to be under
 _KEPT_MASKS, _KEPT_GRIDS = 8, 2  # how many inverses and pixel grids are remembered
 
 
@@ -39,6 +40,17 @@ class _Inverse(NamedTuple):
         images = (differences @ self.left) @ self.right
         images += self.offset
         return images
+
+
+class _Decomposed(NamedTuple):
+    """A problem, a basis of the whitened readings that a body can give, and W J's spectrum in it.
+
+    The basis is orthonormal, and the spectrum's data are the readings of the central target.
+    """
+
+    problem: Problem
+    basis: Array
+    spectrum: Spectrum
 
 
 class DifferenceOperator(NamedTuple):
@@ -88,21 +100,37 @@ class DifferenceProblem:
     ) -> None:
         self.errors, self._rescale = errors, rescale
         model, self._graph = errors.model, errors.unknowns.graph
-        self._to_mesh = errors.unknowns.map.derivative(np.zeros(len(self._graph)))
-        # W J = mix @ jacobian, where the Jacobian has only its independent rows.
-        rows, span = model.redundancy or (None, np.eye(model.n_readings))
-        fields = model.evaluate(errors.conductivity)
-        self._mix = errors.model_weights[:, None] * span
-        relative = sparse.diags_array(fields.conductivity) @ self._to_mesh
-        self._jacobian = fields.jacobian(relative, rows)
+        fields, pixels = model.evaluate(errors.conductivity), errors.unknowns.pixels
+        self._to_mesh = sparse.eye_array(len(self._graph)) if pixels is None else pixels.matrix
+        self._span: Array
+        rows, self._span = model.redundancy or (
+            np.arange(model.n_readings),
+            np.eye(model.n_readings),
+        )
+        chain = sparse.diags_array(fields.conductivity) @ self._to_mesh
+        self._tangent = LinearModel(fields.jacobian(chain, rows), (rows, self._span))
+        # The weights' phases go to the differences, so that the problem's weights are real.
+        self._sizes = np.abs(errors.model_weights)
+        self._to_model = errors.data_weights / np.where(self._sizes, errors.model_weights, np.inf)
         self._greit = prior == "greit"
         self._prior = prior if isinstance(prior, Prior) else self._named_prior(prior)
 
         self._missing = np.isnan(errors.reference)
-        self._all = basis, spectrum = self._spectrum(self._missing)
-        self.alpha = alpha or self._alpha(basis, spectrum, noise_figure)
-        self._whole = self._inverse(self._missing, basis, spectrum)
+        self._all = self._decomposed(self._missing, errors.modes)
+        self.alpha = alpha or self._alpha(noise_figure)
+        self._whole = self._inverse(self._all)
         self._by_mask, self._by_grid = Recent(_KEPT_MASKS), Recent(_KEPT_GRIDS)
+
+    def problem(self, frame: Array) -> Problem:
+        """Return the `inverse.Problem` whose minimiser is a real frame's image.
+
+        With the prior "greit", the image is that minimiser after a blur.
+        """
+        changes, missing = self._changes(frame)
+        readings = np.where(missing, np.nan, self._to_model * changes)[0]
+        return self._posed(missing[0], self.errors.modes).replace(
+            readings=readings, alpha=self.alpha
+        )
 
     def solve(self, frames: Array, grid: int | None = None, square: bool = False) -> Array:
         """Return δσ/σ per cell or node for (..., n_readings) screened frames.
@@ -116,8 +144,8 @@ class DifferenceProblem:
         remaining = np.flatnonzero((missing != self._missing).any(axis=1))
         while remaining.size:  # frames that miss the same readings are imaged together
             alike = (missing[remaining] == missing[remaining[0]]).all(axis=1)
-            inverse, own = self._without(missing[remaining[0]]), remaining[alike]
-            images[own], remaining = _sampled(sampler, inverse(changes[own])), remaining[~alike]
+            inverse, group = self._without(missing[remaining[0]]), remaining[alike]
+            images[group], remaining = _sampled(sampler, inverse(changes[group])), remaining[~alike]
         shape = images.shape[1:] if grid is None else (grid, grid)
         return images.reshape(*frames.shape[:-1], *shape)
 
@@ -133,21 +161,20 @@ class DifferenceProblem:
         and is infinite if no readings are redundant.
         """
         changes, missing = self._changes(frame)
-        data, kept = np.where(missing, 0, self.errors.data_weights * changes)[0], ~missing[0]
-        basis, spectrum = (
-            self._spectrum(missing[0]) if (missing != self._missing).any() else self._all
+        same = np.array_equal(missing[0], self._missing)
+        problem, basis, spectrum = (
+            self._all if same else self._decomposed(missing[0], self.errors.modes)
+        )
+        data = problem.weigh(
+            self._to_model * changes[0] - self._tangent.evaluate(self._mean).prediction
         )
         left = basis @ spectrum.left
-        data = data - kept * (
-            self._mix @ (self._jacobian @ np.full(len(self._graph), self._prior.mean))
-        )
-        fitted = left @ (spectrum.filters(self.alpha) * (left.conj().T @ data))
-        sizes = [
-            np.linalg.norm(v) for v in (data, data - fitted, data - basis @ (basis.conj().T @ data))
-        ]
-        spare = kept.sum() - basis.shape[1]
-        noise = max(sizes[2] / np.sqrt(spare), _LEAST_NOISE) if spare >= _LEAST_SPARE else np.inf
-        return float(sizes[0] / np.sqrt(kept.sum())), float(sizes[1] / np.sqrt(kept.sum())), noise
+        unexplained = data - left @ (spectrum.filters(self.alpha) * (left.conj().T @ data))
+        change, residual = np.linalg.norm([data, unexplained], axis=1) / np.sqrt(problem.n_valid)
+        if (spare := problem.n_valid - basis.shape[1]) < LEAST_REDUNDANT:
+            return float(change), float(residual), np.inf
+        noise = np.linalg.norm(data - basis @ (data @ basis)) / np.sqrt(spare)
+        return float(change), float(residual), max(float(noise), _LEAST_NOISE)
 
     def common_factor(self, frame: Array) -> float:
         """Return the median ratio of a frame's sizes to the reference's, after any rescaling."""
@@ -166,27 +193,34 @@ class DifferenceProblem:
             changes = (changes + known) / shared[:, None] - known
         return changes, missing
 
+    @property
+    def _mean(self) -> Array:
+        return np.full(len(self._graph), self._prior.mean, float)
+
     def _named_prior(self, name: str) -> Prior:
-        graph = self._graph
+        graph, weights = self._graph, self._graph.masses
         if name == "smoothness":
             return priors.unitless(priors.smoothness(graph), graph)
         if name == "noser":
             # NOSER's diagonal, with the exponent ½, grows with a cell's size just as its mass does.
-            weights = np.linalg.norm(np.linalg.qr(self._mix, "r") @ self._jacobian, axis=0)
-        else:
-            weights = graph.masses
+            root = gram_root(np.nan_to_num(self._sizes)[:, None] * self._span)
+            weights = np.linalg.norm(root @ self._tangent.matrix, axis=0)
         return priors.identity(graph).replace(weights=weights / weights.sum())
 
-    def _spectrum(self, missing: Array) -> tuple[Array, Spectrum]:
-        """Return an orthonormal basis of the readings that a body can give, and W J's spectrum.
-
-        The spectrum's data are the readings of the central target.
-        """
+    def _posed(self, missing: Array, modes: Array | None) -> Problem:
+        """Return the problem of a frame without a change, in which these readings are missing."""
         if missing.all():
             raise ValueError("All readings of a frame are missing (NaN). Leave that frame out.")
-        basis, sizes, rotation = np.linalg.svd(self._mix * ~missing[:, None], full_matrices=False)
-        kept = sizes > _RANK_TOLERANCE * sizes[0]
-        matrix = (sizes[kept, None] * rotation[kept]) @ self._jacobian
+        with np.errstate(divide="ignore"):
+            deviations = np.where(missing, np.inf, 1 / self._sizes)
+        modes = np.empty((len(missing), 0)) if modes is None else modes
+        readings = np.where(missing, np.nan, 0)
+        return Problem(self._tangent, readings, self._prior, weights=Whitener(deviations, modes))
+
+    def _decomposed(self, missing: Array, modes: Array | None) -> _Decomposed:
+        problem = self._posed(missing, modes)
+        root = problem.compression()
+        matrix = root @ self._tangent.matrix
         target = matrix @ _central_target(self._graph)
         if wide := self._greit and isinstance(self.errors.unknowns.mesh, Chest):
             # The image is T z for white z. T is symmetric in the masses M, so Tᵀ = M T M⁻¹.
@@ -198,29 +232,32 @@ class DifferenceProblem:
         if self._greit:
             # The best map from point targets to blurred ones is Tikhonov's, and then the blur.
             spectrum.images = _blurred(self._graph, spectrum.images, _GREIT_BLUR)
-        return basis[:, kept], spectrum
+        return _Decomposed(problem, np.linalg.lstsq(root.T, problem.mix.T)[0].T, spectrum)
 
-    def _alpha(self, basis: Array, spectrum: Spectrum, figure: float) -> float:
+    def _alpha(self, figure: float) -> float:
+        """Return the alpha of this noise figure, which is defined for independent noise alone."""
+        plain = self.errors.modes is None
+        _, basis, spectrum = self._all if plain else self._decomposed(self._missing, None)
         signal = basis @ (spectrum.left @ spectrum.coefficients)
         try:
             return rules.noise_figure(spectrum, signal[~self._missing], self._graph.masses, figure)
         except NoAlphaError as error:
             raise NoAlphaError(f"{error} Give another noise_figure, or alpha.") from None
 
-    def _inverse(self, missing: Array, basis: Array, spectrum: Spectrum) -> _Inverse:
-        """Return the map d → mean + G (W d − W J mean), for Tikhonov's regularised inverse G."""
+    def _inverse(self, parts: _Decomposed) -> _Inverse:
+        """Return the map d → mean + G W (d − J mean), for Tikhonov's regularised inverse G."""
+        problem, basis, spectrum = parts
         gains = spectrum.values / (spectrum.values**2 + self.alpha)
-        components = np.where(missing[:, None], 0, (basis @ spectrum.left).conj()) * gains
-        left = np.where(missing, 0, self.errors.data_weights)[:, None] * components
+        components = problem.weigh_transposed((basis @ spectrum.left).conj() * gains)
+        left = np.nan_to_num(self._to_model)[:, None] * components
         right = np.ascontiguousarray((self._to_mesh @ spectrum.images).T)
-        mean = np.full(len(self._graph), self._prior.mean, float)
-        offset = self._to_mesh @ mean - self._mix @ (self._jacobian @ mean) @ components @ right
-        return _Inverse(left, right, offset)
+        at_mean = self._tangent.evaluate(self._mean).prediction
+        return _Inverse(left, right, self._to_mesh @ self._mean - at_mean @ components @ right)
 
     def _without(self, missing: Array) -> _Inverse:
         def compute() -> _Inverse:
             with serial_blas():
-                return self._inverse(missing, *self._spectrum(missing))
+                return self._inverse(self._decomposed(missing, self.errors.modes))
 
         return self._by_mask.get(missing.tobytes(), compute)
 

@@ -6,14 +6,17 @@ import numpy as np
 
 from eit_meshes import Chest
 from eitkit.calibration import Calibration, homogeneous
-from eitkit.calibration.background import common_phase, scaling_power
+from eitkit.calibration.calibration import instrument_of
+from eitkit.calibration.noise import ASSUMED_NOISE
+from eitkit.calibration.observation import ErrorModes
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
-from eitkit.imaging.options import Options
+from eitkit.imaging.options import Options, nuisances_for
 from eitkit.imaging.screening import Screened
-from eitkit.imaging.unknowns import Unknowns
-from eitkit.inverse.maps import Linear
+from eitkit.instrument import Instrument
+from eitkit.instrument.homogeneous import common_phase, scaling_power
 from eitkit.inverse.readings import checked_readings
 
 # Normalising fades out readings below this share of the median one: they are mostly noise.
@@ -40,6 +43,8 @@ class DifferenceErrors:
             that all readings share.
         data_weights, model_weights: (n_readings,) each.
         findings: Those of the screening.
+        modes: (n_readings, k) the nuisances' typical changes of the prediction, over the noise of
+            a weighted reading. The method trusts the readings less along them.
     """
 
     model: CEM
@@ -52,6 +57,7 @@ class DifferenceErrors:
     data_weights: Array
     model_weights: Array
     findings: tuple[Finding, ...] = ()
+    modes: Array | None = None
 
 
 def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) -> DifferenceErrors:
@@ -64,8 +70,8 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
         reference = model.predict(_best_background(model, unknowns, first))
     if isinstance(reference, Calibration):
         model, gains = reference.model, reference.gains
-        body = None if unknowns.holds_values else reference.conductivity
-        body = unknowns.uniform(reference.background) if body is None else body
+        body = instrument_of(reference).background
+        body = body if unknowns.holds(body) else unknowns.uniform(reference.background)
         unknowns = unknowns.on(model.mesh) if "outline" in reference.fitted else unknowns
         reference = reference.readings
     else:
@@ -102,19 +108,39 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
         reference=reference,
         referenced=screened.reference is not None,
         unknowns=unknowns,
-        background=background,
+        background=np.asarray(background),
         data_weights=data_weights,
         model_weights=model_weights,
         findings=screened.findings,
+        modes=_nuisance_modes(screened, Instrument(model, conductivity), options, data_weights),
     )
 
 
 def _best_background(model: CEM, unknowns: Unknowns, readings: Array) -> Array:
     """Return the conductivity that fits best: a homogeneous one, or that of a chest's organs."""
-    if not isinstance(model.mesh, Chest) or unknowns.holds_values:
-        return unknowns.uniform(homogeneous(model, readings, any_sign=True))
-    organs = model.mesh.contrasts(model.basis)
-    return organs * homogeneous(model, readings, Linear(organs[:, None]), 1, any_sign=True)
+    if isinstance(model.mesh, Chest) and unknowns.free.all():
+        unknowns = unknowns.about(model.mesh.contrasts(model.basis))
+    return unknowns.uniform(
+        homogeneous(model, readings, unknowns.map, len(unknowns), any_sign=True)
+    )
+
+
+def _nuisance_modes(
+    screened: Screened, instrument: Instrument, options: Options, weights: Array
+) -> Array | None:
+    """Return `DifferenceErrors.modes`. Each nuisance has its plausible size."""
+    model, referenced = instrument.model, screened.reference is not None
+    fields = model.evaluate(instrument.background)
+    if not (nuisances := nuisances_for(options, model, fields.prediction, referenced)):
+        return None
+    real = Instrument(
+        model.replace(contact_impedance=model.contact_impedance.real), np.abs(instrument.background)
+    )
+    modes = ErrorModes.of(nuisances, real, real.model.evaluate(real.background))
+    noise = (
+        ASSUMED_NOISE if screened.noise is None else np.nanmedian(np.abs(weights) * screened.noise)
+    )
+    return modes.columns * np.sqrt(modes.variances.variances) / noise
 
 
 def _chest_error_factors(reference: Array, predicted: Array) -> Array:

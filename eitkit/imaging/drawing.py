@@ -1,16 +1,15 @@
 """What `Image.plot` shows: which values, about which level, and with which words."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from eit_meshes import Mesh
 from eitkit import plot
 from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
 from eitkit.plot.canvas import panels
-
-if TYPE_CHECKING:
-    from eitkit.imaging.image import Image
 
 PARTS = ("conductivity", "permittivity")
 _MOST_NOTED = 4
@@ -20,13 +19,25 @@ _VACUUM = 8.8541878e-12  # its permittivity, in F/m
 _LEAST_REACH = 0.002
 
 
-def draw(image: "Image", change: bool | None, part: str | None, options: dict[str, Any]) -> Figure:
+class Picture(NamedTuple):
+    """The attributes of an `Image` that are drawn."""
+
+    mesh: Mesh
+    conductivity: Array
+    change: Array
+    background: float
+    settings: dict[str, Any]
+    converged: bool
+    findings: tuple[Finding, ...]
+
+
+def draw(image: Picture, change: bool | None, part: str | None, options: dict[str, Any]) -> Figure:
     """Draw an image; see `Image.plot`."""
     if part not in (None, *PARTS):
         raise ValueError(f"part must be one of {list(PARTS)}, not {part!r}.")
     if part == "permittivity" and not np.iscomplexobj(image.conductivity):
         raise ValueError("The permittivity needs complex readings, and these were real.")
-    if part is None and "ax" not in options and has_two_parts(image):
+    if part is None and "ax" not in options and has_two_parts(image.settings):
         figure, (left, right) = panels(1, 2, (5.2, 4.6))
         draw(image, change, "conductivity", options | {"ax": left})
         shared = {name: options[name] for name in ("numbers", "plane") if name in options}
@@ -41,12 +52,12 @@ def draw(image: "Image", change: bool | None, part: str | None, options: dict[st
     return plot.image(image.mesh, values, **(style | options))
 
 
-def has_two_parts(image: "Image") -> bool:
-    """Return whether a nonlinear method made the image of complex readings."""
-    return "background_susceptivity" in image.settings
+def has_two_parts(settings: dict[str, Any]) -> bool:
+    """Return whether a nonlinear method made the image with these settings of complex readings."""
+    return "background_susceptivity" in settings
 
 
-def _conductivity(image: "Image", relative: bool) -> tuple[Array, dict[str, Any]]:
+def _conductivity(image: Picture, relative: bool) -> tuple[Array, dict[str, Any]]:
     if not relative:
         return image.conductivity.real, {"background": image.background}
     change = image.change.real
@@ -55,7 +66,7 @@ def _conductivity(image: "Image", relative: bool) -> tuple[Array, dict[str, Any]
     return change, {"background": 0.0, "label": "relative change of conductivity"}
 
 
-def _permittivity(image: "Image", relative: bool) -> tuple[Array, dict[str, Any]]:
+def _permittivity(image: Picture, relative: bool) -> tuple[Array, dict[str, Any]]:
     if relative:
         return image.change.imag, {"background": 0.0, "label": "relative change, imaginary part"}
     values, frequency = image.conductivity.imag, image.settings.get("frequency")
@@ -69,7 +80,7 @@ def _permittivity(image: "Image", relative: bool) -> tuple[Array, dict[str, Any]
     }
 
 
-def _note(image: "Image") -> str:
+def _note(image: Picture) -> str:
     """Return the first sentence of each finding, as far as they fit under a picture."""
     lines = [finding.message.partition(". ")[0].rstrip(".") + "." for finding in image.findings]
     if len(lines) > _MOST_NOTED:

@@ -1,35 +1,36 @@
 """Stage 3: estimate the background, the instrument's errors and the noise."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from eitkit.calibration import Calibration, homogeneous
-from eitkit.calibration.background import rim_level
+from eitkit.calibration import Calibration
 from eitkit.calibration.blobs import BlobFit, fit_blobs
-from eitkit.calibration.contacts import with_open_contacts
-from eitkit.calibration.electronics import Electronics
-from eitkit.calibration.error_fit import fit_errors
-from eitkit.calibration.error_modes import ErrorModes
-from eitkit.calibration.instrument import fit_instrument
+from eitkit.calibration.calibration import calibration_of, instrument_of
+from eitkit.calibration.error_fit import ErrorFit
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
-from eitkit.calibration.quadrature import ComplexFit, fit_complex_errors
+from eitkit.calibration.model_choice import SHAPE, best_fit
+from eitkit.calibration.observation import Observation
+from eitkit.calibration.quadrature import Phasors, fit_complex_errors
 from eitkit.calibration.reference import fit_reference
-from eitkit.calibration.shape import PARTS, ShapeSearch, depth_errors
-from eitkit.calibration.shape_checks import describe, shape_findings
+from eitkit.calibration.shape_checks import describe, fitted_mesh, shape_findings
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
+from eitkit.common.medians import rim_level
 from eitkit.forward import CEM
 from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
-from eitkit.imaging.fit_inputs import FitInputs, bad_electrodes
-from eitkit.imaging.options import Options
+from eitkit.imaging.options import Options, nuisances_for
 from eitkit.imaging.screening import Screened
-from eitkit.imaging.unknowns import Unknowns
+from eitkit.instrument import Instrument, Nuisance
+from eitkit.instrument.electronics import Electronics
 from eitkit.inverse.components import Components
-from eitkit.inverse.maps import Log
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
+from eitkit.screening.open_contacts import with_open_contacts
+
+_SPARSE_GAIN = 10.0  # in log evidence; the sparse prior is the default where it gains this much
 
 
 class Quadrature(NamedTuple):
@@ -67,13 +68,16 @@ class ErrorModel:
         findings: Those of the screening, and those on the body's shape.
         reference_conductivity: In S/m, one value or one per cell or node; None without a reference.
         fitted: As `Image.fitted`.
-        blobs: The same estimate for an image of a few compact objects, if the prior may be sparse.
+        blobs: The estimate for an image of a few compact objects, if the prior may be sparse. If
+            it is, the smooth image, the whitener and the degrees of freedom are taken from it.
         sensitivities: How strongly the whitened readings respond to each unknown, per volume. Only
             in 3D, and with a Jacobian.
         quadrature: Only for complex readings.
-        electronics: Those of the reference's calibration.
+        electronics: The amplifiers' gains and the leaks. The readings are without what they add
+            for the smooth image.
         known_noise: (n_readings,) standard deviations, if the option `noise` gave them.
         calibrate: That option.
+        nuisances: Those that the whitener allows for, apart from what `fit` names.
     """
 
     model: CEM
@@ -95,6 +99,7 @@ class ErrorModel:
     electronics: Electronics | None = None
     known_noise: Array | None = None
     calibrate: bool = True
+    nuisances: tuple[Nuisance, ...] = ()
 
     @property
     def noise(self) -> Array:
@@ -110,8 +115,9 @@ def estimate_errors(
     A reference calibrates the instrument first. The linear method needs no estimate, since errors
     largely cancel in a difference: it gets a background and weights.
 
-    It uses the options `pixels`, `calibrate`, `fit`, `matrix_free`, `rescale`, `background_phase`,
-    `normalise` and `background`. `prior` and `prior_norm` tell it whether to look for blobs.
+    It uses the options `pixels`, `calibrate`, `nuisances`, `fit`, `matrix_free`, `rescale`,
+    `background_phase`, `normalise` and `background`. `prior` and `prior_norm` tell it whether to
+    look for blobs.
 
     Returns:
         An `ErrorModel`, or `DifferenceErrors` for the linear method.
@@ -134,150 +140,169 @@ def estimate_errors(
 
 
 def calibration_for(screened: Screened, options: Options) -> Calibration:
-    """Return the calibration that `estimate_errors` makes of the reference, to use it many times.
-
-    Fitting the instrument takes a Jacobian, so with `matrix_free` the offsets stand in for it.
-    """
-    reference, findings = (
-        screened.reference,
-        screened.inspector.findings if screened.inspector else (),
-    )
+    """Return the calibration that `estimate_errors` makes of the reference, for many uses."""
+    reference, unknowns = screened.reference, Unknowns.of(screened.model, options.pixels)
     assert reference is not None
-    model, unknowns = screened.model, Unknowns.of(screened.model, options.pixels)
+    findings = screened.inspector.findings if screened.inspector else ()
     if isinstance(reference, Calibration):
-        if set(options.fit) <= set(reference.fitted) and options.background_phase is None:
-            return _homogeneous(reference) if unknowns.holds_values else reference
-        findings = tuple(finding for finding in reference.findings if finding.kind not in PARTS)
+        fitted = set(options.fit) <= set(reference.fitted) and options.background_phase is None
+        if fitted and unknowns.holds(instrument_of(reference).background):
+            return reference
+        findings = tuple(finding for finding in reference.findings if finding.kind not in SHAPE)
         reference = reference.readings
-    model = with_open_contacts(model, reference, bad_electrodes(findings))
-    faults = options.calibrate and not options.matrix_free
-    search = ShapeSearch(model, reference, unknowns.map, unknowns.graph, faults)
-    found = fit_reference(search, tuple(options.fit), options.background_phase)
-    found = _homogeneous(found) if unknowns.holds_values else found
+    model = with_open_contacts(screened.model, reference, findings)
+    nuisances = nuisances_for(options, model, reference, referenced=False)
+    observation = Observation(
+        Instrument(model, unknowns.uniform(1.0)), reference, unknowns, nuisances
+    )
+    found = fit_reference(
+        observation, tuple(options.fit), options.background_phase, matrix_free=options.matrix_free
+    )
     return replace(found, findings=(*findings, *found.findings))
 
 
-def _homogeneous(calibration: Calibration) -> Calibration:
-    """Return the calibration with any structure left to its offsets."""
-    if calibration.conductivity is None:
-        return calibration
-    return replace(calibration, conductivity=None).matching(calibration.readings)
-
-
 def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> ErrorModel:
-    earlier = None if screened.reference is None else calibration_for(screened, options)
-    if earlier is not None and options.rescale:
-        earlier = earlier.rescaled(screened.readings)
-    inputs = FitInputs.of(screened, unknowns, options, earlier)
-    if options.fit:
-        inputs = inputs.with_fitted_shape(options.fit)
-    search, unknowns = inputs.search, inputs.unknowns
-    model, readings, graph = search.model, search.readings, search.graph
-    background = homogeneous(model, readings, unknowns.map, len(unknowns), any_sign=True)
-    image, modes = unknowns.map @ Log(background), ErrorModes(model, background)
-    if options.matrix_free:
-        allowed = modes if options.calibrate and earlier is None else None
-        fit = fit_errors_matrix_free(model, readings, image, graph, allowed, search.noise)
-    elif options.calibrate:
-        modes, fit = fit_instrument(
-            model, readings, image, graph, background, search.noise, calibrated=earlier is not None
-        )
+    """Calibrate by the reference, fit the errors of the readings, and word what was found."""
+    reference, findings = None, screened.findings
+    instrument = Instrument(screened.model, unknowns.uniform(1.0))
+    if screened.reference is not None:
+        reference = calibration_for(screened, options)
+        reference = reference.rescaled(screened.readings) if options.rescale else reference
+        instrument = instrument_of(reference.drifted(screened.readings))
+        unknowns = unknowns.on(reference.model.mesh) if "outline" in reference.fitted else unknowns
+        # The screening repeats a calibration's findings, which a fitted shape may have settled.
+        findings = tuple(finding for finding in findings if finding.kind not in SHAPE)
+        findings += tuple(finding for finding in reference.findings if finding not in findings)
+    readings = screened.readings / instrument.gains - instrument.offsets
+    model = with_open_contacts(instrument.model, readings, findings)
+    nuisances = nuisances_for(options, model, readings, referenced=reference is not None)
+    observation = Observation(
+        instrument.replace(model=model), screened.readings, unknowns, nuisances, screened.noise
+    )
+
+    if not np.iscomplexobj(readings):
+        observation = observation.levelled()
+        fit = _fit(observation, options)
+        errors = _with_blobs(_described(observation, fit, findings, options), fit, options)
     else:
-        fit = fit_errors(model, readings, image, graph, None, search.noise)
+        if reference is None:
+            phasors = Phasors.of(model, readings, options.background_phase)
+        else:
+            phasors = Phasors(model, readings, float(np.angle(reference.background)))
+        errors = _complex_errors(phasors, observation, findings, options)
+    parts = tuple(p for p in SHAPE if p in (*options.fit, *(reference.fitted if reference else ())))
+    offsets = np.zeros(len(readings)) if reference is None else reference.offsets
+    return replace(
+        errors,
+        referenced=reference is not None,
+        calibration=replace(errors.calibration, offsets=offsets, fitted=parts),
+        reference_conductivity=_reference_conductivity(reference, errors.calibration),
+        fitted=describe(screened.model, errors.model.replace(mesh=errors.unknowns.mesh), parts),
+    )
 
-    both = None
-    if inputs.phasors is not None:
-        both = fit_complex_errors(
-            inputs.phasors, modes, image, graph, fit, search.noise, calibrate=options.calibrate
-        )
-        modes, fit = both.modes, both.in_phase
 
-    # The whitener allows for the errors that this last fit found, so only the calibration, which
-    # reports them, has them in its model.
-    reported, gains = modes.model, np.ones(len(readings)) if earlier is None else earlier.gains
-    if fit.coefficients:
-        reported = modes.corrected_model(fit.coefficients)
-        gains = gains * modes.gains(fit.coefficients)
-    findings = inputs.findings
-    if not options.matrix_free:
+def _fit(observation: Observation, options: Options) -> ErrorFit:
+    if options.matrix_free:
+        return fit_errors_matrix_free(observation)
+    return best_fit(observation, options.fit)
+
+
+def _described(
+    observation: Observation, fit: ErrorFit, findings: tuple[Finding, ...], options: Options
+) -> ErrorModel:
+    """Return the error model of a fit to real readings."""
+    instrument, linear, electronics = fit.instrument, fit.linearised, fit.instrument.electronics
+    unknowns = observation.unknowns.about(instrument.background)
+    unknowns = unknowns.on(fitted_mesh(fit)) if "outline" in options.fit else unknowns
+    graph = unknowns.graph
+    if linear is not None:
         settled = [*options.fit, *(finding.kind for finding in findings)]
-        findings += tuple(shape_findings(search, reported.mesh, fit, settled))
-
-    whitener = fit.whitener
-    if "depth" in options.fit and model.ring is not None:
-        by_depth = depth_errors(modes.model, image(fit.unknowns))
-        whitener = Whitener(whitener.deviations, np.hstack([whitener.modes, by_depth]))
-
-    surroundings = background * float(np.exp(rim_level(graph, fit.unknowns)))
-    offsets = np.zeros(len(readings)) if earlier is None else earlier.offsets
-    linear = fit.linearised
-    structure = None if unknowns.structure is None else surroundings * unknowns.structure
-    may_be_sparse = both is None and options.may_be_sparse(graph.dim)
-    errors = ErrorModel(
-        model=modes.model,
-        readings=readings,
-        referenced=earlier is not None,
+        shaped = observation.replace(instrument=instrument) if options.fit else observation
+        findings += tuple(shape_findings(shaped, fit, settled))
+    # The whitener allows for the remaining errors, so only the calibration has them in its model.
+    surroundings = unknowns.uniform(unknowns.level * np.exp(rim_level(graph, fit.image)))
+    return ErrorModel(
+        model=instrument.model,
+        readings=fit.readings,
+        referenced=False,
         unknowns=unknowns,
-        background=background,
-        smooth_image=fit.unknowns,
-        whitener=whitener,
+        background=unknowns.level,
+        smooth_image=fit.image,
+        whitener=fit.whitener,
         degrees_of_freedom=fit.degrees_of_freedom,
-        calibration=Calibration(
-            reported, surroundings, gains, offsets, (), structure, inputs.fitted
-        ),
+        calibration=calibration_of(fit.corrected.replace(background=surroundings), unknowns),
         converged=fit.converged,
         findings=findings,
-        reference_conductivity=_reference_conductivity(earlier, model, surroundings),
-        fitted=describe(screened.model, model, inputs.fitted),
-        blobs=fit_blobs(linear, graph) if linear and may_be_sparse else None,
         sensitivities=linear.sensitivities() / graph.masses if linear and graph.dim == 3 else None,
-        electronics=inputs.electronics,
-        known_noise=search.noise,
+        electronics=electronics and electronics.since(instrument.model.protocol, fit.transfer),
+        known_noise=observation.model_noise,
         calibrate=options.calibrate,
+        nuisances=tuple(observation.nuisances),
     )
-    return errors if both is None else _with_quadrature(errors, both, earlier)
 
 
-def _with_quadrature(
-    errors: ErrorModel, both: ComplexFit, earlier: Calibration | None
+def _with_blobs(errors: ErrorModel, fit: ErrorFit, options: Options) -> ErrorModel:
+    """Return the error model with the blobs that it may need, and from them if they are chosen."""
+    graph = errors.unknowns.graph
+    if fit.linearised is None or not options.may_be_sparse(graph.dim):
+        return errors
+    errors = replace(errors, blobs=(blobs := fit_blobs(fit.linearised, graph)))
+    if not is_sparse(errors, options):
+        return errors
+    return replace(
+        errors,
+        smooth_image=blobs.unknowns,
+        whitener=blobs.whitener,
+        degrees_of_freedom=blobs.degrees_of_freedom,
+    )
+
+
+def is_sparse(errors: ErrorModel, options: Options) -> bool:
+    """Return whether the sparse prior is asked for, or is the default and gains clearly."""
+    gains = errors.blobs is not None and errors.blobs.gain > _SPARSE_GAIN
+    return options.prior == "sparse" or (gains and options.may_be_sparse(errors.unknowns.graph.dim))
+
+
+def _complex_errors(
+    phasors: Phasors, observation: Observation, findings: tuple[Finding, ...], options: Options
 ) -> ErrorModel:
     """Return the error model of complex readings, from that of their in-phase component."""
+    phasors, real = phasors.observed(observation)
+    first = best_fit(real, options.fit)
+    errors = _described(real, first, findings + phasors.findings, options)
+    plain = Instrument(first.instrument.model, first.instrument.background)
+    both = fit_complex_errors(phasors, real.replace(instrument=plain), first)
     assert isinstance(both.model.model, CEM)
-    unknowns, smooth = errors.unknowns, errors.background * np.exp(both.logs)
-    surroundings = errors.background * complex(np.exp(rim_level(unknowns.graph, both.logs)))
+    smooth = errors.background * np.exp(both.logs)
+    surroundings = errors.background * complex(np.exp(rim_level(errors.unknowns.graph, both.logs)))
     level = errors.background * surroundings / abs(surroundings)
-    calibration = replace(
-        errors.calibration,
-        model=both.corrected,
-        background=surroundings,
-        gains=both.gains * (1 if earlier is None else earlier.gains),
-        conductivity=None if unknowns.structure is None else surroundings * unknowns.structure,
-    )
+    unknowns = replace(errors.unknowns, level=level)
+    gains = both.corrected.gains * observation.instrument.gains
+    found = both.corrected.replace(background=unknowns.uniform(surroundings), gains=gains)
     return replace(
         errors,
         model=both.model.model,
         readings=both.readings,
+        unknowns=unknowns,
         background=level.real,
         smooth_image=np.log(smooth.real / level.real),
-        whitener=both.whitener(errors.whitener),
-        calibration=calibration,
-        converged=errors.converged and both.quadrature.converged,
-        reference_conductivity=_reference_conductivity(earlier, errors.model, surroundings),
+        whitener=both.whitener,
+        degrees_of_freedom=both.in_phase.degrees_of_freedom,
+        calibration=calibration_of(found, unknowns),
+        converged=first.converged and both.in_phase.converged and both.quadrature.converged,
         quadrature=Quadrature(
             both.model, level.imag, smooth.imag, both.quadrature.degrees_of_freedom
         ),
     )
 
 
-def _reference_conductivity(
-    earlier: Calibration | None, model: CEM, surroundings: complex
-) -> Array | float | None:
+def _reference_conductivity(reference: Calibration | None, found: Calibration) -> Any:
     """Return the reference's conductivity in the terms of the model that makes the image."""
-    if earlier is None:
+    if reference is None:
         return None
-    own = earlier.background if earlier.conductivity is None else earlier.conductivity
-    if earlier.model.ring is None and model.ring is not None:
+    conductivity = instrument_of(reference).background
+    if reference.model.ring is None and found.model.ring is not None:
         # Readings of a flat body tell only conductivity times thickness, so the levels do not
         # compare.
-        return own * surroundings / earlier.background
-    return own
+        return conductivity * found.background / reference.background
+    return conductivity

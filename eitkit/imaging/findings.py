@@ -15,13 +15,13 @@ from eitkit.inverse import Point, Result
 # this share of a flat image's. Sound images stay under 2 times, or else under a tenth.
 _TIMES_THE_NOISE, _SHARE_OF_FLAT = 2.5, 0.25
 # The estimated errors may themselves have grown to cover the misfit. So it also counts if
-# Σ|d − p| / Σ(|d| + |p|) exceeds this, which a homogeneous body already beats on tanks.
-_LARGEST_MISFIT = 0.2
+# Σ|d − p| / Σ|d| exceeds this, which a homogeneous body already beats on tanks.
+_LARGEST_MISFIT = 0.4
 _LARGEST_SCORE = 10.0  # of one whitened residual; with an L1 norm, outliers are meant to stay
 
 _FLAT = 0.02  # the range of an image's log conductivity and phase, below which it shows nothing
 _NOT_FLAT = 1.5  # a flat image's residual over the errors, above which the readings show something
-_FLAT_MISFIT = 0.06  # or its misfit, as above: errors that large may hide any object
+_FLAT_MISFIT = 0.12  # or its misfit, as above: errors that large may hide any object
 _ON_BOUND = 0.01  # of log conductivity; a barrier keeps the unknowns this little inside a bound
 _MUCH_ON_BOUNDS = 0.01  # of the body
 
@@ -91,7 +91,7 @@ def _misfit(posed: Posed, result: Result, remedy: str) -> Iterator[Finding]:
     image, flat = Point(problem, result.unknowns), Point(problem, np.zeros(len(result.unknowns)))
     times, flat_times = (_times_the_noise(point) for point in (image, flat))
     predicted, readings = image.evaluation.prediction, problem.readings
-    misfit = np.nansum(np.abs(readings - predicted)) / np.nansum(abs(readings) + abs(predicted))
+    misfit = np.nansum(np.abs(readings - predicted)) / np.nansum(np.abs(readings))
     spread = np.ptp(np.log(np.abs(result.parameters))) + np.ptp(np.angle(result.parameters))
     if spread < _FLAT and (min(times, flat_times) > _NOT_FLAT or misfit > _FLAT_MISFIT):
         yield Finding(

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from eit_meshes import Mesh
 from eitkit import segmentation
 from eitkit.calibration import Calibration
-from eitkit.calibration.background import rim_level
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
+from eitkit.common.medians import rim_level
 from eitkit.forward import CEM
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.options import Options
@@ -24,6 +24,7 @@ from eitkit.io import archive, write_mesh
 from eitkit.io.files import PathLike, parsing, reading
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import Posterior, Segmentation
+from eitkit.segmentation.source import SourceImage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -219,9 +220,10 @@ class Image(Result):
                 complex readings has both side by side, unless `ax` is given.
             **options: Those of `eitkit.plot.image`.
         """
-        from eitkit.imaging.drawing import draw  # matplotlib is slow to import
+        from eitkit.imaging.drawing import Picture, draw  # matplotlib is slow to import
 
-        return draw(self, change, part, options)
+        picture = Picture(*(getattr(self, name) for name in Picture._fields))
+        return draw(picture, change, part, options)
 
     def segment(
         self, materials: tuple[float, float] | None = None, *, sample: bool = False
@@ -241,7 +243,7 @@ class Image(Result):
             raise ValueError(f"sample must be true or false, not {sample!r}.")
         if sample:
             return self.posterior(materials).segmentation
-        return segmentation.segment(self._posed("segment"), self.conductivity, materials)
+        return segmentation.segment(self._source("segment"), materials)
 
     def posterior(
         self,
@@ -278,8 +280,7 @@ class Image(Result):
         """
         from eitkit.segmentation.sampling.sampler import sample
 
-        options: dict[str, Any] = {"draws": draws, "effort": effort, "seed": seed}
-        return sample(self._posed("posterior"), self.conductivity, materials, **options)
+        return sample(self._source("posterior"), materials, draws=draws, effort=effort, seed=seed)
 
     def deviation(self) -> Array:
         """Return the linearised posterior standard deviation of each conductivity, divided by it.
@@ -365,6 +366,19 @@ class Image(Result):
     @property
     def _permittivity_if_known(self) -> dict[str, Array]:
         return {"permittivity": self.permittivity} if self.settings.get("frequency") else {}
+
+    def _source(self, purpose: str) -> SourceImage:
+        posed = self._posed(purpose)
+        source, errors = SourceImage(posed.problem, posed.mesh, self.conductivity), posed.errors
+        if errors is None:
+            return source
+        return replace(
+            source,
+            structure=errors.unknowns.structure,
+            nuisances=errors.nuisances,
+            electronics=errors.electronics,
+            noise=errors.known_noise,
+        )
 
     def _posed(self, purpose: str) -> Posed:
         if self.posed is None or self.settings.get("matrix_free"):

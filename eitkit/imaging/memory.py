@@ -4,11 +4,11 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from eitkit.calibration.reference import LARGEST_JACOBIAN
 from eitkit.forward import CEM
 from eitkit.inverse.model import rank_of
 from eitkit.linalg.sketching import LARGEST_EXACT_RANK
 
-_LARGEST_JACOBIAN = 1e8  # entries; above this, a method that forms no Jacobian is the faster one
 # Peak bytes, measured on disks and cylinders: per entry of the Jacobian, of which a solver holds
 # five arrays, and per unknown and dimension for the prior's matrices and their factor.
 _BYTES_PER_ENTRY, _BYTES_PER_UNKNOWN = 40, 700
@@ -42,7 +42,7 @@ def needed(model: CEM, n_unknowns: int, matrix_free: bool, parts: int = 1) -> fl
 
 def suits_jacobian(model: CEM, n_unknowns: int, limit: float) -> bool:
     """Return whether forming the Jacobian is the faster way, and fits into `limit` bytes."""
-    small = jacobian_entries(model, n_unknowns) <= _LARGEST_JACOBIAN
+    small = jacobian_entries(model, n_unknowns) <= LARGEST_JACOBIAN
     few_readings = model.n_readings * _truncated_rank(model) ** 2 <= _LARGEST_ERROR_MODEL
     return small and few_readings and needed(model, n_unknowns, False) <= limit
 

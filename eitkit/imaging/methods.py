@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from eitkit.common.arrays import Array
 from eitkit.imaging.difference import DifferenceProblem
-from eitkit.imaging.options import Options
+from eitkit.imaging.options import Options, matching_options
 from eitkit.imaging.posing import Posed
 from eitkit.imaging.solvers import SOLVERS, Solver
 from eitkit.inverse import Point, Result
@@ -23,7 +23,7 @@ _FITTED_SHARE = 0.6
 
 def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> Result:
     """Solve the problem by the option `method`, and return the `inverse.Result`."""
-    options = options or Options()
+    options = matching_options(options, isinstance(posed, DifferenceProblem))
     if isinstance(posed, DifferenceProblem):
         return linear_step(posed, posed.errors.readings)
     if callable(options.method):

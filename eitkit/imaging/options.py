@@ -9,13 +9,16 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eitkit.calibration.model_choice import checked_parts
 from eitkit.calibration.quadrature import require_phase
-from eitkit.calibration.shape import checked_parts
+from eitkit.calibration.unknowns import Unknowns, pixels_of
+from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.imaging import memory
 from eitkit.imaging.solvers import SOLVERS, Solver, require_accepts, solver_keywords
-from eitkit.imaging.unknowns import Unknowns
 from eitkit.imaging.value_checks import among, checked_bounds, real_numbers, require_positive
+from eitkit.instrument import Nuisance
+from eitkit.instrument.usual import checked_nuisances, usual_nuisances
 from eitkit.inverse import Pixels, Prior
 from eitkit.inverse.maps import Interpolation
 from eitkit.inverse.priors.penalties import Absolute, Square
@@ -24,7 +27,16 @@ LINEAR_PRIORS = ("smoothness", "noser", "identity", "greit")
 NONLINEAR_PRIORS = ("total variation", "sparse")
 QUANTITIES = ("log", "conductivity", "resistivity")
 
-_LINEAR_ONLY = ("noise_figure", "normalise", "background")
+_SWITCHES = (
+    "screen",
+    "calibrate",
+    "matrix_free",
+    "progress",
+    "normalise",
+    "rescale",
+    "joint_edges",
+)
+LINEAR_ONLY = ("noise_figure", "normalise", "background")
 OF_PERMITTIVITY = ("permittivity_alpha", "joint_edges", "background_phase")
 """The options that need complex readings and a nonlinear method."""
 
@@ -71,7 +83,9 @@ class Options:
         drive_voltages: The voltage across each drive pair at equal currents, in any unit:
             (n_patterns,), or a row for each frame. Screening finds loose electrodes by them.
         calibrate: Estimate contact impedances, gains and electrode positions with the image.
-            The linear method leaves them to the difference, in which they largely cancel.
+            With a reference, the linear method leaves them to the difference, in which they
+            largely cancel.
+        nuisances: Further things that may differ from the model, each an `instrument.Nuisance`.
         fit: "outline", "depth" or both, to estimate those of a 2D body with the image, and with
             the reference. For "linear" and "mlsqr", give `calibrate(..., fit=)` as the reference.
         matrix_free: Form no Jacobian while the problem is posed; alpha is then 0 unless given.
@@ -116,6 +130,7 @@ class Options:
     screen: bool = True
     drive_voltages: ArrayLike | None = None
     calibrate: bool = True
+    nuisances: Sequence[Nuisance] = ()
     fit: Sequence[str] = ()
     matrix_free: bool = False
     memory: float | None = None
@@ -132,6 +147,10 @@ class Options:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fit", checked_parts(self.fit))
+        object.__setattr__(self, "nuisances", checked_nuisances(self.nuisances))
+        for name in _SWITCHES:
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, getattr(Options, name))
         self._check_values()
         self._check_prior()
         self._check_combinations()
@@ -144,8 +163,8 @@ class Options:
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Options":
         """Return the options for the keywords of `reconstruct`; unknown ones are the solver's."""
-        own = {name: keywords.pop(name) for name in _NAMES if name in keywords}
-        return cls(**own, solver_options=keywords)
+        known = {name: keywords.pop(name) for name in NAMES if name in keywords}
+        return cls(**known, solver_options=keywords)
 
     def for_model(self, model: CEM, is_complex: bool = False) -> "Options":
         """Return the options with the pixels built and the default method chosen.
@@ -157,14 +176,15 @@ class Options:
             MemoryError: The method would not fit.
         """
         require_cem(model)
-        unknowns, method = Unknowns.of(model, self.pixels), self.method
+        pixels, method = pixels_of(model, self.pixels), self.method
+        unknowns = Unknowns.of(model, pixels)
         limit = memory.available() if self.memory is None else self.memory
         if method is None:
             large = self.matrix_free or not memory.suits_jacobian(model, len(unknowns), limit)
             possible = not self._given(_REFUSED["mlsqr"]) and self.prior != "sparse"
             possible = possible and not is_complex
             method = "mlsqr" if large and possible else "pdipm"
-        chosen = replace(self, method=method, pixels=unknowns.pixels)
+        chosen = replace(self, method=method, pixels=pixels)
         parts = 2 if is_complex and method != "linear" else 1
         memory.require(model, len(unknowns), chosen.method_name, chosen.matrix_free, limit, parts)
         return chosen
@@ -202,9 +222,10 @@ class Options:
     def settings(self) -> dict[str, Any]:
         """The options that decide the image, by name, with the solver's defaults filled in."""
         unused = ["memory", "progress", "drive_voltages"]
-        unused += () if self.method == "linear" else _LINEAR_ONLY
-        values = {name: getattr(self, name) for name in _NAMES if name not in unused}
+        unused += () if self.method == "linear" else LINEAR_ONLY
+        values = {name: getattr(self, name) for name in NAMES if name not in unused}
         values["method"] = self.method_name
+        values["nuisances"] = [type(nuisance).__name__ for nuisance in self.nuisances]
         if not isinstance(self.prior, Prior):
             values["prior_norm"] = self.default_prior_norm
         if isinstance(self.method, str) and self.method in SOLVERS:
@@ -228,9 +249,8 @@ class Options:
         for name in ["data_norm", *self._given(("prior_norm",))]:
             if not among(getattr(self, name), (1, 2)):
                 raise ValueError(f"{name} must be 1 or 2, not {getattr(self, name)!r}.")
-        switches = ("screen", "calibrate", "matrix_free", "progress", "normalise", "rescale")
-        for name in (*switches, "joint_edges"):
-            if not among(getattr(self, name), (True, False, None)):
+        for name in _SWITCHES:
+            if not among(getattr(self, name), (True, False)):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.alpha is not None:
             require_positive("alpha", self.alpha, or_zero=self.method != "linear")
@@ -282,7 +302,7 @@ class Options:
             )
 
     def _check_combinations(self) -> None:
-        if self.method != "linear" and (given := self._given(_LINEAR_ONLY)):
+        if self.method != "linear" and (given := self._given(LINEAR_ONLY)):
             raise TypeError(f'{given[0]} is for method="linear". Set that, or leave it out.')
         if isinstance(self.method, str):
             for name in self._given(_REFUSED[self.method]):
@@ -313,7 +333,7 @@ class Options:
         known = sorted({name for method in methods for name in solver_keywords(method)})
         for name in self.solver_options:
             if name not in known:
-                close = get_close_matches(name, [*_NAMES, *known], 1)
+                close = get_close_matches(name, [*NAMES, *known], 1)
                 hint = f"Did you mean {close[0]!r}?" if close else f"Its solver takes {known}."
                 raise TypeError(f"Unknown option {name!r} for {self.method_name}. {hint}")
         for name in ("callback", "stop", "schedule"):
@@ -321,8 +341,34 @@ class Options:
                 raise TypeError(f"{name} must be a function or None, not {value!r}.")
 
 
-_NAMES = tuple(option.name for option in fields(Options) if option.name != "solver_options")
+NAMES = tuple(option.name for option in fields(Options) if option.name != "solver_options")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def nuisances_for(
+    options: Options, model: CEM, readings: Array, referenced: bool
+) -> list[Nuisance]:
+    """Return the nuisances that the options ask for."""
+    cancel = referenced and options.method == "linear"
+    usual = usual_nuisances(model.protocol, readings, referenced)
+    return [*(usual if options.calibrate and not cancel else ()), *options.nuisances]
+
+
+def matching_options(options: Options | None, is_linear: bool) -> Options:
+    """Return the options for a later stage, and refuse those of the other kind of method.
+
+    Args:
+        is_linear: Whether the earlier stages ran for the linear method.
+    """
+    options = options or Options()
+    if options.method is None and is_linear:
+        return replace(options, method="linear")
+    if (options.method == "linear") != is_linear:
+        raise ValueError(
+            f"The errors were estimated for {'the linear' if is_linear else 'a nonlinear'} method, "
+            f"and these options have method={options.method_name!r}. Give estimate_errors the same."
+        )
+    return options
 
 
 def require_cem(model: object) -> None:
@@ -340,12 +386,12 @@ def shows_options(*names: str, **defaults: Any) -> Callable[[_Function], _Functi
 
     def decorate(function: _Function) -> _Function:
         signature = inspect.signature(function)
-        *own, keywords = signature.parameters.values()
+        *stated, keywords = signature.parameters.values()
         listed = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
             for name, default in ({n: getattr(Options, n) for n in names} | defaults).items()
         ]
-        function.__signature__ = signature.replace(parameters=[*own, *listed, keywords])  # type: ignore[attr-defined]
+        function.__signature__ = signature.replace(parameters=[*stated, *listed, keywords])  # type: ignore[attr-defined]
         return function
 
     return decorate

@@ -1,6 +1,6 @@
 """Stage 4: choose the unknowns, the prior, alpha and the bounds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,13 @@ from scipy import sparse
 
 from eit_meshes import Graph, Mesh
 from eitkit.calibration import Calibration
-from eitkit.calibration.background import rim_level, weighted_quantile
 from eitkit.calibration.blobs import BlobFit
 from eitkit.common.arrays import Array
+from eitkit.common.medians import rim_level, weighted_quantile
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
-from eitkit.imaging.error_model import ErrorModel
-from eitkit.imaging.options import Options
+from eitkit.imaging.error_model import ErrorModel, is_sparse
+from eitkit.imaging.options import Options, matching_options
 from eitkit.inverse import Prior, Problem, Spectrum, priors
 from eitkit.inverse.alpha import evidence
 from eitkit.inverse.alpha.rules import balance
@@ -23,8 +23,6 @@ from eitkit.inverse.maps import Linear, Log, Map, Resistivity
 from eitkit.inverse.priors.penalties import Absolute, Square, of_norm
 from eitkit.linalg.threads import serial_blas
 
-# The sparse prior is the default where it gains this much in log evidence.
-_CLEAR_GAIN = 10.0
 # In 3D, total variation costs more where the sensitivity exceeds that of this share of the body.
 _ORDINARY_SHARE = 0.75
 # A conductivity or resistivity that is itself the unknown stays above this share of the background.
@@ -68,7 +66,7 @@ def pose_problem(
     Returns:
         A `Posed` problem, or a `DifferenceProblem` for the linear method.
     """
-    options = options or Options()
+    options = matching_options(options, isinstance(errors, DifferenceErrors))
     prior = options.prior
     if isinstance(prior, Prior):
         errors.unknowns.require_fits(prior)
@@ -82,12 +80,10 @@ def pose_problem(
 
 
 def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> Posed:
-    if blobs := _chosen_blobs(errors, options):
-        errors = replace(
-            errors,
-            smooth_image=blobs.unknowns,
-            whitener=blobs.whitener,
-            degrees_of_freedom=blobs.degrees_of_freedom,
+    blobs = errors.blobs if is_sparse(errors, options) else None
+    if options.prior == "sparse" and blobs is None:
+        raise ValueError(
+            'prior="sparse" needs its own error model. Give it to estimate_errors too.'
         )
     unknowns, quantity = errors.unknowns, _Quantity(options.quantity, errors.background)
     smooth = quantity.unknowns(np.exp(errors.smooth_image))
@@ -166,8 +162,10 @@ def _with_permittivity(errors: ErrorModel, real: _Conductivity, options: Options
     alpha, second = options.alpha, options.permittivity_alpha
     if alpha is None:
         alpha = alpha_of(0, real.prior, errors.degrees_of_freedom)
+    if alpha == 0:  # the whole prior is off
+        second = 0.0
     if second is None:
-        second = alpha and alpha_of(1, real.prior.replace(mean=mean), quadrature.degrees_of_freedom)
+        second = alpha_of(1, real.prior.replace(mean=mean), quadrature.degrees_of_freedom)
     # second · R(y) = alpha · R(y / scale), for a prior R of this degree.
     degree = 2 if isinstance(real.prior.penalty, Square) else 1
     scale = (alpha / second) ** (1 / degree) if alpha else 1.0
@@ -183,19 +181,6 @@ def _with_permittivity(errors: ErrorModel, real: _Conductivity, options: Options
     )
     start = np.append(real.start, smooth / scale)
     return Posed(problem, start, unknowns.graph, unknowns.mesh, errors.calibration, errors, second)
-
-
-def _chosen_blobs(errors: ErrorModel, options: Options) -> BlobFit | None:
-    """Return the error model's blobs, if the prior is to be sparse."""
-    if options.prior == "sparse":
-        if errors.blobs is None:
-            raise ValueError(
-                'prior="sparse" needs its own error model. Give it to estimate_errors too.'
-            )
-        return errors.blobs
-    if errors.blobs is None or not options.may_be_sparse(errors.unknowns.graph.dim):
-        return None
-    return errors.blobs if errors.blobs.gain > _CLEAR_GAIN else None
 
 
 def _default_prior(

@@ -12,33 +12,15 @@ from eitkit.imaging.error_model import estimate_errors
 from eitkit.imaging.findings import assess
 from eitkit.imaging.image import Image
 from eitkit.imaging.methods import solve
-from eitkit.imaging.options import Options, shows_options
+from eitkit.imaging.options import LINEAR_ONLY, NAMES, Options, shows_options
 from eitkit.imaging.posing import Posed, pose_problem
 from eitkit.imaging.screening import screen
 
-_POSING = (
-    "alpha",
-    "data_norm",
-    "prior_norm",
-    "prior",
-    "pixels",
-    "quantity",
-    "bounds",
-    "start",
-    "noise",
-    "screen",
-    "drive_voltages",
-    "calibrate",
-    "fit",
-    "matrix_free",
-    "rescale",
-    "permittivity_alpha",
-    "joint_edges",
-    "background_phase",
-)
+_OF_SOLVING = ("method", "frequency", "memory", "progress")
+_POSING = tuple(name for name in NAMES if name not in (*_OF_SOLVING, *LINEAR_ONLY))
 
 
-@shows_options("method", *_POSING, "frequency", "memory", "progress")
+@shows_options(*_OF_SOLVING, *_POSING)
 def reconstruct(
     model: CEM,
     readings: ArrayLike,

@@ -65,6 +65,7 @@ class Reconstructor:
         "pixels",
         "noise",
         "screen",
+        "nuisances",
         prior="smoothness",
     )
     def __init__(self, model: CEM, reference: ArrayLike | Calibration, **options: Any) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eitkit.calibration.quality import Defects, Inspector
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging.screening import checked_drive_voltages
 from eitkit.inverse.readings import checked_frames
+from eitkit.screening import Defects, Inspector
 
 _FRAMES_AT_ONCE = 2048
 

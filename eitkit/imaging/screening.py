@@ -4,19 +4,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
+from eit_meshes import Mesh
 from eitkit.calibration import Calibration
-from eitkit.calibration.contacts import with_real_contacts
-from eitkit.calibration.instrument import require_alike
-from eitkit.calibration.quality import Inspector
+from eitkit.calibration.calibration import require_alike
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging.options import Options, require_cem
+from eitkit.instrument.contacts import with_real_contacts
 from eitkit.inverse.readings import checked_frame, checked_frames
+from eitkit.screening import Inspector
 from eitkit.synthetic.simulation import warn_of_inverse_crime
 
 _REFERENCE = "reference readings"
+_SAME_SIZE = 0.02  # nodes that slide along a coarse surface change its size by less than this share
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,8 @@ def screen(
         screened = screen_reference(
             model, reference, replace(options, noise=None, drive_voltages=None)
         )
-        inspector, typical = screened.inspector, typical + 0 * screened.readings
+        inspector = screened.inspector
+        typical = np.where(np.isnan(screened.readings), np.nan, typical)
     noise = _checked_noise(options.noise, ~np.isnan(typical))
     if inspector is None:
         return replace(screened, readings=frames, noise=noise)
@@ -114,7 +118,7 @@ def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Op
     inspector = Inspector.of(model, options.matrix_free) if options.screen else None
     checked: Array | Calibration
     if isinstance(reference, Calibration):
-        _require_same_instrument(model, reference)
+        reference = _for_model(reference, model)
         checked, frame, findings = reference, reference.readings, reference.findings
         inspector = inspector and inspector.trusting(frame, findings)
     else:
@@ -161,20 +165,52 @@ def _suited(model: CEM, readings: ArrayLike, options: Options, *, referenced: bo
     return model if takes_any else with_real_contacts(model)
 
 
-def _require_same_instrument(model: CEM, calibration: Calibration) -> None:
-    """Refuse a calibration whose model, which replaces the given one, is of something else."""
-    own, other = model.protocol, calibration.model.protocol
-    same_protocol = own.drive == other.drive and all(
-        mine.shape == theirs.shape and np.allclose(mine, theirs, rtol=1e-6, atol=0)
-        for mine, theirs in [
-            (own.drives[own.patterns], other.drives[other.patterns]),
-            (own.senses, other.senses),
-        ]
-    )
-    if not same_protocol or calibration.model.n_parameters != model.n_parameters:
+def _for_model(calibration: Calibration, model: CEM) -> Calibration:
+    """Return a calibration with the model's order and solver, and refuse one of another model."""
+    if difference := _difference(calibration, model):
         raise ValueError(
-            "The reference is a calibration of another model. Calibrate the model in use."
+            f"The reference is a calibration of another model, with another {difference}. "
+            "Calibrate the model in use, or give the reference's readings."
         )
+    if (calibration.model.order, calibration.model.solver) == (model.order, model.solver):
+        return calibration
+    changed = calibration.model.replace(order=model.order, solver=model.solver)
+    return replace(calibration, model=changed).matching(calibration.readings)
+
+
+def _difference(calibration: Calibration, model: CEM) -> str:
+    """Name what a calibration's model has otherwise than this one, and was not fitted."""
+    other, ours, theirs = calibration.model, model.protocol, calibration.model.protocol
+    patterns = [
+        (ours.drives[ours.patterns], theirs.drives[theirs.patterns]),
+        (ours.senses, theirs.senses),
+    ]
+    if ours.drive != theirs.drive or not all(
+        a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0) for a, b in patterns
+    ):
+        return "protocol"
+    if other.basis != model.basis:
+        return "basis"
+    heights = [(m.thickness, *(m.ring or (0, m.thickness))) for m in (model, other)]
+    if "depth" not in calibration.fitted and not np.allclose(heights[0], heights[1], atol=0):
+        return "thickness or ring"
+    return "" if _is_deformed(other.mesh, model.mesh, "outline" in calibration.fitted) else "mesh"
+
+
+def _is_deformed(mesh: Mesh, stated: Mesh, bent: bool) -> bool:
+    """Return whether a mesh is the stated one with its electrodes slid, and perhaps bent.
+
+    Neither changes the size of the surface. Sliding keeps the bounding box too, and leaves each
+    electrode nearest to its own place.
+    """
+    if not np.array_equal(np.sort(mesh.cells), np.sort(stated.cells)):
+        return False
+    surfaces = [m.exposures("cell").sum() for m in (mesh, stated)]
+    boxes = [np.quantile(m.points, [0, 1], axis=0) for m in (mesh, stated)]
+    nearest = KDTree(stated.electrode_centers).query(mesh.electrode_centers)[1]
+    in_place = np.abs(np.subtract(*boxes)).max() < _SAME_SIZE * np.ptp(boxes[1], axis=0).max()
+    in_place &= np.array_equal(nearest, np.arange(mesh.n_electrodes))
+    return bool(abs(surfaces[0] / surfaces[1] - 1) < _SAME_SIZE and (bent or in_place))
 
 
 def _checked_noise(noise: ArrayLike | None, needed: Array) -> Array | None:

@@ -28,8 +28,8 @@ def solver_keywords(method: str) -> set[str]:
     if method == "linear":
         return set()
     parameters = inspect.signature(SOLVERS[method][0]).parameters.values()
-    own = {parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY}
-    return own | set(Limits.__annotations__) - {"state"}
+    named = {parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY}
+    return named | set(Limits.__annotations__) - {"state"}
 
 
 def require_accepts(solver: Solver, keywords: Mapping[str, Any]) -> None:

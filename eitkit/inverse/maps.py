@@ -71,7 +71,7 @@ class Linear(Map):
 
     def __init__(self, matrix: Matrix, offset: ArrayLike = 0.0) -> None:
         self.matrix = sparse.csc_array(matrix, dtype=float)
-        self.offset = np.asarray(offset, dtype=float)
+        self.offset = 1.0 * np.asarray(offset)
 
     def __call__(self, unknowns: Array) -> Array:
         if unknowns.shape != self.matrix.shape[1:]:

@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array
-from eitkit.linalg.dense import cholesky, gram, product
+from eitkit.linalg.dense import cholesky_plus_identity, gram, product
 
 
 class Whitener(LinearOperator):
@@ -32,8 +32,8 @@ class Whitener(LinearOperator):
         self.deviations, self._modes = deviations, modes
         self._sizes = np.full((modes.shape[1], 1), np.reshape(sizes, (-1, 1)))
         normal = gram(modes, 1 / deviations) if normal is None else normal
-        self._root = cholesky(_plus_identity(normal * self._sizes * self._sizes.T))
-        self._shifted = _plus_identity(self._root.copy())
+        self._root = cholesky_plus_identity(normal * self._sizes * self._sizes.T)
+        self._shifted = self._root + np.eye(len(normal))
 
     @property
     def modes(self) -> Array:
@@ -56,8 +56,3 @@ class Whitener(LinearOperator):
         amounts = solve_triangular(first.T, amounts, lower=True, check_finite=False)
         amounts = solve_triangular(second, amounts, check_finite=False)
         return values - product(self._modes, self._sizes * amounts) / deviations
-
-
-def _plus_identity(matrix: Array) -> Array:
-    matrix.flat[:: len(matrix) + 1] += 1
-    return matrix

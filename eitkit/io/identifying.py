@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from eit_protocols import adjacent
-from eitkit.calibration.conventions import OVERRULE
-from eitkit.calibration.families import Match, identify
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.io.measurement import Measurement
+from eitkit.screening.conventions import OVERRULE
+from eitkit.screening.families import Match, identify
 
 _FEW_ELECTRODES = 8  # up to this many, a strong object can hide the protocol
 _TRIED_FRAMES = 3

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eitkit.calibration.families import GOOD_FIT, identify
 from eitkit.common.arrays import Array
+from eitkit.screening.families import GOOD_FIT, identify
 
 _FEWEST, _SURE = 40, 100  # fewer readings may fit by chance, and so many never do
 _BETTER = 1.3  # a later arrangement must fit better by this factor

@@ -13,12 +13,10 @@ import numpy as np
 import eit_protocols as protocols
 from eit_meshes import Mesh
 from eit_protocols import Protocol
-from eitkit.calibration.background import first_guess, in_phase
-from eitkit.calibration.conventions import conventions
-from eitkit.calibration.floating import FloatingOffsets
 from eitkit.common.arrays import Array
 from eitkit.common.findings import report
 from eitkit.forward import CEM
+from eitkit.instrument.homogeneous import first_guess, in_phase
 from eitkit.io import files
 from eitkit.io.columns import Column
 from eitkit.io.identifying import identified
@@ -28,6 +26,8 @@ from eitkit.io.measurement import Measurement
 from eitkit.io.reading import read_with
 from eitkit.io.setup_mesh import mesh_of
 from eitkit.io.tables import Options
+from eitkit.screening.conventions import conventions
+from eitkit.screening.floating import FloatingOffsets
 
 FORMAT_VERSION = 1
 

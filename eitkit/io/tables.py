@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from eitkit.calibration.conventions import OVERRULE
 from eitkit.common.arrays import Array
 from eitkit.io.cells import Row, numbers
 from eitkit.io.columns import Column, column, unit_of
 from eitkit.io.measurement import Measurement, abmn_protocol
 from eitkit.io.typos import mistyped
+from eitkit.screening.conventions import OVERRULE
 
 _VALUES = ("voltage", "magnitude", "resistance")
 FEWEST = 9  # readings in a frame; narrower tables are columns of quantities, or of frames

@@ -18,7 +18,7 @@ from eitkit.linalg.supernodes import analyse
 from eitkit.linalg.threads import thread_count
 
 
-class Analysis:
+class SymbolicFactor:
     """The order and the supernodes of a sparsity pattern, found once for many factorisations.
 
     Threads may share it: a factor's memory is reused only after its last user has let go of it.
@@ -70,9 +70,9 @@ class Analysis:
 
 
 def factor(matrix: Matrix) -> Factor:
-    """Factor one sparse symmetric matrix; see `Analysis.factor`."""
+    """Factor one sparse symmetric matrix; see `SymbolicFactor.factor`."""
     lower = sparse.tril(sparse.csr_array(matrix), format="coo")
-    return Analysis(lower.row, lower.col).factor(lower.data)
+    return SymbolicFactor(lower.row, lower.col).factor(lower.data)
 
 
 class ComplexFactor(Factor):

@@ -78,6 +78,17 @@ def cholesky(matrix: Array) -> Array:
     return matrix
 
 
+def cholesky_plus_identity(matrix: Array) -> Array:
+    """Do what `cholesky` does, to the identity plus a positive semidefinite matrix.
+
+    Beside huge entries, round-off would outweigh the identity. So the diagonal also grows by more
+    than its round-off, and the factor always exists.
+    """
+    diagonal = np.einsum("kk->k", matrix)
+    diagonal += 1 + 8 * len(matrix) * np.finfo(float).eps * diagonal
+    return cholesky(matrix)
+
+
 def forward(upper: Array, columns: Array) -> Array:
     """Return R⁻ᵀ B for the upper triangle R of a square matrix, and a real matrix B."""
     out = np.array(columns, float, order="C")

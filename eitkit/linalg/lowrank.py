@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
-from eitkit.linalg.cholesky import Analysis
+from eitkit.linalg.cholesky import SymbolicFactor
 from eitkit.linalg.dense import gram, product
 from eitkit.linalg.factors import DenseTriangular, Triangular
 from eitkit.linalg.sketching import leading_range
@@ -61,7 +61,7 @@ class NormalSolver:
         self._keys, slots = np.unique(np.append(self._keys, keys), return_inverse=True)
         self._slots = slots[known:]
         if len(self._keys) > known:
-            self._analysis = Analysis(*np.divmod(self._keys, n))
+            self._analysis = SymbolicFactor(*np.divmod(self._keys, n))
 
     def inverse(self, matrix: Matrix, mix: Matrix, core: Array) -> Operator:
         """Return the function b → (S + Bᵀ B)⁻¹ b."""

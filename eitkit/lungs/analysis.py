@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from eitkit.common.findings import Finding, report
 from eitkit.imaging.temporal import Components, white_noise
 from eitkit.lungs import pulse, regions
 from eitkit.lungs.breaths import Cycles
+from eitkit.lungs.outcome import Breath, Measures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,26 +27,8 @@ _MOSTLY_RISE = 0.5
 _NARROW = 0.15  # of the body's width; two lungs scatter about their centre by over 0.2 of it
 
 
-class Breath(NamedTuple):
-    """One breath of the global curve. Times are in seconds from the first frame.
-
-    Attributes:
-        start, peak, end: The beginning and the end of inspiration, and the end of expiration.
-        tidal_change: From the start to the peak.
-        end_expiratory_level: The curve at the end.
-        regular: False with a hold, an unusual size or a step of the level.
-    """
-
-    start: float
-    peak: float
-    end: float
-    tidal_change: float
-    end_expiratory_level: float
-    regular: bool
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
+class Analysis(Measures):
     """What `analyse` finds. Shares run from 0 to 1, and whatever cannot be told is None.
 
     docs/lungs.md defines each measure.
@@ -63,26 +46,6 @@ class Analysis:
             `inspiration_seconds`.
         delay_inhomogeneity: Its standard deviation.
     """
-
-    frame_rate: float
-    global_curve: Array
-    breathing: Components
-    heartbeat: Components
-    breaths: tuple[Breath, ...]
-    breaths_per_minute: float | None
-    pulse_per_minute: float | None
-    tidal_image: Array | None = None
-    lung_region: Array | None = None
-    left_share: float | None = None
-    front_share: float | None = None
-    layer_shares: dict[str, float] | None = None
-    quadrant_shares: dict[str, float] | None = None
-    centre_of_ventilation: tuple[float, float] | None = None
-    global_inhomogeneity: float | None = None
-    delay_image: Array | None = None
-    delay_inhomogeneity: float | None = None
-    inspiration_seconds: float | None = None
-    findings: tuple[Finding, ...] = ()
 
     def __repr__(self) -> str:
         def shown(value: float | None, form: str) -> str:

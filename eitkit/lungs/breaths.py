@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import signal
 
-from eitkit.calibration.background import weighted_median
 from eitkit.common.arrays import Array
+from eitkit.common.medians import weighted_median
 
 _LEAST_SHARE = 0.25  # of the usual breath's prominence; less is a heartbeat or a hiccup
 _ABOVE_NOISE = 3.0  # the usual breath stands out by so many standard deviations of the noise

@@ -10,7 +10,7 @@ from eit_meshes import Mesh
 from eitkit.common.arrays import Array
 from eitkit.io import Event
 from eitkit.lungs import regions
-from eitkit.lungs.analysis import Analysis
+from eitkit.lungs.outcome import Measures
 from eitkit.plot import marks
 from eitkit.plot.canvas import panels
 
@@ -23,7 +23,7 @@ _BREATHS_IN_DETAIL = 12
 _MOST_NAMED_EVENTS = 30
 
 
-def overview(analysis: Analysis, mesh: Mesh | None) -> Figure:
+def overview(analysis: Measures, mesh: Mesh | None) -> Figure:
     """Return the global curve beside the tidal image."""
     figure, [unused] = panels(1, 1, (11, 3.4))
     unused.remove()
@@ -34,10 +34,10 @@ def overview(analysis: Analysis, mesh: Mesh | None) -> Figure:
 
 
 def global_curve(
-    ax: Any, analysis: Analysis, events: Sequence[Event] = (), frames: slice = slice(None)
+    ax: Any, analysis: Measures, events: Sequence[Event] = (), frames: slice = slice(None)
 ) -> None:
     """Draw the curve and its breathing part, and mark each breath's start and peak."""
-    times, level = analysis.times[frames], analysis.breathing.level[frames]
+    times, level = _times(analysis)[frames], analysis.breathing.level[frames]
     _line(ax, times, analysis.global_curve[frames], color="0.7", label="as imaged")
     _line(ax, times, level, color="#2166ac", label="breathing")
     breaths = [b for b in analysis.breaths if times[0] <= b.start and b.peak <= times[-1]]
@@ -59,9 +59,11 @@ def global_curve(
     _legend(ax)
 
 
-def regional_curves(axes: Sequence[Any], analysis: Analysis, frames: slice) -> None:
+def regional_curves(
+    axes: Sequence[Any], analysis: Measures, curves: dict[str, Array], frames: slice
+) -> None:
     """Draw the layers into the first axes, the quadrants into the next, and then the heartbeat."""
-    curves, times = analysis.regional_curves(), analysis.times[frames]
+    times = _times(analysis)[frames]
     for ax, names in zip(axes, (regions.LAYERS, regions.QUADRANTS), strict=False):
         for name in names:
             _line(ax, times, curves[name][frames] - curves[name][frames].min(), label=name)
@@ -76,7 +78,7 @@ def regional_curves(axes: Sequence[Any], analysis: Analysis, frames: slice) -> N
     axes[0].figure.supylabel(_LABEL, fontsize="medium")
 
 
-def tidal_image(ax: Any, analysis: Analysis, mesh: Mesh | None) -> None:
+def tidal_image(ax: Any, analysis: Measures, mesh: Mesh | None) -> None:
     """Draw the tidal image, with the edge of the lung region and the centre of ventilation."""
     if analysis.tidal_image is None or analysis.centre_of_ventilation is None:
         ax.text(0.5, 0.5, "no breath", ha="center")
@@ -97,7 +99,7 @@ def tidal_image(ax: Any, analysis: Analysis, mesh: Mesh | None) -> None:
     ax.set_title("tidal image")
 
 
-def delay_image(ax: Any, analysis: Analysis, mesh: Mesh | None) -> None:
+def delay_image(ax: Any, analysis: Measures, mesh: Mesh | None) -> None:
     """Draw the regional ventilation delay, which must be known."""
     assert analysis.delay_image is not None
     values = 100 * analysis.delay_image
@@ -106,14 +108,14 @@ def delay_image(ax: Any, analysis: Analysis, mesh: Mesh | None) -> None:
     ax.set_title("ventilation delay")
 
 
-def detail(analysis: Analysis) -> slice:
+def detail(analysis: Measures) -> slice:
     """Return the frames of a dozen breaths in a row, of which as many as possible are regular."""
     breaths, count = analysis.breaths, _BREATHS_IN_DETAIL
     if len(breaths) <= 2 * count:
-        return slice(0, min(len(analysis.times), _MOST_DRAWN))
+        return slice(0, min(len(_times(analysis)), _MOST_DRAWN))
     first = int(np.convolve([b.regular for b in breaths], np.ones(count), "valid").argmax())
     start, stop = np.searchsorted(
-        analysis.times, [breaths[first].start, breaths[first + count - 1].end]
+        _times(analysis), [breaths[first].start, breaths[first + count - 1].end]
     )
     return slice(start, min(stop + 1, start + _MOST_DRAWN))
 
@@ -123,6 +125,10 @@ def box(shape: tuple[int, ...], mesh: Mesh | None) -> tuple[Array, Array]:
     if mesh is None:
         return np.zeros(2), np.array(shape[::-1], float)
     return mesh.points[:, :2].min(axis=0), mesh.points[:, :2].max(axis=0)
+
+
+def _times(analysis: Measures) -> Array:
+    return np.arange(len(analysis.global_curve)) / analysis.frame_rate
 
 
 def _pixels(

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from eitkit.calibration.background import common_phase
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
 from eitkit.common.reporting import collected_warnings
 from eitkit.imaging import Reconstructor, Recording
 from eitkit.imaging.converted import Converted
 from eitkit.imaging.screening import mean_frame
+from eitkit.instrument.homogeneous import common_phase
 from eitkit.io import Measurement, Setup
 from eitkit.lungs.analysis import Analysis, analysis_of, checked_rate
 

@@ -125,7 +125,7 @@ def _pictures(analysis: Analysis, mesh: Mesh | None, events: Sequence[Event]) ->
     if analysis.delay_image is not None:
         figures.delay_image(axes[1], analysis, mesh)
     regional, axes = private_panels(2 + (analysis.pulse_per_minute is not None), 1, (_WIDTH, 1.8))
-    figures.regional_curves(axes, analysis, detail)
+    figures.regional_curves(axes, analysis, analysis.regional_curves(), detail)
     return {"curve": _png(curve), "tidal": _png(tidal), "regional": _png(regional)}
 
 

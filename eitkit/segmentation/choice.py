@@ -1,18 +1,13 @@
 """Segment an image: as objects on a background or as nested regions, and say if neither fits."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from eitkit.common.arrays import Array
 from eitkit.common.findings import report
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import seeds
 from eitkit.segmentation.fitting import ShapeFit
-from eitkit.segmentation.objects import Segmentation
+from eitkit.segmentation.outcomes import Segmentation
 from eitkit.segmentation.source import SourceImage, require_materials
-
-if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
-    from eitkit.imaging.posing import Posed
 
 # Nested regions are taken if they fit better. They must cut the excess misfit to _CLEARLY_LESS of
 # the objects' if the materials are known, or if they move the log background by _LARGEST_DRIFT,
@@ -20,16 +15,13 @@ if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
 _CLEARLY_LESS, _LARGEST_DRIFT = 0.4, 0.3
 
 
-def segment(
-    posed: "Posed", conductivity: Array, materials: tuple[float, float] | None = None
-) -> Segmentation:
-    """Find the objects, starting from an image of the posed problem; see `Image.segment`."""
+def segment(source: SourceImage, materials: tuple[float, float] | None = None) -> Segmentation:
+    """Find the objects, starting from an image; see `Image.segment`."""
     require_materials(materials)
     with serial_blas():
-        source = SourceImage.of(posed, conductivity)
         fit = ShapeFit(source, materials)
         shapes = fit.settled(seeds.peaks(fit.mesh, fit.graph, source.logs))
-        left, found = source.excess(fit.at(shapes).residual), fit.outcome(shapes, posed.mesh)
+        left, found = source.excess(fit.at(shapes).residual), fit.outcome(shapes, source.mesh)
         if left > source.tolerated or seeds.lie_within_each_other(fit.graph, shapes):
             other = ShapeFit(source, materials)
             regions = other.settled(seeds.nested(fit.mesh, fit.graph, source.logs))
@@ -37,6 +29,6 @@ def segment(
             to_beat = left if plausible else _CLEARLY_LESS * left
             less = source.excess(other.at(regions).residual)
             if less < max(to_beat, source.tolerated):
-                found, left = other.outcome(regions, posed.mesh), less
+                found, left = other.outcome(regions, source.mesh), less
     report(findings := source.findings(left, source.tolerated))
     return replace(found, findings=findings)

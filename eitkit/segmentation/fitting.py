@@ -14,14 +14,15 @@ from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
 from eit_meshes import Mesh
-from eitkit.calibration.background import weighted_median
 from eitkit.common.arrays import Array
+from eitkit.common.medians import weighted_median
 from eitkit.inverse import Point, Prior, gauss_newton, priors
 from eitkit.linalg import NormalSolver
 from eitkit.linalg.dense import forward, product
 from eitkit.segmentation.levelset import Layers, LevelSet
-from eitkit.segmentation.objects import Segmentation, inclusion_of
-from eitkit.segmentation.seeds import SMALLEST, Shape, ball, edge_of
+from eitkit.segmentation.objects import inclusion_of
+from eitkit.segmentation.outcomes import Segmentation
+from eitkit.segmentation.seeds import SMALLEST, Contour, ball, edge_of
 from eitkit.segmentation.source import SourceImage
 
 # Chosen on simulated tanks (`eitkit.cases.kuopio`), the challenge's training targets and KIT4.
@@ -46,7 +47,7 @@ class _Linearised(NamedTuple):
         total: Their sum, plus the noise and the background's drift.
     """
 
-    shapes: list[Shape]
+    shapes: list[Contour]
     point: Point
     covariances: list[Array]
     total: Array
@@ -74,7 +75,7 @@ class ShapeFit:
         signal = np.linalg.norm(self.at([]).compressed_residual)
         self.problem = self.problem.replace(alpha=max(1.0, float(_MODEL_ERROR * signal) ** 2))
 
-    def settled(self, first: list[Shape]) -> list[Shape]:
+    def settled(self, first: list[Contour]) -> list[Contour]:
         """Return the shapes after some rounds of moving, dropping and adding."""
         # Known materials are those of objects, and not of the regions that hold them.
         top = max((shape.layer for shape in first), default=0)
@@ -95,14 +96,14 @@ class ShapeFit:
             shapes, known, before = kept.shapes + added, None if added else kept.point, kept.point
         # A round that has just dropped an object has not been fitted again, and may be much worse.
         least = min(cost for cost, _, _ in outcomes)
-        _, shapes, self.drift = [own for own in outcomes if own[0] <= least + _NEEDED][-1]
+        _, shapes, self.drift = [row for row in outcomes if row[0] <= least + _NEEDED][-1]
         return shapes
 
-    def at(self, shapes: list[Shape]) -> Point:
+    def at(self, shapes: list[Contour]) -> Point:
         """Return the problem of moving these shapes, at its starting point."""
         layers, operators, weights, means, start = [], [], [], [], []
         for group in _by_layer(shapes) or [
-            [Shape(np.full(len(self.graph), -self.graph.extent), 0, 0)]
+            [Contour(np.full(len(self.graph), -self.graph.extent), 0, 0)]
         ]:
             distances, contrasts, expected, _ = map(np.array, zip(*group, strict=True))
             level = distances.max(axis=0)
@@ -120,7 +121,7 @@ class ShapeFit:
         problem = self.problem.replace(prior=prior, map=Layers(layers, self.base))
         return problem.at(np.hstack([*start, self.drift]))
 
-    def moved(self, shapes: list[Shape], known: Point | None = None) -> list[Shape]:
+    def moved(self, shapes: list[Contour], known: Point | None = None) -> list[Contour]:
         """Return the objects after a few steps, in which they may split or vanish.
 
         Args:
@@ -129,9 +130,9 @@ class ShapeFit:
         start, n = known or self.at(shapes), len(self.graph)
         found = gauss_newton(start.problem, start, max_iterations=_STEPS).unknowns
         self.drift, moved = found[-1], []
-        for group, _, own in _layers(shapes, start):
-            for shape, contrast in zip(group, found[own][n:], strict=True):
-                level = found[own][:n]
+        for group, _, part in _layers(shapes, start):
+            for shape, contrast in zip(group, found[part][n:], strict=True):
+                level = found[part][:n]
                 for other in (other for other in group if other is not shape):
                     gap = _GAP * self.graph.extent * (other.contrast * shape.contrast > 0)
                     level = np.minimum(level, shape.distance - other.distance - gap)
@@ -142,20 +143,20 @@ class ShapeFit:
                         moved.append(shape._replace(distance=distance, contrast=contrast))
         return moved
 
-    def pruned(self, shapes: list[Shape]) -> _Linearised:
+    def pruned(self, shapes: list[Contour]) -> _Linearised:
         """Drop the objects whose signal the others could give by changing a little."""
         while True:
             state = self._linearised(shapes)
             costs = [
-                self._cost(self.at(shapes[:k] + shapes[k + 1 :]), state.total - own)
-                for k, own in enumerate(state.covariances)
+                self._cost(self.at(shapes[:k] + shapes[k + 1 :]), state.total - covariance)
+                for k, covariance in enumerate(state.covariances)
             ]
             if not shapes or min(costs) > self._cost(state.point, state.total) + _NEEDED:
                 return state
             weakest = int(np.argmin(costs))
             shapes = shapes[:weakest] + shapes[weakest + 1 :]
 
-    def missing(self, state: _Linearised, layer: int) -> list[Shape]:
+    def missing(self, state: _Linearised, layer: int) -> list[Contour]:
         """Return the small round object that best explains the residual, if it gains enough."""
         mesh, point = self.mesh, state.point
         lower = cholesky(state.total, lower=True)
@@ -175,15 +176,15 @@ class ShapeFit:
             return []
         distance = radii[best] - np.linalg.norm(mesh.points - mesh.centroids[best], axis=1)
         contrast = 2 * np.sign(amounts[best])
-        return [self._of_material(Shape(distance, contrast, contrast, layer))]
+        return [self._of_material(Contour(distance, contrast, contrast, layer))]
 
-    def outcome(self, shapes: list[Shape], mesh: Mesh) -> Segmentation:
+    def outcome(self, shapes: list[Contour], mesh: Mesh) -> Segmentation:
         """Return the shapes as labelled objects, on the mesh before any electrode moved."""
         point, objects = self.at(shapes), []
         background = self.background * float(np.exp(self.drift))
         levels, beneath = np.full((2, mesh.n_nodes), -self.graph.extent), np.zeros(mesh.n_cells)
-        for group, filling, own in _layers(shapes, point):
-            unknowns = point.unknowns[own]
+        for group, filling, part in _layers(shapes, point):
+            unknowns = point.unknowns[part]
             for k, shape in enumerate(group):
                 shares = filling.shares(unknowns) * (filling.owners == k)
                 contrast = shape.contrast + weighted_median(beneath, shares * mesh.volumes)
@@ -197,16 +198,16 @@ class ShapeFit:
         objects.sort(key=lambda item: -item.size)
         return Segmentation(mesh, levels, objects, background, point.parameters)
 
-    def _linearised(self, shapes: list[Shape]) -> _Linearised:
+    def _linearised(self, shapes: list[Contour]) -> _Linearised:
         """Form the Jacobian at these shapes, and carry their priors through it."""
         point, n, covariances = self.at(shapes), len(self.graph), []
         columns = product(point.reduced_jacobian.T, self.root.T)
-        for group, _, own in _layers(shapes, point):
+        for group, _, part in _layers(shapes, point):
             owners = np.argmax([shape.distance for shape in group], axis=0)
             covariances += [
-                self.edge_factor.inverse_form(columns[own][:n] * (owners == k)[:, None])
+                self.edge_factor.inverse_form(columns[part][:n] * (owners == k)[:, None])
                 + self.spread**2 * np.outer(by_contrast, by_contrast)
-                for k, by_contrast in enumerate(columns[own][n:])
+                for k, by_contrast in enumerate(columns[part][n:])
             ]
         noise = self.problem.alpha * np.eye(columns.shape[1])
         drift = np.outer(columns[-1], columns[-1]) / _DRIFT_PRECISION
@@ -222,7 +223,7 @@ class ShapeFit:
         residual = point.compressed_residual
         return float(residual @ np.linalg.solve(covariance, residual)) / 2
 
-    def _of_material(self, shape: Shape) -> Shape:
+    def _of_material(self, shape: Contour) -> Contour:
         """Return the shape with the known contrast of its sign, if there is one."""
         if self.materials is None:
             return shape
@@ -230,12 +231,12 @@ class ShapeFit:
         return shape._replace(contrast=contrast, expected=contrast)
 
 
-def _by_layer(shapes: list[Shape]) -> list[list[Shape]]:
+def _by_layer(shapes: list[Contour]) -> list[list[Contour]]:
     """Return the shapes of each layer that has any. They are always listed layer by layer."""
     return [list(group) for _, group in groupby(shapes, lambda shape: shape.layer)]
 
 
-def _layers(shapes: list[Shape], point: Point) -> Iterator[tuple[list[Shape], LevelSet, slice]]:
+def _layers(shapes: list[Contour], point: Point) -> Iterator[tuple[list[Contour], LevelSet, slice]]:
     """Yield each layer's shapes, its map, and where its unknowns are among the point's."""
     whole = point.problem.map
     assert isinstance(whole, Layers)

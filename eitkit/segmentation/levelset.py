@@ -28,14 +28,14 @@ class Layers(Map):
     background: Array | float
 
     def __call__(self, unknowns: Array) -> Array:
-        factors = [layer(own) for layer, own in self._split(unknowns)]
+        factors = [layer(part) for layer, part in self._split(unknowns)]
         return self.background * np.exp(unknowns[-1]) * np.prod(factors, axis=0)
 
     def derivative(self, unknowns: Array) -> Matrix:
         values = self(unknowns)
         blocks = [
-            sparse.diags_array(values / layer(own)) @ layer.derivative(own)
-            for layer, own in self._split(unknowns)
+            sparse.diags_array(values / layer(part)) @ layer.derivative(part)
+            for layer, part in self._split(unknowns)
         ]
         matrix = sparse.hstack([*blocks, sparse.csr_array(values[:, None])], "csc")
         matrix.eliminate_zeros()
@@ -48,7 +48,7 @@ class Layers(Map):
         return [slice(*ends) for ends in pairwise(stops)]
 
     def _split(self, unknowns: Array) -> Iterator[tuple["LevelSet", Array]]:
-        return zip(self.layers, (unknowns[own] for own in self.slices), strict=True)
+        return zip(self.layers, (unknowns[part] for part in self.slices), strict=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,11 @@
-"""The outcome of a segmentation."""
+"""One object of a segmentation, as a best fit or as draws."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
-from eitkit.common.findings import Finding
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from eitkit.segmentation.sampling.posterior import Posterior
 
 
 class Inclusion(NamedTuple):
@@ -24,54 +17,37 @@ class Inclusion(NamedTuple):
     conductivity: float
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Segmentation:
-    """Objects of constant conductivity on a background; `Image.segment` makes it.
+class UncertainInclusion(NamedTuple):
+    """One object of a `Posterior`, with its position and size in each draw.
 
     Attributes:
-        mesh: The model's.
-        levels: (2, n_nodes) functions that are positive inside the resistive objects, and inside
-            the conductive ones.
-        objects: The largest first. A region's size includes the objects that are nested in it.
-        background: In S/m.
-        conductivity: Per cell, in S/m.
-        findings: One if the shapes explain the readings much worse than the image does.
-        posterior: If they were sampled, the posterior that these labels are the best guess of.
+        label: 1 for resistive, 2 for conductive.
+        probability: The share of the draws that have it.
+        positions, sizes, conductivities: (k, dim) centres in metres, (k,) areas or volumes, and
+            (k,) S/m, from those k draws. The first two are widened by the errors that
+            all draws share.
     """
 
-    mesh: Mesh
-    levels: Array
-    objects: list[Inclusion]
-    background: float
-    conductivity: Array
-    findings: tuple[Finding, ...] = ()
-    posterior: "Posterior | None" = None
+    label: int
+    probability: float
+    positions: Array
+    sizes: Array
+    conductivities: Array
 
-    def __repr__(self) -> str:
-        lines = [f"Segmentation of {len(self.objects)} objects in {self.background:.3g} S/m"]
-        for label, position, size, conductivity in self.objects:
-            place = ", ".join(f"{x:.3g}" for x in position)
-            lines.append(
-                f"  {('resistive', 'conductive')[label - 1]} at ({place}) m: "
-                f"{size:.3g} m{'²³'[self.mesh.dim - 2]}, {conductivity:.3g} S/m"
-            )
-        return "\n".join(lines)
+    def position_interval(self, level: float = 0.9) -> Array:
+        """Return (dim, 2) bounds, each pair of which holds its coordinate with this probability."""
+        return _interval(self.positions, level).T
+
+    def size_interval(self, level: float = 0.9) -> Array:
+        """Return the (2,) bounds that hold the area or volume with this probability."""
+        return _interval(self.sizes, level)
 
     @property
-    def labels(self) -> Array:
-        """(n_cells,) 0 for the background, 1 for resistive and 2 for conductive objects."""
-        return labels_of(self.levels[:, self.mesh.cells].mean(axis=2))
-
-    def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
-        """Return (n, n) labels at the positions of `mesh.grid`; 0 outside the body."""
-        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z, square=square), "node")
-        return (labels_of((matrix @ self.levels.T).T) * inside).reshape(n, n)
-
-    def plot(self, **options: Any) -> "Figure":
-        """Draw the labels and return the figure; the options are those of `plot.labels`."""
-        from eitkit import plot
-
-        return plot.labels(self.mesh, self.grid(512), **options)
+    def typical(self) -> Inclusion:
+        """The object with the medians of the draws."""
+        position = tuple(np.median(self.positions, axis=0).tolist())
+        medians = (float(np.median(draws)) for draws in (self.sizes, self.conductivities))
+        return Inclusion(self.label, position, *medians)
 
 
 def inclusion_of(mesh: Mesh, label: int, shares: Array, conductivity: float) -> Inclusion:
@@ -81,6 +57,9 @@ def inclusion_of(mesh: Mesh, label: int, shares: Array, conductivity: float) -> 
     return Inclusion(label, position, float(amounts.sum()), conductivity)
 
 
-def labels_of(levels: Array) -> Array:
-    """Return 0, 1 or 2 for (2, ...) values of the two kinds' level functions."""
-    return np.where(levels.max(axis=0) > 0, 1 + levels.argmax(axis=0), 0).astype(np.uint8)
+def _interval(values: Array, level: float) -> Array:
+    if not 0 < level < 1:
+        raise ValueError(
+            f"level must be a probability between 0 and 1, such as 0.9, not {level!r}."
+        )
+    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")

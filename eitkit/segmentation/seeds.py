@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eit_meshes import Graph, Mesh
-from eitkit.calibration.background import rim_level, weighted_median
 from eitkit.common.arrays import Array
+from eitkit.common.medians import rim_level, weighted_median
 from eitkit.segmentation.levelset import signed_distance
 
 # Chosen on simulated tanks (`eitkit.cases.kuopio`), the challenge's training targets and KIT4.
@@ -26,7 +26,7 @@ _PLATEAU = 0.3  # a median over this radius keeps regions, and removes the objec
 _MOST_SAMPLES = 3000  # nodes that those medians are taken of
 
 
-class Shape(NamedTuple):
+class Contour(NamedTuple):
     """An object or a region.
 
     Attributes:
@@ -56,7 +56,7 @@ def against_background(graph: Graph, logs: Array) -> tuple[float, Array]:
     return bulk, np.where(beyond & ~_enclosed(graph, ~like_the_rim), rim, logs) - bulk
 
 
-def peaks(mesh: Mesh, graph: Graph, logs: Array, layer: int = 0) -> list[Shape]:
+def peaks(mesh: Mesh, graph: Graph, logs: Array, layer: int = 0) -> list[Contour]:
     """Return each separate peak of nodal log contrasts, cut at a share of its own height."""
     shapes, strengths = [], np.tanh(logs / 2)
     faintest, least = _FAINTEST * np.abs(strengths).max(), ball(SMALLEST * graph.extent, graph.dim)
@@ -68,15 +68,17 @@ def peaks(mesh: Mesh, graph: Graph, logs: Array, layer: int = 0) -> list[Shape]:
         for peak in summits[np.argsort(-heights[summits])]:
             above = heights - _EDGE * heights[peak]
             pieces = graph.pieces(above > 0)
-            own = pieces == pieces[peak]
-            if not taken[own].any() and graph.masses[own].sum() > least / 4:
-                taken |= own
-                for part in _parts(graph, own, heights > _WAIST * heights[peak]):
-                    shapes.append(Shape(edge_of(mesh, above, part), logs[peak], logs[peak], layer))
+            nodes = pieces == pieces[peak]
+            if not taken[nodes].any() and graph.masses[nodes].sum() > least / 4:
+                taken |= nodes
+                for part in _parts(graph, nodes, heights > _WAIST * heights[peak]):
+                    shapes.append(
+                        Contour(edge_of(mesh, above, part), logs[peak], logs[peak], layer)
+                    )
     return shapes
 
 
-def nested(mesh: Mesh, graph: Graph, logs: Array) -> list[Shape]:
+def nested(mesh: Mesh, graph: Graph, logs: Array) -> list[Contour]:
     """Return the image's large regions, and as a second layer the peaks that stand out of them."""
     samples = np.arange(0, len(graph), 1 + len(graph) // _MOST_SAMPLES)
     places = KDTree(graph.positions[samples])
@@ -93,22 +95,22 @@ def nested(mesh: Mesh, graph: Graph, logs: Array) -> list[Shape]:
         level = weighted_median(logs[inside], graph.masses[inside])
         shares = np.maximum(logs / level, (region.distance > _PLATEAU * graph.extent / 3) * 1.0)
         pieces = graph.pieces(shares > 0.5)
-        own = (shares > 0.5) & np.isin(pieces, pieces[inside])
-        own |= _enclosed(graph, own)
-        regions.append(Shape(edge_of(mesh, np.abs(shares - 0.5), own), level, level))
-        rest[own] = logs[own] - level
+        nodes = (shares > 0.5) & np.isin(pieces, pieces[inside])
+        nodes |= _enclosed(graph, nodes)
+        regions.append(Contour(edge_of(mesh, np.abs(shares - 0.5), nodes), level, level))
+        rest[nodes] = logs[nodes] - level
     return regions + peaks(mesh, graph, rest, layer=1) if regions else peaks(mesh, graph, logs)
 
 
-def lie_within_each_other(graph: Graph, shapes: list[Shape]) -> bool:
+def lie_within_each_other(graph: Graph, shapes: list[Contour]) -> bool:
     """Return whether one of the shapes lies in a hole of another."""
     insides = [shape.distance > 0 for shape in shapes]
-    return any((_enclosed(graph, own) & np.any(insides, axis=0)).any() for own in insides)
+    return any((_enclosed(graph, inside) & np.any(insides, axis=0)).any() for inside in insides)
 
 
-def edge_of(mesh: Mesh, level: Array, own: Array) -> Array:
-    """Return the signed distance from the zero set of `level` round the nodes `own`."""
-    return signed_distance(mesh, np.where(own, level, -np.abs(level)))
+def edge_of(mesh: Mesh, level: Array, nodes: Array) -> Array:
+    """Return the signed distance from the zero set of `level` round the flagged nodes."""
+    return signed_distance(mesh, np.where(nodes, level, -np.abs(level)))
 
 
 def ball(radius: float, dim: int) -> float:
@@ -116,19 +118,20 @@ def ball(radius: float, dim: int) -> float:
     return np.pi * radius**dim * (dim + 1) / 3
 
 
-def _parts(graph: Graph, own: Array, high: Array) -> Iterator[Array]:
+def _parts(graph: Graph, nodes: Array, high: Array) -> Iterator[Array]:
     """Yield the object's nodes, divided among its large high parts if it has several."""
-    cores = np.flatnonzero(own & high)
-    labels = graph.pieces(own & high)[cores]
-    large = np.bincount(labels, graph.masses[cores])[labels] > _LARGE_PART * graph.masses[own].sum()
+    cores = np.flatnonzero(nodes & high)
+    labels = graph.pieces(nodes & high)[cores]
+    sizes = np.bincount(labels, graph.masses[cores])[labels]
+    large = sizes > _LARGE_PART * graph.masses[nodes].sum()
     if len(np.unique(labels[large])) < 2:
-        yield own
+        yield nodes
         return
     nearest = labels[large][KDTree(graph.positions[cores[large]]).query(graph.positions)[1]]
-    yield from (own & (nearest == label) for label in np.unique(labels[large]))
+    yield from (nodes & (nearest == label) for label in np.unique(labels[large]))
 
 
-def _enclosed(graph: Graph, own: Array) -> Array:
+def _enclosed(graph: Graph, region: Array) -> Array:
     """Return the nodes that a region cuts off from the body's surface."""
-    pieces = graph.pieces(~own)
-    return ~own & ~np.isin(pieces, pieces[~own & (np.asarray(graph.exposures) > 0)])
+    pieces = graph.pieces(~region)
+    return ~region & ~np.isin(pieces, pieces[~region & (np.asarray(graph.exposures) > 0)])

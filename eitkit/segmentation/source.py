@@ -1,20 +1,20 @@
 """The image that is segmented: its background, its problem on cells, and how well it fits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from eit_meshes import Mesh
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
+from eitkit.instrument import Nuisance
+from eitkit.instrument.electronics import Electronics
 from eitkit.inverse import Problem
 from eitkit.inverse.priors.penalties import Square
 from eitkit.segmentation import seeds
-
-if TYPE_CHECKING:  # `imaging` imports this package, for `Image.segment`
-    from eitkit.imaging.posing import Posed
 
 # The excess is the root of what shapes add to the image's squared residual. It is too large if it
 # passes the image's residual and a small share of the signal, which is a flat image's excess; or a
@@ -37,32 +37,44 @@ class SourceImage:
     """An image, and the problem that it solves.
 
     Attributes:
-        background: In S/m.
-        structure: That of the reference, as a factor on the background.
-        logs: (n_nodes,) the image's log contrasts to the two.
-        residual: The norm of the image's whitened residual.
+        mesh: The model's, before any electrode was moved.
+        conductivity: The image, in S/m.
+        structure: That of the background, as a factor.
+        nuisances, electronics, noise: As in `imaging.ErrorModel`.
     """
 
     problem: Problem
-    background: float
-    structure: Array | None
-    logs: Array
-    residual: float
+    mesh: Mesh
+    conductivity: Array
+    structure: Array | None = None
+    nuisances: Sequence[Nuisance] = ()
+    electronics: Electronics | None = None
+    noise: Array | None = None
 
-    @classmethod
-    def of(cls, posed: "Posed", conductivity: Array) -> "SourceImage":
-        """Return the source for an image of a posed problem."""
-        problem, mesh = posed.problem, posed.mesh
-        structure = None if posed.errors is None else posed.errors.unknowns.structure
-        logs = np.log(conductivity if structure is None else conductivity / structure)
-        level, logs = seeds.against_background(mesh.graph("node"), mesh.on_nodes(logs))
-        predicted = problem.model.evaluate(conductivity).prediction
-        residual = float(np.linalg.norm(problem.weigh(predicted - problem.readings)))
-        return cls(problem, float(np.exp(level)), structure, logs, residual)
+    @property
+    def background(self) -> float:
+        """The conductivity that the objects lie on, in S/m, apart from the structure."""
+        return float(np.exp(self._contrasts[0]))
+
+    @property
+    def logs(self) -> Array:
+        """(n_nodes,) the image's log contrasts to the background and its structure."""
+        return self._contrasts[1]
+
+    @cached_property
+    def residual(self) -> float:
+        """The norm of the image's whitened residual."""
+        predicted = self.model.predict(self.conductivity)
+        return float(np.linalg.norm(self.problem.weigh(predicted - self.problem.readings)))
+
+    @cached_property
+    def _contrasts(self) -> tuple[float, Array]:
+        logs = np.log(self.conductivity / (1 if self.structure is None else self.structure))
+        return seeds.against_background(self.mesh.graph("node"), self.mesh.on_nodes(logs))
 
     @property
     def model(self) -> CEM:
-        """The problem's."""
+        """The problem's model."""
         assert isinstance(self.problem.model, CEM)
         return self.problem.model
 
@@ -71,8 +83,8 @@ class SourceImage:
         """The conductivity that the objects lie on: one value, or one per cell."""
         if self.structure is None:
             return self.background
-        own = self.background * self.structure
-        return own[self.model.mesh.cells].mean(axis=1) if self.model.basis == "node" else own
+        values = self.background * self.structure
+        return values[self.model.mesh.cells].mean(axis=1) if self.model.basis == "node" else values
 
     @cached_property
     def on_cells(self) -> Problem:

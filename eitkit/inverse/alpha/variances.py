@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from eitkit.common.arrays import Array
 from eitkit.linalg import dense
@@ -49,6 +50,16 @@ class Templates:
         """The (n,) variances."""
         return self.shapes @ self.weights + self.floor
 
+    def beside(self, other: "Templates") -> "Templates":
+        """Return the templates of these values and then of the other ones."""
+        both = self, other
+        return Templates(
+            block_diag(self.shapes, other.shapes),
+            np.append(self.weights, other.weights),
+            np.concatenate([np.broadcast_to(part.floor, len(part.shapes)) for part in both]),
+            np.concatenate([np.broadcast_to(part.ceiling, len(part.weights)) for part in both]),
+        )
+
     def updated(self, squares: Array, counts: Array) -> "Templates":
         """Return the templates after one step of MacKay's rule.
 
@@ -63,7 +74,7 @@ class Templates:
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class NoiseVariances:
     """The variances of the errors e.
 
     Attributes:
@@ -95,8 +106,8 @@ class Fit:
     """
 
     signal: Templates
-    noise: Errors
-    next_noise: Callable[[], Errors]
+    noise: NoiseVariances
+    next_noise: Callable[[], NoiseVariances]
     coefficients: Array
     determined: Array
     evidence: float
@@ -104,7 +115,7 @@ class Fit:
 
 
 def fit_variances(
-    data: Array, columns: Array, signal: Templates, noise: Errors, rounds: int
+    data: Array, columns: Array, signal: Templates, noise: NoiseVariances, rounds: int
 ) -> Fit:
     """Improve the templates' weights, and widen the variance of outliers.
 
@@ -156,7 +167,7 @@ class _Posterior(NamedTuple):
 class _Regression:
     """The data and the columns F under one noise, with its normal equations."""
 
-    def __init__(self, data: Array, columns: Array, noise: Errors) -> None:
+    def __init__(self, data: Array, columns: Array, noise: NoiseVariances) -> None:
         self.noise, self._data, self._columns = noise, data, columns
         self._deviations = noise.deviations
         self.normal = dense.gram(columns, 1 / self._deviations)
@@ -165,10 +176,9 @@ class _Regression:
     def posterior(self, signal: Templates) -> _Posterior:
         """Return the posterior of coefficients with these variances D²."""
         deviations = np.sqrt(signal.variances)
-        precision = self.normal * deviations  # I + D Fᵀ N⁻¹ F D, built in place
+        precision = self.normal * deviations  # D Fᵀ N⁻¹ F D, built in place
         precision *= deviations[:, None]
-        precision.flat[:: len(precision) + 1] += 1
-        root = dense.inverse_transposed(dense.cholesky(precision))
+        root = dense.inverse_transposed(dense.cholesky_plus_identity(precision))
         determined = np.maximum(1 - np.einsum("jk,jk->k", root, root), 0)
         standardised = (root @ (deviations * self._projected)) @ root
         return _Posterior(deviations, standardised, root, determined)
@@ -180,7 +190,7 @@ class _Regression:
         logs = np.log(posterior.root.diagonal()).sum() - np.log(self._deviations).sum()
         return float(logs - squares / 2)
 
-    def updated_noise(self, posterior: _Posterior) -> Errors:
+    def updated_noise(self, posterior: _Posterior) -> NoiseVariances:
         """Return the noise after one step of MacKay's rule, with its outliers found anew.
 
         A datum is an outlier if the others predict it badly. The scale for that is a median, which
@@ -196,7 +206,7 @@ class _Regression:
         # the inflation, plus that of the others' prediction, 1/free − 1.
         left_out = (residual / free) ** 2 * inflation
         excess = left_out / (1 + inflation * (1 / free - 1)) / max(limit, 1e-300)
-        updated = Errors(
+        updated = NoiseVariances(
             self.noise.templates.updated(np.minimum(scores, limit) * free, free),
             np.clip(excess, 1, _LARGEST_WIDENING) ** 2,
         )

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from eit_protocols import Protocol
-from eitkit.calibration.conventions import OVERRULE
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
+from eitkit.screening.conventions import OVERRULE
 
 _LARGEST_IN_MEMORY = 200_000_000  # bytes of readings
 _RECORDS_AT_ONCE = 1024

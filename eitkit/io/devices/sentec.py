@@ -12,12 +12,12 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from eit_protocols import Protocol, from_abmn
-from eitkit.calibration import ring
-from eitkit.calibration.background import common_phase
-from eitkit.calibration.conventions import misfit_of
 from eitkit.common.arrays import Array
+from eitkit.instrument.homogeneous import common_phase
 from eitkit.io.devices import records
 from eitkit.io.measurement import Event, Measurement
+from eitkit.screening import ring
+from eitkit.screening.conventions import misfit_of
 
 MARKS = {b"\0\0\0\2": 2, b"\0\0\0\3": 3, b"\4\0\0\0": 4}
 """A file's first bytes, and its version."""

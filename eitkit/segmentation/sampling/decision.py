@@ -33,11 +33,11 @@ def best_levels(shapes: Shapes, draws: Sequence[Array]) -> Array:
         return shares.reshape(-1, _GRID, _GRID)
 
     best = []
-    for own in at_nodes.swapaxes(0, 1):
+    for levels in at_nodes.swapaxes(0, 1):
         # The quantile of the distances from the edges is positive just where so many draws are.
-        options = np.quantile(own, 1 - np.array(_THRESHOLDS), axis=0)
+        options = np.quantile(levels, 1 - np.array(_THRESHOLDS), axis=0)
         options = np.vstack([options, np.full(mesh.n_nodes, -shapes.extent)])
-        truths = masks(own)
+        truths = masks(levels)
         best.append(
             options[np.argmax([similarity(mask, truths).mean() for mask in masks(options)])]
         )
@@ -46,7 +46,7 @@ def best_levels(shapes: Shapes, draws: Sequence[Array]) -> Array:
 
 def _levels(shapes: Shapes, objects: Array, positions: Array) -> Array:
     levels = np.full((2, len(positions)), -shapes.extent)
-    for own in objects:
-        kind = levels[int(own[CONTRAST] > 0)]
-        np.maximum(kind, shapes.levels(own, positions), out=kind)
+    for parameters in objects:
+        kind = levels[int(parameters[CONTRAST] > 0)]
+        np.maximum(kind, shapes.levels(parameters, positions), out=kind)
     return levels

@@ -1,7 +1,6 @@
 """Follow each labelled object through the draws, for its probability and its intervals."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -9,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
-from eitkit.segmentation.objects import Inclusion, inclusion_of
+from eitkit.segmentation.objects import Inclusion, UncertainInclusion, inclusion_of
 from eitkit.segmentation.sampling.likelihood import State
 from eitkit.segmentation.sampling.shapes import CONTRAST
 from eitkit.segmentation.seeds import ball
@@ -25,43 +24,10 @@ _WIDENING = 1.25  # for modes that the search has missed, and for draws that sto
 _JAGGED, _HOLLOWNESS = 0.5, 0.05
 
 
-class UncertainInclusion(NamedTuple):
-    """One object of a `Posterior`, with its position and size in each draw.
-
-    Attributes:
-        label: 1 for resistive, 2 for conductive.
-        probability: The share of the draws that have it.
-        positions, sizes, conductivities: (k, dim) centres in metres, (k,) areas or volumes, and
-            (k,) S/m, from those k draws. The first two are widened by the errors that
-            all draws share.
-    """
-
-    label: int
-    probability: float
-    positions: Array
-    sizes: Array
-    conductivities: Array
-
-    def position_interval(self, level: float = 0.9) -> Array:
-        """Return (dim, 2) bounds, each pair of which holds its coordinate with this probability."""
-        return _interval(self.positions, level).T
-
-    def size_interval(self, level: float = 0.9) -> Array:
-        """Return the (2,) bounds that hold the area or volume with this probability."""
-        return _interval(self.sizes, level)
-
-    @property
-    def typical(self) -> Inclusion:
-        """The object with the medians of the draws."""
-        position = tuple(np.median(self.positions, axis=0).tolist())
-        medians = (float(np.median(own)) for own in (self.sizes, self.conductivities))
-        return Inclusion(self.label, position, *medians)
-
-
 def inclusions(state: State, mesh: Mesh) -> list[Inclusion]:
     """Return a draw's objects, with those of one kind that overlap joined."""
     labels, visible = 1 + (state.objects[:, CONTRAST] > 0), state.shares * state.uncovered
-    touching = np.array([(own * state.shares).max(axis=1) > _JOINED for own in state.shares], bool)
+    touching = np.array([(row * state.shares).max(axis=1) > _JOINED for row in state.shares], bool)
     touching = touching.reshape(len(labels), len(labels)) & (labels == labels[:, None])
     count, pieces = connected_components(touching, directed=False)
     found = []
@@ -95,19 +61,19 @@ def followed(
         width: That of the mesh's cells.
     """
     matched: list[list[Inclusion]] = [[] for _ in objects]
-    for own in draws if objects else ():
-        distances = np.array([[_distance(a, b) for b in own] for a in objects])
+    for items in draws if objects else ():
+        distances = np.array([[_distance(a, b) for b in items] for a in objects])
         for i, j in zip(*linear_sum_assignment(np.minimum(distances, _FARTHEST)), strict=True):
-            matched[i] += [own[j]] if distances[i, j] < _FARTHEST else []
+            matched[i] += [items[j]] if distances[i, j] < _FARTHEST else []
     found = []
-    for own in filter(None, matched):
-        labels, positions, sizes, values = map(np.array, zip(*own, strict=True))
-        growth = rng.normal(0, _EDGE_ERROR * width / np.array([_radius(item) for item in own]))
+    for items in filter(None, matched):
+        labels, positions, sizes, values = map(np.array, zip(*items, strict=True))
+        growth = rng.normal(0, _EDGE_ERROR * width / np.array([_radius(item) for item in items]))
         positions = _widened(rng.normal(positions, _EDGE_ERROR * width))
-        hollows = rng.exponential(_HOLLOWNESS, len(own)) * (rng.random(len(own)) < _JAGGED)
+        hollows = rng.exponential(_HOLLOWNESS, len(items)) * (rng.random(len(items)) < _JAGGED)
         dim = positions.shape[1]
         sizes = np.exp(_widened(np.log(sizes) + dim * growth) - dim * hollows)
-        share = len(own) / len(draws)
+        share = len(items) / len(draws)
         found.append(UncertainInclusion(int(labels[0]), share, positions, sizes, values))
     return found
 
@@ -124,11 +90,3 @@ def _radius(item: Inclusion) -> float:
 def _distance(first: Inclusion, second: Inclusion) -> float:
     apart = float(np.linalg.norm(np.subtract(first.position, second.position)))
     return apart / (_radius(first) + _radius(second)) if first.label == second.label else np.inf
-
-
-def _interval(values: Array, level: float) -> Array:
-    if not 0 < level < 1:
-        raise ValueError(
-            f"level must be a probability between 0 and 1, such as 0.9, not {level!r}."
-        )
-    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")

@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from eitkit.calibration.background import scaling_power
 from eitkit.common.arrays import Array
 from eitkit.common.lazy import lazy
 from eitkit.forward import CEM, Fields
+from eitkit.instrument.homogeneous import scaling_power
 from eitkit.inverse import Problem
 from eitkit.linalg.dense import product
 from eitkit.segmentation.sampling.shapes import CONTRAST, Footprint, Shapes
@@ -33,7 +33,7 @@ class Likelihood:
         self.model, self.shapes, mesh = problem.model, shapes, problem.model.mesh
         self.problem = problem
         self.background = np.full(mesh.n_cells, background)
-        self.rows, self.root, self.data = compressed(problem)
+        self.rows, self.root, self.data = _compressed(problem)
         on_wall = np.zeros(mesh.n_nodes, bool)
         on_wall[mesh.boundary_facets] = True
         self.wall = on_wall[mesh.cells].max(axis=1).astype(float)
@@ -52,7 +52,7 @@ class Likelihood:
         return State(self, objects, drift)
 
 
-def compressed(problem: Problem) -> tuple[Array, Array, Array]:
+def _compressed(problem: Problem) -> tuple[Array, Array, Array]:
     """Return rows, R and d, such that the misfit is |R prediction[rows] − d|² plus a constant."""
     model = problem.model
     if model.redundancy is None:
@@ -93,7 +93,7 @@ class State:
     @lazy
     def footprints(self) -> list[Footprint]:
         """The cells of each object."""
-        return [self.likelihood.shapes.footprint(own) for own in self.objects]
+        return [self.likelihood.shapes.footprint(parameters) for parameters in self.objects]
 
     @lazy
     def shares(self) -> Array:
@@ -129,15 +129,18 @@ class State:
     @lazy
     def residual(self) -> Array:
         """The compressed and whitened residual."""
-        own = self.likelihood
-        return own.root @ (np.exp(self.drift) * self.fields.prediction[own.rows]) - own.data
+        likelihood = self.likelihood
+        return (
+            likelihood.root @ (np.exp(self.drift) * self.fields.prediction[likelihood.rows])
+            - likelihood.data
+        )
 
     def signals(self, changes: sparse.csc_array, mix: Array | None = None) -> Array:
         """Return how the independent readings respond to changes @ mix of the polarisation."""
-        own = self.likelihood
+        likelihood = self.likelihood
         scaled = changes.copy()
         scaled.data *= (2 * self.conductivity / (1 - self.polarisation**2))[changes.indices]
-        transposed = self.fields.jacobian(scaled, own.rows).T
+        transposed = self.fields.jacobian(scaled, likelihood.rows).T
         transposed = transposed if mix is None else product(mix.T, transposed)
         return np.exp(self.drift) * transposed.T
 
@@ -155,20 +158,20 @@ class State:
             return by_drift
         shapes, (count, size) = self.likelihood.shapes, self.objects.shape
         varies = shapes.contrasts(self.objects) == self.objects[:, CONTRAST]
-        edges = np.unique(np.concatenate([own.cells[own.edge] for own in self.footprints]))
+        edges = np.unique(np.concatenate([part.cells[part.edge] for part in self.footprints]))
         mix = np.zeros((len(edges) + count, count, size))
         cells, values, beneath = [edges], [np.ones(len(edges))], 0 * self.polarisation
-        for k, (own, full) in enumerate(
+        for k, (footprint, full) in enumerate(
             zip(self.footprints, shapes.polarisations(self.objects), strict=True)
         ):
-            edge, free = own.cells[own.edge], self.uncovered[k]
+            edge, free = footprint.cells[footprint.edge], self.uncovered[k]
             jump = (full - beneath[edge]) * free[edge]
-            mix[np.searchsorted(edges, edge), k] = jump[:, None] * own.slopes
+            mix[np.searchsorted(edges, edge), k] = jump[:, None] * footprint.slopes
             mix[len(edges) + k, k, CONTRAST] = varies[k] * (1 - full**2) / 2
-            cells.append(own.cells)
-            values.append(own.shares * free[own.cells])
-            beneath[own.cells] += own.shares * (full - beneath[own.cells])
-        starts = np.append(np.arange(len(edges)), np.cumsum([len(own) for own in cells]))
+            cells.append(footprint.cells)
+            values.append(footprint.shares * free[footprint.cells])
+            beneath[footprint.cells] += footprint.shares * (full - beneath[footprint.cells])
+        starts = np.append(np.arange(len(edges)), np.cumsum([len(part) for part in cells]))
         arrays = np.concatenate(values), np.concatenate(cells), starts
         changes = sparse.csc_array(arrays, (len(beneath), len(mix)))
         return np.hstack([self.signals(changes, mix.reshape(len(mix), -1)), by_drift])
@@ -176,20 +179,20 @@ class State:
     @lazy
     def overlaps(self) -> tuple[Array, Array]:
         """The prior against overlaps, as residuals whose squares level off, and their Jacobian."""
-        own, (count, size) = self.likelihood, self.objects.shape
-        others, signs = np.vstack([self.shares, own.wall]), np.sign(self.objects[:, CONTRAST])
-        residuals, rows = [], []
+        masses, footprints, wall = self.likelihood.masses, self.footprints, self.likelihood.wall
+        others, signs = np.vstack([self.shares, wall]), np.sign(self.objects[:, CONTRAST])
+        (count, size), residuals, rows = self.objects.shape, [], []
         for i, j in combinations(range(count + 1), 2):
-            cells = self.footprints[i].cells
-            if not (overlap := (own.masses[cells] * others[j][cells]) @ self.footprints[i].shares):
+            cells = footprints[i].cells
+            if not (overlap := (masses[cells] * others[j][cells]) @ footprints[i].shares):
                 continue
             loss, scale = _AT_THE_WALL
             if j < count:
                 loss, scale = _ON_ITS_LIKE if signs[i] == signs[j] else _ON_THE_OTHER_KIND
             level, row = np.tanh(overlap / scale), np.zeros((count, size))
-            for k, other in ((i, j), (j, i))[: 1 + (j < count)]:
-                edge = self.footprints[k].cells[self.footprints[k].edge]
-                row[k] = (own.masses[edge] * others[other][edge]) @ self.footprints[k].slopes
+            for k, other in [(i, j), (j, i)] if j < count else [(i, j)]:
+                edge = footprints[k].cells[footprints[k].edge]
+                row[k] = (masses[edge] * others[other][edge]) @ footprints[k].slopes
             residuals.append(np.sqrt(2 * loss) * level)
             rows.append(np.append(np.sqrt(2 * loss) * (1 - level**2) / scale * row, 0))
         return np.array(residuals), np.reshape(rows, (len(rows), count * size + 1))

@@ -123,7 +123,10 @@ class _Fit:
         )
 
     def descend(self, mode: Mode, steps: int, hopeless: float) -> Mode:
-        """Take Levenberg–Marquardt steps, with Nielsen's rule for the damping."""
+        """Take Levenberg–Marquardt steps, with Nielsen's rule for the damping.
+
+        `inverse.minimise` would shorten a failed step rather than turn it, which finds worse modes.
+        """
         damping, work = _FIRST_DAMPING, 2
         for taken in range(steps):
             cost, gradient, hessian = mode.quadratic(self.variance)

@@ -42,7 +42,9 @@ class Moves:
             "split": 0 < count < MOST_OBJECTS,
             "merge": bool(self._alike),
         }
-        chances = np.array([own * possible.get(name, count > 0) for name, own in _CHANCES.items()])
+        chances = np.array(
+            [odds * possible.get(name, count > 0) for name, odds in _CHANCES.items()]
+        )
         return getattr(self, self.rng.choice(list(_CHANCES), p=chances / chances.sum()))()
 
     def birth(self) -> Array:

@@ -1,31 +1,25 @@
 """From an image to the posterior over shapes: search, estimate the errors anew, and draw."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from eit_meshes import Mesh
 from eit_meshes.checks import require_count
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import seeds
 from eitkit.segmentation.fitting import ShapeFit
-from eitkit.segmentation.objects import Segmentation, labels_of
+from eitkit.segmentation.outcomes import Posterior, Segmentation, labels_of
 from eitkit.segmentation.sampling import intervals
 from eitkit.segmentation.sampling.decision import best_levels
-from eitkit.segmentation.sampling.errors import Errors
+from eitkit.segmentation.sampling.errors import refitted
 from eitkit.segmentation.sampling.likelihood import Likelihood, State
 from eitkit.segmentation.sampling.modes import find_mode
 from eitkit.segmentation.sampling.moves import MOST_OBJECTS
-from eitkit.segmentation.sampling.posterior import Posterior
 from eitkit.segmentation.sampling.search import Search
 from eitkit.segmentation.sampling.shapes import CONTRAST, RADIUS, Shapes
 from eitkit.segmentation.source import SourceImage, require_materials
-
-if TYPE_CHECKING:  # `imaging` imports this package
-    from eitkit.imaging.posing import Posed
 
 # The solves and Jacobians of each stage of the search. The errors are estimated anew between them,
 # and so many modes are carried over.
@@ -37,37 +31,32 @@ _SHRINKING = 0.3  # of the log radius in the start with balls, so that close one
 
 
 def sample(
-    posed: "Posed",
-    conductivity: Array,
+    source: SourceImage,
     materials: tuple[float, float] | None = None,
     *,
     draws: int = 100,
     effort: float = 1.0,
     seed: int = 0,
 ) -> Posterior:
-    """Sample the objects, starting from an image of the posed problem; see `Image.posterior`."""
+    """Sample the objects, starting from an image; see `Image.posterior`."""
     require_materials(materials)
     require_count("draws", draws, 2, _MOST_DRAWS)
     require_count("seed", seed, 0, 2**62)
     if not 0 < effort <= _MOST_EFFORT:
         raise ValueError(f"effort must be above 0 and at most {_MOST_EFFORT}, not {effort!r}.")
-    rng, known = np.random.default_rng(seed), posed.errors
+    rng = np.random.default_rng(seed)
     with serial_blas():
-        source = SourceImage.of(posed, conductivity)
-        problem, shapes = source.on_cells, Shapes(source.model.mesh, materials)
-        errors = Errors(problem.readings, None, None, True)
-        if known is not None:
-            errors = Errors(problem.readings, known.electronics, known.known_noise, known.calibrate)
-        search = Search(Likelihood(problem, source.base, shapes), _starts(shapes, source))
+        shapes = Shapes(source.model.mesh, materials)
+        search = Search(Likelihood(source.on_cells, source.base, shapes), _starts(shapes, source))
         search.run(effort * _FIRST_WORK, rng)
         for work in _LATER_WORK:
-            refit = errors.at(search.modes[0], search.variance)
+            refit = refitted(source, search.modes[0], search.variance)
             others = [mode.state.objects for mode in search.modes[1:_CARRIED]]
             search = Search(refit.likelihood, [refit.objects, *others])
             search.run(effort * work, rng)
         drawn = search.draws(draws, rng)
         conductivities = refit.conductivities(drawn, search.variance)
-        posterior = _summary(search, drawn, conductivities, source, posed.mesh, rng)
+        posterior = _summary(search, drawn, conductivities, source, rng)
     report(posterior.segmentation.findings)
     return posterior
 
@@ -80,7 +69,7 @@ def _starts(shapes: Shapes, source: SourceImage) -> list[Array]:
     """
     mesh, fit = shapes.mesh, ShapeFit(source, shapes.materials)
 
-    def objects_of(outlines: list[seeds.Shape]) -> Array:
+    def objects_of(outlines: list[seeds.Contour]) -> Array:
         objects = np.empty((0, len(shapes.deviations)))
         for outline in outlines:
             cells = np.flatnonzero(outline.distance[mesh.cells].mean(axis=1) > 0)
@@ -101,8 +90,10 @@ def _findings(source: SourceImage, best: State) -> tuple[Finding, ...]:
 
     They are stiffer than the outlines of the plain segmentation, so only a gross misfit counts.
     """
-    problem, own = source.on_cells, best.likelihood
-    start = Likelihood(problem, own.background, own.shapes).at(best.objects, best.drift)
+    problem, likelihood = source.on_cells, best.likelihood
+    start = Likelihood(problem, likelihood.background, likelihood.shapes).at(
+        best.objects, best.drift
+    )
     fitted = find_mode(start, 1.0, _STEPS).state
     residual = np.exp(fitted.drift) * fitted.fields.prediction - problem.readings
     return source.findings(source.excess(problem.weigh(residual)), source.gross)
@@ -113,18 +104,17 @@ def _summary(
     draws: list[State],
     conductivities: Array,
     source: SourceImage,
-    mesh: Mesh,
     rng: np.random.Generator,
 ) -> Posterior:
     """Return the posterior on the mesh before any electrode was moved."""
-    likelihood, best = search.likelihood, search.modes[0]
+    likelihood, best, mesh = search.likelihood, search.modes[0], source.mesh
     shares, found = np.zeros((2, mesh.n_cells)), []
     for state in map(replace, draws):  # a copy lets go of its arrays
         found.append(intervals.inclusions(state, mesh))
         kinds = (state.objects[:, CONTRAST] > 0) == np.arange(2)[:, None]
         shares += kinds @ (state.shares * state.uncovered) / len(draws)
 
-    levels = best_levels(likelihood.shapes, [own.objects for own in draws])
+    levels = best_levels(likelihood.shapes, [draw.objects for draw in draws])
     labelled = intervals.labelled(mesh, labels_of(levels[:, mesh.cells].mean(axis=2)))
     objects = intervals.followed(labelled, found, float(np.median(likelihood.shapes.widths)), rng)
     conductivity = best.state.drifted * best.state.conductivity
@@ -141,7 +131,7 @@ def _summary(
         mesh,
         np.vstack([np.maximum(1 - shares.sum(axis=0), 0), shares]),
         conductivities,
-        np.array([len(own) for own in found]),
+        np.array([len(objects) for objects in found]),
         objects,
         search.births.smallest_visible(best, search.variance),
         segmentation,

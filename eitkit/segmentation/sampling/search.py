@@ -61,7 +61,7 @@ class Search:
         states = [likelihood.at(objects, 0.0) for objects in starts]
         # A fit from afar bends its objects too much if it takes the readings at their word.
         self.variance = max(_CAUTION, min(float(np.mean(s.residual**2)) for s in states) / 10)
-        self._add(each_on_one_thread(lambda own: find_mode(own, self.variance, 2 * _STEPS), states))
+        self._add(each_on_one_thread(lambda s: find_mode(s, self.variance, 2 * _STEPS), states))
 
     @property
     def modes(self) -> list[Mode]:
@@ -137,14 +137,11 @@ class Search:
         return _Entry(mode, mode.evidence(self.variance), centre_variances)
 
     def _are_alike(self, first: _Entry, second: _Entry) -> bool:
-        own, other, centre = (
-            first.mode.state.objects,
-            second.mode.state.objects,
-            self.likelihood.shapes.centre,
-        )
-        if len(own) != len(other):
+        objects, other = first.mode.state.objects, second.mode.state.objects
+        centre = self.likelihood.shapes.centre
+        if len(objects) != len(other):
             return False
         limits = _SAME**2 * np.minimum.outer(first.centre_variances, second.centre_variances)
-        apart = cdist(own[:, centre], other[:, centre], "sqeuclidean") > limits
-        apart |= np.outer(own[:, CONTRAST], other[:, CONTRAST]) < 0
+        apart = cdist(objects[:, centre], other[:, centre], "sqeuclidean") > limits
+        apart |= np.outer(objects[:, CONTRAST], other[:, CONTRAST]) < 0
         return not apart[linear_sum_assignment(apart)].any()

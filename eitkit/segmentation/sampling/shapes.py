@@ -106,8 +106,10 @@ class Shapes:
         """Return the log prior that objects lose by lying close to ones of the other kind."""
         resistive, conductive = (objects[sign * objects[:, CONTRAST] > 0] for sign in (-1, 1))
         directions, harmonics, loss = *_all_round(self.mesh.dim), 0.0
-        for own in resistive:
-            outline = own[self.centre] + self._reaches(own, harmonics)[:, None] * directions
+        for parameters in resistive:
+            outline = (
+                parameters[self.centre] + self._reaches(parameters, harmonics)[:, None] * directions
+            )
             gaps = np.array([max(-self.levels(other, outline).max(), 0) for other in conductive])
             loss += _CROWDED * np.exp(-((gaps / (_CLEARANCE * self.extent)) ** 2)).sum()
         return loss

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eitkit.calibration.quality.expectation import Expectation
 from eitkit.common.arrays import Array
+from eitkit.screening.expectation import Expectation
 
 # Each drive through a loose electrode needs this many times the usual voltage. On the chests of
 # people and pigs, sound ones stay under 1.2.
@@ -32,7 +32,9 @@ def loose_contacts(
     level = homogeneous.level(frame)
     senses = protocol.senses - protocol.senses.mean(axis=1, keepdims=True)
     series = protocol.drives[protocol.patterns] * senses  # what one ohm before each electrode adds
-    if (rows := protocol.on_driven & ~np.isnan(frame)).any() and expectation.judged[rows].all():
+    if (rows := protocol.on_driven & ~np.isnan(frame)).any() and expectation.contact_free[
+        rows
+    ].all():
         # No reading is free of the contacts, so the body's share is fitted together with them.
         both = np.column_stack([homogeneous.readings, series * expectation.transfer[0, 0]])
         level = abs(np.linalg.lstsq(both[rows], frame[rows])[0][0]) or level
@@ -53,7 +55,7 @@ def loose_contacts(
             )
     if not found:
         return {}
-    sensed = (protocol.senses.T != 0) & expectation.judged & ~np.isnan(frame)
+    sensed = (protocol.senses.T != 0) & expectation.contact_free & ~np.isnan(frame)
     changes = np.abs(residual / homogeneous.sizes)
     by_electrode = np.array([np.median(changes[rows]) if rows.any() else 0 for rows in sensed])
     behind_object = by_electrode > 1.5 * np.median(by_electrode) + _OBJECT
@@ -89,7 +91,7 @@ def scaled_electrode(expectation: Expectation, frame: Array) -> dict[int, str]:
     But an object changes the readings around it each in its own way.
     """
     ratios = expectation.compare(frame, np.isnan(frame)).ratios
-    usable = expectation.judged & (ratios > 0)
+    usable = expectation.contact_free & (ratios > 0)
     logs = np.log(np.where(usable, ratios, 1))
     for electrode, (own, around) in enumerate(
         zip(expectation.through & usable, expectation.around & usable, strict=True)

@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from eitkit.calibration.quality.expectation import Expectation
 from eitkit.common.arrays import Array
+from eitkit.screening.expectation import Expectation
 
 _NEXT_TO_ZERO = 0.1  # of the expected reading
 _FEWEST_READINGS = 4
@@ -32,7 +32,7 @@ def stuck_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
     """
     signed = expectation.compare(frame, np.isnan(frame)).ratios
     ratios = np.abs(signed)
-    usable = expectation.judged & ~np.isnan(ratios)
+    usable = expectation.contact_free & ~np.isnan(ratios)
     tiny = ratios < _NEXT_TO_ZERO
     changed = usable & ~tiny & ((ratios > _CHANGED) | (ratios < 1 / _CHANGED))
     may_be_shorted = (expectation.around @ changed) | (ratios[usable] > _RAISED).any()
@@ -71,7 +71,9 @@ def erratic_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]
 
     This needs no fit, so it still works where too few sound readings are left for one.
     """
-    usable = expectation.judged & (np.abs(expectation.readings) > _LARGE * expectation.typical)
+    usable = expectation.contact_free & (
+        np.abs(expectation.readings) > _LARGE * expectation.typical
+    )
     usable &= ~np.isnan(frame)
     wrong, found = usable & (frame * expectation.readings < 0), dict[int, str]()
     while len(found) <= len(expectation.through) // 5:
@@ -98,7 +100,7 @@ def swapped_leads(expectation: Expectation, frame: Array, unsigned: bool) -> lis
         unsigned: Whether the readings were magnitudes, so that their signs mean nothing.
     """
     expectation, protocol = expectation.without_reference(), expectation.protocol
-    usable = expectation.judged & ~np.isnan(frame)
+    usable = expectation.contact_free & ~np.isnan(frame)
     scaled, sizes = frame / expectation.level(frame), expectation.sizes
 
     def deviations(order: Array) -> Array:

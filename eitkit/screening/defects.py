@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from eitkit.calibration.quality import readings, wiring
-from eitkit.calibration.quality.contacts import loose_contacts, scaled_electrode
-from eitkit.calibration.quality.expectation import Expectation
-from eitkit.calibration.quality.residuals import inconsistent_electrodes
 from eitkit.common.arrays import Array
+from eitkit.screening import readings, wiring
+from eitkit.screening.contacts import loose_contacts, scaled_electrode
+from eitkit.screening.expectation import Expectation
+from eitkit.screening.residuals import inconsistent_electrodes
 
 _FEWEST_ELECTRODES = 6  # with fewer, the others cannot vouch for a body
 
@@ -68,7 +68,7 @@ def find_defects(
             shares with all frames looks like one, and it would cancel.
     """
     through = expectation.through
-    usable = expectation.judged & ~np.isnan(frame - expectation.readings)
+    usable = expectation.contact_free & ~np.isnan(frame - expectation.readings)
     if np.count_nonzero((through & usable).any(axis=1)) < _FEWEST_ELECTRODES:
         return Defects(np.zeros(len(frame), bool))
     cut_off = readings.saturated(expectation, frame)

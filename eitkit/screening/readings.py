@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from eitkit.calibration.evidence import READINGS_PER_CHANNEL
-from eitkit.calibration.quality.expectation import Comparison, Expectation
-from eitkit.calibration.quality.residuals import MODEL_TOLERANCE
-from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
+from eitkit.instrument.channels import READINGS_PER_CHANNEL
+from eitkit.screening.expectation import Comparison, Expectation
+from eitkit.screening.residuals import MODEL_TOLERANCE
+from eitkit.screening.ridge import Ridge
 
 FEWEST_CLIPPED = 4
 """So many readings at the very same extreme value are no coincidence."""
@@ -38,7 +38,7 @@ def are_blank(expectation: Expectation, frames: Array) -> Array:
 
     Signs are counted, since no body changes those of the larger readings.
     """
-    usable = expectation.judged & expectation.sizeable
+    usable = expectation.contact_free & expectation.sizeable
     signs = np.sign(frames[..., usable] * expectation.readings[usable])
     counts = np.count_nonzero(~np.isnan(signs), axis=-1)
     return np.nansum(signs, axis=-1) < _LEAST_AGREEMENT * counts
@@ -55,9 +55,9 @@ def saturated(expectation: Expectation, frame: Array) -> Array:
     others = np.unique(frame[~clipped & (sizes > 0)], return_counts=True)[1]
     if clipped.sum() >= max(FEWEST_CLIPPED, 3 * others.max(initial=0)):
         return clipped
-    judged = near_rail & expectation.judged
-    if judged.sum() >= max(2 * FEWEST_CLIPPED, _FEWEST_SQUEEZED * np.count_nonzero(sizes)):
-        least, most = np.quantile(np.abs(expectation.homogeneous[judged]), [0.15, 0.85])
+    usable = near_rail & expectation.contact_free
+    if usable.sum() >= max(2 * FEWEST_CLIPPED, _FEWEST_SQUEEZED * np.count_nonzero(sizes)):
+        least, most = np.quantile(np.abs(expectation.homogeneous[usable]), [0.15, 0.85])
         if most > _SQUEEZED * least and least > expectation.typical:
             return near_rail
     return np.zeros(len(frame), bool)
@@ -66,7 +66,7 @@ def saturated(expectation: Expectation, frame: Array) -> Array:
 def outliers(expectation: Expectation, frame: Array) -> list[Array]:
     """Return the readings that the others contradict; two of them, where either may be wrong."""
     comparison = expectation.compare(frame, np.isnan(frame))
-    kept = expectation.judged & ~np.isnan(comparison.deviations)
+    kept = expectation.contact_free & ~np.isnan(comparison.deviations)
     ridge = Ridge(expectation.body_columns() / comparison.sizes[:, None] / MODEL_TOLERANCE, kept)
     least = outlier_limits(expectation, comparison.sizes)
     found = ridge.trimmed(comparison.deviations, int(_MOST_OUTLIERS * kept.sum()), least).outliers

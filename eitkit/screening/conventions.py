@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from eit_protocols import Protocol
-from eitkit.calibration.background import first_guess, typical_ratio, without_driven
-from eitkit.calibration.families import GOOD_FIT, Match, identify, resembles
 from eitkit.common.arrays import Array
 from eitkit.common.reporting import warn
 from eitkit.forward import CEM
+from eitkit.instrument.homogeneous import first_guess, typical_ratio, without_driven
+from eitkit.screening.families import GOOD_FIT, Match, identify, resembles
 
 OVERRULE = "If you know better, screen=False or --no-screen takes them as they are."
 

@@ -5,7 +5,7 @@ a mismatch of their gains lets that common mode through. And a stray conductance
 to ground draws a current in proportion to that potential.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,14 +34,22 @@ class Electronics:
 
     Attributes:
         gains, conductances: For each electrode, its amplifier's gain less 1, and its leak in S.
-        expected: (n_readings,) their part of the reference's offsets.
+        reference: The two `electronics_modes` of the reference, side by side. What they give is
+            among its offsets.
     """
 
     gains: Array
     conductances: Array
-    expected: Array | float = 0.0
+    reference: Array | float = 0.0
+
+    def modes(self, protocol: Protocol, transfer: Array) -> Array:
+        """Return the derivatives of `excess` by the gains and then by the conductances."""
+        return np.hstack(electronics_modes(protocol, transfer)) - self.reference
 
     def excess(self, protocol: Protocol, transfer: Array) -> Array:
         """Return what they add to a body's readings, beyond what they added to the reference's."""
-        by_gain, by_conductance = electronics_modes(protocol, transfer)
-        return by_gain @ self.gains + by_conductance @ self.conductances - self.expected
+        return self.modes(protocol, transfer) @ np.append(self.gains, self.conductances)
+
+    def since(self, protocol: Protocol, transfer: Array) -> "Electronics":
+        """Return the same errors, with this body as the reference."""
+        return replace(self, reference=np.hstack(electronics_modes(protocol, transfer)))

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from eit_protocols import Protocol
-from eitkit.calibration.background import electrode_width, first_guess, without_driven
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
+from eitkit.instrument.homogeneous import electrode_width, first_guess, without_driven
 from eitkit.inverse.model import rank_of
 
 # A reading's size is at least this share of the median one, since small readings are mostly noise.
@@ -50,7 +50,7 @@ class Expectation:
         body: (n_readings, k) changes by the log conductivity of small regions, and by contacts.
         through: (n_electrodes, n_readings) the readings that are lost with each electrode.
         around: (n_electrodes, n_readings) the readings that use only electrodes near each one.
-        judged: (n_readings,) all but those on driven electrodes, if enough others remain.
+        contact_free: (n_readings,) all but those on driven electrodes, if enough others remain.
     """
 
     protocol: Protocol
@@ -61,7 +61,7 @@ class Expectation:
     body: Array | None
     through: Array
     around: Array
-    judged: Array
+    contact_free: Array
 
     @classmethod
     def of(cls, model: CEM, matrix_free: bool = False) -> "Expectation":
@@ -84,7 +84,7 @@ class Expectation:
             body=None if reciprocity_suffices else _body(model),
             through=readings_through(protocol),
             around=_readings_around(model),
-            judged=~np.isnan(without_driven(model, predicted)),
+            contact_free=~np.isnan(without_driven(model, predicted)),
         )
 
     def with_reference(self, reference: Array) -> "Expectation":
@@ -97,8 +97,8 @@ class Expectation:
 
     @cached_property
     def typical(self) -> float:
-        """The median size of the judged readings, unless symmetry makes most of them zero."""
-        sizes = np.abs(self.homogeneous[self.judged])
+        """The median size of the `contact_free` readings, unless symmetry makes most zero."""
+        sizes = np.abs(self.homogeneous[self.contact_free])
         return float(max(np.median(sizes), _SIZEABLE * sizes.mean()))
 
     @cached_property
@@ -116,7 +116,7 @@ class Expectation:
 
         It is the mode of their ratios. Unlike the median, that holds when most readings are bad.
         """
-        usable = self.judged & self.sizeable & (np.abs(frame) > 0)
+        usable = self.contact_free & self.sizeable & (np.abs(frame) > 0)
         if not usable.any():
             return 1.0
         logs = np.sort(np.log(np.abs(frame[usable] / self.readings[usable])))

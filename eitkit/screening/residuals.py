@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
-from eitkit.calibration.quality.expectation import Expectation
-from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
+from eitkit.screening.expectation import Expectation
+from eitkit.screening.ridge import Ridge
 
 # The limits below lie between what sound electrodes and bad ones gave, on simulations with objects
 # of contrast 1,000 at the wall and on real tanks and chests. `benchmarks/findings.py` counts both.
@@ -72,7 +72,10 @@ def criteria(expectation: Expectation) -> list[Criterion]:
         found.insert(0, Criterion(reciprocal / MODEL_TOLERANCE, limit, "reciprocity"))
     if expectation.body is None:
         return found[:1]
-    if expectation.judged.sum() < _PLENTY * (body if reciprocal is None else reciprocal).shape[1]:
+    if (
+        expectation.contact_free.sum()
+        < _PLENTY * (body if reciprocal is None else reciprocal).shape[1]
+    ):
         found.append(Criterion(body / _LOOSE_TOLERANCE, _LOOSE_LIMIT, "any body's"))
     return found
 
@@ -119,7 +122,7 @@ class _Test:
         self.expectation, self.frame, self._true_noise = expectation, frame, true_noise
         self.noise = np.inf  # the residual's variance without all `suspects`
         self.columns, self.limit, self.what = criterion
-        self.usable = expectation.judged & ~np.isnan(frame - expectation.readings)
+        self.usable = expectation.contact_free & ~np.isnan(frame - expectation.readings)
         self.degrees = 0.0  # of the residual, with the fewest electrodes left out
         self._sizes, self._scaled = np.zeros(len(frame)), self.columns
         self._fits: dict[frozenset[int], Ridge] = {}  # by the electrodes left out

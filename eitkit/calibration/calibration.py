@@ -6,24 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eit_meshes import Graph
-from eitkit.calibration.background import scaling_power, typical_ratio
-from eitkit.calibration.contacts import passive, with_rough_contacts
-from eitkit.calibration.electronics import Electronics
-from eitkit.calibration.error_fit import ErrorFit, fit_errors
-from eitkit.calibration.error_modes import ErrorModes
 from eitkit.calibration.quadrature import LARGEST_PHASE
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
-from eitkit.forward import CEM
-from eitkit.inverse.maps import Map
+from eitkit.forward import CEM, Fields
+from eitkit.instrument import Instrument
+from eitkit.instrument.contacts import passive
+from eitkit.instrument.electronics import Electronics
+from eitkit.instrument.homogeneous import scaling_power, typical_ratio
 from eitkit.inverse.readings import checked_frames
 
 _MOSTLY_DRIFT = 0.3  # the share of a change that a common factor may leave
-_MOST_CORRECTIONS = 3  # each rebuilds the model and repeats the fit
-# The gain in log evidence for which all electrodes may depart alike from the model's, where a layer
-# at the wall would do as well. Sound electrodes gain up to 1 by chance.
-_CLEAR_GAIN = 6.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,8 +60,7 @@ class Calibration:
     @property
     def readings(self) -> Array:
         """(n_readings,) what the instrument reads of the reference."""
-        body = self.background if self.conductivity is None else self.conductivity
-        return self.gains * (self.model.predict(body) + self.offsets)
+        return self.gains * (self._fields.prediction + self.offsets)
 
     def drifted(self, readings: Array) -> "Calibration":
         """Return the calibration for a frame that is mostly the reference times one factor.
@@ -108,8 +101,11 @@ class Calibration:
 
     def matching(self, readings: Array) -> "Calibration":
         """Return the calibration with the offsets that make these its `readings`."""
-        body = self.background if self.conductivity is None else self.conductivity
-        return replace(self, offsets=readings / self.gains - self.model.predict(body))
+        fields, electronics = self._fields, self.electronics
+        if electronics is not None:  # the offsets hold all that they add to these readings
+            electronics = electronics.since(self.model.protocol, fields.transfer)
+        offsets = readings / self.gains - fields.prediction
+        return replace(self, offsets=offsets, electronics=electronics)
 
     def correct(self, readings: ArrayLike) -> Array:
         """Return the readings that an instrument just like `model` would have given.
@@ -121,10 +117,15 @@ class Calibration:
         require_alike(frames, self.gains)
         return frames / self.gains - self.offsets
 
+    @property
+    def _fields(self) -> Fields:
+        return self.model.evaluate(instrument_of(self).background)
+
     def _with_offsets_times(self, factor: Any) -> "Calibration":
-        known = self.electronics
-        known = known and replace(known, expected=factor * known.expected)
-        return replace(self, offsets=factor * self.offsets, electronics=known)
+        electronics = self.electronics
+        if electronics is not None:
+            electronics = replace(electronics, reference=factor * electronics.reference)
+        return replace(self, offsets=factor * self.offsets, electronics=electronics)
 
 
 def require_alike(readings: Array, reference: Array) -> None:
@@ -137,38 +138,22 @@ def require_alike(readings: Array, reference: Array) -> None:
         )
 
 
-def fit_instrument(
-    model: CEM,
-    readings: Array,
-    image: Map,
-    graph: Graph,
-    background: float,
-    noise: Array | None = None,
-    *,
-    calibrated: bool = False,
-) -> tuple[ErrorModes, ErrorFit]:
-    """Run `fit_errors` with the instrument's error modes, and again while those are large.
+def instrument_of(calibration: Calibration) -> Instrument:
+    """Return the instrument on the reference's body."""
+    body = calibration.background if calibration.conductivity is None else calibration.conductivity
+    return Instrument(
+        calibration.model, body, calibration.gains, calibration.offsets, calibration.electronics
+    )
 
-    The modes are derivatives, so large errors go into the model before the fit is repeated.
 
-    Args:
-        calibrated: Whether a reference has fixed the model. Its contacts may have drifted since,
-            but its electrodes have not all grown.
-
-    Returns:
-        The modes of the last model, and the fit, whose coefficients are relative to that model.
-    """
-    known = ("common size",) if calibrated else ()
-    modes = ErrorModes(with_rough_contacts(model, readings, background), background, known)
-    fit = fit_errors(modes.model, readings, image, graph, modes, noise)
-    if len(graph) > 1 and modes.may_mimic_a_layer(fit.coefficients, readings):
-        stated = replace(modes, without=("common contact", "common size"))
-        other = fit_errors(modes.model, readings, image, graph, stated, noise, fit)
-        if fit.evidence < other.evidence + _CLEAR_GAIN:
-            modes, fit = stated, other
-    for _ in range(_MOST_CORRECTIONS):
-        if modes.are_small(fit.coefficients):
-            break
-        modes = replace(modes, model=modes.corrected_model(fit.coefficients))
-        fit = fit_errors(modes.model, readings, image, graph, modes, noise, fit)
-    return modes, fit
+def calibration_of(instrument: Instrument, unknowns: Unknowns) -> Calibration:
+    """Return the calibration whose reference is an instrument's background."""
+    body, ones = unknowns.about(instrument.background), np.ones(instrument.model.n_readings)
+    return Calibration(
+        instrument.model,
+        body.level,
+        instrument.gains * ones,
+        instrument.offsets * ones,
+        conductivity=None if body.structure is None else instrument.background,
+        electronics=instrument.electronics,
+    )

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eitkit.calibration.quality.contacts import high_drive_voltages
-from eitkit.calibration.quality.defects import Defects, find_defects
-from eitkit.calibration.quality.expectation import Expectation
-from eitkit.calibration.quality.readings import FEWEST_CLIPPED, are_blank, outlier_limits
-from eitkit.calibration.quality.residuals import criteria
-from eitkit.calibration.quality.ridge import Ridge
 from eitkit.common.arrays import Array
 from eitkit.common.recent import Recent
 from eitkit.linalg.threads import serial_blas
+from eitkit.screening.contacts import high_drive_voltages
+from eitkit.screening.defects import Defects, find_defects
+from eitkit.screening.expectation import Expectation
+from eitkit.screening.readings import FEWEST_CLIPPED, are_blank, outlier_limits
+from eitkit.screening.residuals import criteria
+from eitkit.screening.ridge import Ridge
 
 # A frame gets the full test if one electrode's mean relative deviation exceeds the smallest by
 # _UNEVEN, or if a reading on a driven electrode deviates by the share _DRIVEN.
@@ -87,7 +87,7 @@ class FrameTest:
         same = ~self._suspect(frames, drive_voltages, bad)
         for electrode in bad:
             others = [k for k in bad if k != electrode]
-            if electrode not in self.expectation.enclosed(others, self.expectation.judged):
+            if electrode not in self.expectation.enclosed(others, self.expectation.contact_free):
                 same &= self._suspect(frames, drive_voltages, others)
         return int(np.argmin(np.append(same, False)))
 
@@ -104,7 +104,7 @@ class FrameTest:
         while remaining.any():  # frames that miss the same readings are tested together
             kept = present[remaining.argmax()]
             alike = remaining & (present == kept).all(axis=1)
-            if (kept & expectation.judged).any():
+            if (kept & expectation.contact_free).any():
                 suspect[alike] |= self._stand_out(np.where(kept, frames[alike], 0), kept)
             remaining &= ~alike
         return suspect
@@ -132,7 +132,7 @@ class FrameTest:
         """Return what `_stand_out` needs for all frames that have these readings."""
         expectation, sizes = self.expectation, self.expectation.sizes
         columns = criteria(expectation)[0].columns
-        ridge = Ridge(columns / sizes[:, None], kept & expectation.judged)
+        ridge = Ridge(columns / sizes[:, None], kept & expectation.contact_free)
         own = expectation.through & ridge.kept
         own = own[own.any(axis=1)]
         means = (own / own.sum(axis=1, keepdims=True)).T

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from eitkit.calibration.background import common_phase, in_phase
-from eitkit.calibration.conventions import OVERRULE, restored_signs
-from eitkit.calibration.floating import FloatingOffsets
-from eitkit.calibration.quality.defects import Defects, find_defects
-from eitkit.calibration.quality.expectation import Expectation
-from eitkit.calibration.quality.frames import FrameTest
-from eitkit.calibration.quality.readings import reciprocity_errors
-from eitkit.calibration.quality.wording import findings_of
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.common.locks import warnings_ignored
 from eitkit.forward import CEM
+from eitkit.instrument.homogeneous import common_phase, in_phase
 from eitkit.linalg.threads import serial_blas
+from eitkit.screening.conventions import OVERRULE, restored_signs
+from eitkit.screening.defects import Defects, find_defects
+from eitkit.screening.expectation import Expectation
+from eitkit.screening.floating import FloatingOffsets
+from eitkit.screening.frames import FrameTest
+from eitkit.screening.readings import reciprocity_errors
+from eitkit.screening.wording import findings_of
 
 _LEAST_KEPT = 0.15  # of the readings; a fifth of the electrodes takes up to 0.7 of them
 _SAMPLED_FRAMES = 7  # of a recording, to find what a sound frame of it is like

@@ -10,9 +10,10 @@ import numpy as np
 
 from eit_protocols import Protocol, from_abmn
 from eit_protocols.patterns import MAX_ELECTRODES
-from eitkit.calibration import ring
-from eitkit.calibration.background import common_phase, weighted_median
 from eitkit.common.arrays import Array
+from eitkit.common.medians import weighted_median
+from eitkit.instrument.homogeneous import common_phase
+from eitkit.screening import ring
 
 _FEWEST_ELECTRODES = 5
 _ALL_SKIPS = 32  # with more electrodes, the sense pairs are neighbours or like the drive pairs

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import orth
 
-from eitkit.calibration.background import first_guess
 from eitkit.common.arrays import Array
 from eitkit.common.recent import Recent
 from eitkit.forward import CEM
+from eitkit.instrument.homogeneous import first_guess
 
 # The weight of the homogeneous body's offsets beside those from reciprocity. It decides only the
 # offsets that reciprocity leaves open.

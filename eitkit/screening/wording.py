@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from eitkit.calibration.quality.defects import Defects
 from eitkit.common.findings import Finding
+from eitkit.screening.defects import Defects
 
 _MOST_LISTED = 5  # spans of frames, or readings
 

@@ -1,0 +1,76 @@
+"""Fit the errors, and keep what could stand in for part of the image only on clear evidence."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from eitkit.calibration.error_fit import ErrorFit, fit_errors
+from eitkit.calibration.observation import Observation
+from eitkit.instrument import Nuisance
+from eitkit.instrument.depth import Depth
+from eitkit.instrument.nuisance import AtEachElectrode
+from eitkit.instrument.outline import OutlineBends
+
+SHAPE = ("outline", "depth")
+
+# The gain in log evidence that a depth needs, or a change of all electrodes alike. By chance, the
+# first gains up to 3 on flat bodies, and the second up to 1 with sound electrodes.
+_CLEAR_GAIN = 6.0
+# Electrodes that span more of the depth than this cannot be told from ones that span it all.
+_NEARLY_FLAT = 0.75
+
+
+def checked_parts(fit: object) -> tuple[str, ...]:
+    """Return the parts of the model that an option `fit` names; one name may stand alone."""
+    names = [fit] if isinstance(fit, str) or not isinstance(fit, Iterable) else list(fit)
+    if fit is not None and not all(isinstance(name, str) and name in SHAPE for name in names):
+        raise ValueError(f"fit must be a list of some of {list(SHAPE)}, not {fit!r}.")
+    return tuple(part for part in SHAPE if part in names)
+
+
+def best_fit(observation: Observation, parts: Collection[str] = ()) -> ErrorFit:
+    """Fit the errors and these parts of the model. A flat body stays so unless `is_deep`."""
+    model = observation.instrument.model
+    if parts and model.mesh.dim != 2:
+        raise ValueError("fit is for 2D meshes. A 3D mesh states its own outline and depth.")
+    fit = _without_false_layer(fit_with(observation, parts))
+    if "depth" not in parts or model.ring is not None:
+        return fit
+    flat = best_fit(observation, [part for part in parts if part != "depth"])
+    return fit if is_deep(fit, flat) else flat
+
+
+def fit_with(observation: Observation, parts: Collection[str]) -> ErrorFit:
+    """Fit the errors with these parts of the model as further nuisances, from their first guess."""
+    further: list[Nuisance] = [Depth(observation.instrument.model)] if "depth" in parts else []
+    further += [OutlineBends()] if "outline" in parts else []
+    return fit_errors(observation.replace(nuisances=[*further, *observation.nuisances]).guessed())
+
+
+def is_deep(fit: ErrorFit, flat: ErrorFit) -> bool:
+    """Return whether a fit has a depth that clearly beats the evidence of one without."""
+    model = fit.instrument.model
+    short = model.ring is not None and np.ptp(model.ring) < _NEARLY_FLAT * model.thickness
+    return bool(short and fit.evidence > flat.evidence + _CLEAR_GAIN)
+
+
+def _without_false_layer(fit: ErrorFit) -> ErrorFit:
+    """Return the fit without a change of all electrodes alike, unless the readings show one.
+
+    Wider electrodes or better contacts conduct along the wall. They make up for a background that
+    is up to a fifth too low, which a smooth image of a large conductor prefers. A reading on a
+    driven electrode tells the two apart.
+    """
+    observation = fit.observation
+    driven = observation.readings[observation.instrument.model.protocol.on_driven]
+    large = any(
+        abs(amounts[-1]) > item.like_a_layer for item, amounts in fit.amounts(AtEachElectrode)
+    )
+    if not large or len(fit.image) == 1 or not np.isnan(driven).all():
+        return fit
+    nuisances = [
+        type(item)(common=False) if isinstance(item, AtEachElectrode) else item
+        for item in observation.nuisances
+    ]
+    other = fit_errors(observation.replace(nuisances=nuisances), fit)
+    return fit if fit.evidence > other.evidence + _CLEAR_GAIN else other

@@ -72,9 +72,9 @@ def test_the_expansion_matches_the_model(breathing):
 
 
 def test_a_linear_image_of_a_chest(breathing, tmp_path):
-    model = ek.io.read_setup("chest-adult").model()
-    before, after = breathing.readings([0, 1.6])
-    image = ek.reconstruct(model, after, reference=before, method="linear", normalise=True)
+    setup = ek.io.read_setup("chest-adult")
+    model, (before, after) = setup.model(), breathing.readings([0, 1.6])
+    image = ek.reconstruct(model, after, reference=before, **setup.tables["reconstruction"])
     lungs = model.mesh.on_nodes(model.mesh.regions["left lung"] * 1.0) > 0.99
     assert image.reference_conductivity[lungs].max() < 0.4 * image.background
     image.save(tmp_path / "a.npz")

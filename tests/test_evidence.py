@@ -39,7 +39,7 @@ def test_the_fit_is_that_of_the_dense_gaussian_model(lost):
     linear, conductivity = fit.linearised, np.exp(fit.image)
     valid, amplitude = linear.valid, linear.fit.signal.weights[0]
     jacobian = (MODEL.jacobian(conductivity) * conductivity)[valid]
-    prior = amplitude * np.linalg.inv(smooth_prior(GRAPH).hessian().toarray())
+    prior = amplitude * np.linalg.inv(smooth_prior(Unknowns.of(MODEL, None)).hessian().toarray())
     shared = fit.whitener.modes[valid]
     errors = np.diag(fit.whitener.deviations[valid] ** 2) + shared @ shared.T
     covariance = jacobian @ prior @ jacobian.T + errors

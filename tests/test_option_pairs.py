@@ -13,7 +13,9 @@ import eitkit as ek
 from eitkit.inverse import gauss_newton, penalties, priors
 from eitkit.synthetic import Disk, Phantom
 
-MESH = ek.meshes.disk(1, 10, 0.3, 0.3, edge_size=0.16)
+DISK = ek.meshes.disk(1, 10, 0.3, 0.3, edge_size=0.16)
+BAND = np.abs(DISK.centroids @ (-0.4, 0.9)) < 0.55  # it holds both spots
+MESH = ek.meshes.Mesh(DISK.points, DISK.cells, DISK.electrodes, regions={"band": BAND})
 MODEL = ek.CEM(MESH, ek.protocols.adjacent(10), 0.05, basis="node")
 SPOTS = Phantom(1.0, [(Disk((0.45, 0.2), 0.3), 0.3), (Disk((-0.45, -0.2), 0.3), 3.0)])
 MATERN = priors.matern(MESH.graph("node"), 0.4)
@@ -40,6 +42,11 @@ class PickUp(ek.instrument.Nuisance):
 
     def apply(self, instrument, amounts):
         return instrument.replace(offsets=instrument.offsets + self.shape * amounts)
+
+
+def free(image):
+    """The nodes that may change."""
+    return image.posed.errors.unknowns.free
 
 
 def contrast(image):
@@ -83,7 +90,8 @@ def has_a_quadratic_prior(image, without):
 
 
 def has_that_prior(image, without):
-    assert image.posed is None or image.posed.problem.prior.operator is MATERN.operator
+    if image.posed is not None:
+        assert (image.posed.problem.prior.operator != MATERN.operator[:, free(image)]).nnz == 0
 
 
 def has_twelve_values(image, without):
@@ -102,7 +110,7 @@ def stays_within_the_bounds(image, without):
 
 
 def starts_there(image, without):
-    assert_allclose(image.posed.problem.map(image.posed.start), 0.95)
+    assert_allclose(image.posed.problem.map(image.posed.start)[free(image)], 0.95)
     assert image.history["objective"][0] != without.history["objective"][0]
 
 
@@ -142,7 +150,8 @@ def forms_no_jacobian(image, without):
 
 def has_a_reference(image, without):
     """An error that the readings share with it leaves the image."""
-    error = 0.03 * np.abs(measured(True)).mean() * np.cos(np.arange(MODEL.n_readings))
+    size = 0.05 * np.abs(measured(True)).mean()
+    error = np.random.default_rng(0).normal(0, size, MODEL.n_readings)
     spoilt = again(image, measured(False) + error, reference=measured(True) + error)
     alone = again(without, measured(False) + error)
     assert difference(spoilt, image) < 0.7 * difference(alone, without)
@@ -157,7 +166,12 @@ def has_a_smaller_alpha(image, without):
 
 
 def has_that_background(image, without):
-    assert image.background == 2
+    assert_allclose(image.reference_conductivity, 1.1)
+
+
+def changes_only_the_band(image, without):
+    outside = np.unique(MESH.cells[~BAND])
+    assert np.abs(image.change[outside]).max() < 1e-9 < np.abs(without.change[outside]).max()
 
 
 def cancels_gains(image, without):
@@ -191,9 +205,10 @@ OPTIONS = {
     "noise_figure": (0.8, has_a_smaller_alpha),
     "normalise": (True, cancels_gains),
     "rescale": (True, cancels_a_common_factor),
-    "background": (2.0, has_that_background),
+    "background": (1.1, has_that_background),
+    "within": (["band"], changes_only_the_band),
 }
-LINEAR_ONLY = {"noise_figure", "normalise", "background"}
+LINEAR_ONLY = {"noise_figure", "normalise"}
 NOT_LINEAR = {"data_norm", "quantity", "bounds", "start", "matrix_free", "fit", "max_iterations"}
 NOT_MLSQR = {"data_norm", "quantity", "bounds", "fit"}
 
@@ -247,6 +262,7 @@ def check(method, names):
         without = image_with(method, *others)
         OPTIONS[name][1](image, without)
         same = np.allclose(image.conductivity, without.conductivity, rtol=1e-9, atol=0)
+        same &= name != "background" or difference(image, without) < 1e-9
         assert same == already_so(method, name, others), name
 
 

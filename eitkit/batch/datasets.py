@@ -18,6 +18,7 @@ from eitkit.forward import CEM
 from eitkit.io import archive, files
 from eitkit.linalg.threads import one_thread
 from eitkit.synthetic import Noise, measure, random_phantom
+from eitkit.synthetic.phantoms import placed
 
 FORMAT_VERSION = 1
 
@@ -141,7 +142,8 @@ def _simulated(job: _Job, samples: range) -> tuple[Array, Array, Array]:
         for seed in seeds:
             phantom = random_phantom(job.outline, seed, **job.phantom)
             readings.append(measure(job.model, phantom, job.noise, [*seed, 1]))
-            images.append(np.where(inside, phantom(positions), np.nan).astype(np.float32))
+            truth = placed(phantom, job.outline)(positions)
+            images.append(np.where(inside, truth, np.nan).astype(np.float32))
     return np.array(readings), np.array(images), np.array(seeds)
 
 

@@ -10,9 +10,9 @@ from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging import Options, Recording
+from eitkit.imaging.baseline import calibration_for
 from eitkit.imaging.converted import Converted
-from eitkit.imaging.error_model import calibration_for
-from eitkit.imaging.options import OF_PERMITTIVITY
+from eitkit.imaging.options import OF_PERMITTIVITY, background_for
 from eitkit.imaging.screening import screen_reference
 from eitkit.io import Measurement, Setup, files
 
@@ -97,7 +97,7 @@ class Job:
             return None, ()
         if (key := (model, options.method == "linear")) not in self._baselines:
             reference = self.reference.settled_by(model.protocol)
-            readings, findings = self._reference_frame(reference, model, options.screen)
+            readings, findings = self._reference_frame(reference, model, options)
             if options.method == "linear":
                 self._baselines[key] = readings, findings
             else:
@@ -106,7 +106,7 @@ class Job:
         return self._baselines[key]
 
     def _reference_frame(
-        self, reference: Measurement, model: CEM, screen: bool
+        self, reference: Measurement, model: CEM, options: Options
     ) -> tuple[Array, tuple[Finding, ...]]:
         """Return the mean of the reference's frames. What only its file shows is screened here."""
         try:
@@ -118,7 +118,9 @@ class Job:
         if len(frames) == 1 and frames.drive_voltages is None:
             recording = Recording.of(model, frames, None)
         else:
-            recording = frames.screened(model, screen)
+            recording = frames.screened(
+                background_for(options, model).relative_model, options.screen
+            )
         # The mean's reciprocity is judged later.
         found = [f for f in (*reference.findings, *recording.findings) if f.kind != "reciprocity"]
         return recording.mean(), tuple(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from eit_meshes.regions import OTHER
 from eitkit import plot
 from eitkit.batch.job import Job
 from eitkit.calibration import Calibration
@@ -16,6 +17,7 @@ from eitkit.forward import CEM
 from eitkit.imaging import Image, Options, Reconstructor, Recording, reconstruct
 from eitkit.imaging.converted import Converted
 from eitkit.imaging.drawing import PARTS, has_two_parts
+from eitkit.imaging.options import background_for
 from eitkit.imaging.screening import mean_frame
 from eitkit.io import Measurement, files
 from eitkit.plot.canvas import private_figures, private_panels
@@ -59,7 +61,7 @@ def write_outputs(
         assert not isinstance(reference, Calibration)
         job.used(frames[0], chosen)  # it refuses a phase that is not there
         if reference is None:
-            recording = frames.screened(model, chosen.screen)
+            recording = frames.screened(background_for(chosen, model).relative_model, chosen.screen)
             reconstructor = Reconstructor(model, recording.mean(), **options)
             notes.append("the reference is the mean of all frames")
         else:
@@ -76,7 +78,9 @@ def write_outputs(
     image = replace(image, findings=(*measurement.findings, *on_reference, *image.findings))
     notes.append(repr(image))
     if image.fitted:
-        notes.append("fitted: " + ", ".join(f"{k} {v:.3g} m" for k, v in image.fitted.items()))
+        units = dict.fromkeys([*model.mesh.regions, OTHER], "S/m")
+        values = (f"{k} {v:.3g} {units.get(k, 'm')}" for k, v in image.fitted.items())
+        notes.append("fitted: " + ", ".join(values))
     image.settings.update(source=source.name, setup=job.setup.tables, notes=list(measurement.notes))
     found = image.segment(**job.setup.tables["segmentation"]) if job.segment else None
     if found is not None:
@@ -115,13 +119,17 @@ def _write_image(
             figure = image.plot(title=title, change=image.settings.get("rescale") or None)
         elif has_two_parts(image.settings):
             figure, axes = private_panels(2, 2, (5.2, 4.6))
-            image.plot(ax=axes[0], title=title)
-            image.plot(ax=axes[1], part="permittivity", note=None)
+            image.plot(change=False, ax=axes[0], title=title)
+            image.plot(change=False, ax=axes[1], part="permittivity", note=None)
             for ax, part in zip(axes[2:], PARTS, strict=True):
                 image.plot(change=True, ax=ax, part=part, title=_CHANGE, note=None)
         else:
             figure, axes = private_panels(1, 1 + structured + (found is not None), (5.2, 4.6))
-            image.plot(ax=axes[0], title=title)
+            image.plot(
+                change=None if image.settings["method"] == "linear" else False,
+                ax=axes[0],
+                title=title,
+            )
             if structured:
                 image.plot(change=True, ax=axes[1], title=_CHANGE, note=None)
     if found is not None and found.posterior is not None:

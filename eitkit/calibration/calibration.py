@@ -33,8 +33,8 @@ class Calibration:
         gains: One per reading: that of its channel and of its drive pattern.
         offsets: One per reading: what the model cannot explain of the reference.
         findings: Those on the reference. Each image made with the calibration gets them.
-        conductivity: The reference's own image, per cell or node, if it has structure.
-        fitted: The parts of the model's shape that were estimated: "outline", "depth" or both.
+        conductivity: The reference's, per cell or node, if it has structure: as stated or imaged.
+        fitted: The parts of the model that the option `fit` named.
         electronics: The amplifiers' gains and the leaks behind some of the offsets, if the protocol
             shows them. That part of the offsets changes with the body.
     """

@@ -80,27 +80,28 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
         start: A fit to the same readings, whose image and noise to start from.
     """
     fit, gain = fit_as_linear(observation, start), np.inf
-    # A nuisance that moves on without a gain in evidence is one that the readings do not tell.
-    while gain > _NO_GAIN:
-        instrument, applied = fit.instrument, list(fit.applied)
+    for _ in range(_MOST_STEPS):
+        instrument, applied, nuisances = fit.instrument, list(fit.applied), observation.nuisances
         taken = {
             k: nuisance.limited(instrument, fit.remaining[k])
-            for k, nuisance in enumerate(observation.nuisances)
+            for k, nuisance in enumerate(nuisances)
             if nuisance.linear_range < np.inf
         }
-        if all(np.all(np.abs(taken[k]) <= observation.nuisances[k].linear_range) for k in taken):
-            break
+        far = [nuisances[k] for k in taken if np.any(np.abs(taken[k]) > nuisances[k].linear_range)]
+        # Without a gain in evidence, further steps would not change the image.
+        if not any(gain > _NO_GAIN or nuisance.must_settle for nuisance in far):
+            return fit
         try:
             for k, amounts in taken.items():
-                instrument = observation.nuisances[k].apply(instrument, amounts)
+                instrument = nuisances[k].apply(instrument, amounts)
                 applied[k] = applied[k] + amounts
             further = fit_as_linear(observation.replace(instrument=instrument), fit)
         except np.linalg.LinAlgError:
-            return replace(fit, converged=False)
+            break
         assert further.linearised is not None and fit.linearised is not None
         gain = further.linearised.fit.evidence - fit.linearised.fit.evidence
         fit = replace(further, observation=observation, applied=applied)
-    return fit
+    return replace(fit, converged=False)
 
 
 def fit_as_linear(observation: Observation, start: ErrorFit | None = None) -> ErrorFit:

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from eit_meshes import Graph
 from eitkit.calibration.noise import noise_templates
 from eitkit.calibration.observation import ErrorModes, Observation
 from eitkit.calibration.truncation import rough_changes, truncated
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import Fields
 from eitkit.inverse import priors
@@ -43,13 +43,14 @@ _STALE = 0.003
 _LEVEL_WEIGHT = 1e-4  # the prior's pull on the constant: enough to make it proper, and no more
 
 
-def smooth_prior(graph: Graph) -> priors.Prior:
+def smooth_prior(unknowns: Unknowns) -> priors.Prior:
     """Return the unitless smoothness prior, with a weak pull on the otherwise free constant."""
+    graph, outside = unknowns.graph, None if unknowns.kept is None else 0.0
     shares = graph.masses / graph.masses.sum()
     level = sparse.diags_array(np.sqrt(_LEVEL_WEIGHT * shares))
     if len(graph) == 1:
         return priors.Prior(level)
-    smooth = priors.unitless(priors.smoothness(graph), graph)
+    smooth = priors.unitless(priors.smoothness(graph, outside=outside), graph)
     roots = np.sqrt(np.repeat(smooth.weights, smooth.group))
     return priors.Prior(sparse.vstack([sparse.diags_array(roots) @ smooth.operator, level], "csr"))
 
@@ -160,7 +161,7 @@ class Evidence:
 
     def __init__(self, observation: Observation, start: Linearised | None = None) -> None:
         self.observation, self.start = observation, start
-        self.problem = observation.problem(smooth_prior(observation.unknowns.graph))
+        self.problem = observation.problem(smooth_prior(observation.unknowns))
         self.valid, operator = ~np.isnan(self.problem.readings), self.problem.prior.operator
         self.prior_factor: Triangular = NormalSolver().triangular(operator.T @ operator)
         identity = sparse.eye_array(len(self.valid), format="csr")

@@ -27,7 +27,7 @@ def fit_errors_matrix_free(observation: Observation) -> ErrorFit:
     """
     observation = observation.guessed()
     instrument, known = observation.instrument, observation.model_noise
-    flat = observation.problem(smooth_prior(observation.unknowns.graph)).at(0.0)
+    flat = observation.problem(smooth_prior(observation.unknowns)).at(0.0)
     fields, protocol = observation.fields(flat), instrument.model.protocol
     readings = instrument.ideal(observation.readings, fields)
     modes = ErrorModes.of(observation.nuisances, instrument, fields)

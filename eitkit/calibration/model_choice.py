@@ -7,11 +7,14 @@ import numpy as np
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.observation import Observation
 from eitkit.instrument import Nuisance
+from eitkit.instrument.background import OF_THE_BODY
 from eitkit.instrument.depth import Depth
 from eitkit.instrument.nuisance import AtEachElectrode
 from eitkit.instrument.outline import OutlineBends
+from eitkit.instrument.regions import RegionValues
 
 SHAPE = ("outline", "depth")
+PARTS = (*SHAPE, *OF_THE_BODY)
 
 # The gain in log evidence that a depth needs, or a change of all electrodes alike. By chance, the
 # first gains up to 3 on flat bodies, and the second up to 1 with sound electrodes.
@@ -23,16 +26,16 @@ _NEARLY_FLAT = 0.75
 def checked_parts(fit: object) -> tuple[str, ...]:
     """Return the parts of the model that an option `fit` names; one name may stand alone."""
     names = [fit] if isinstance(fit, str) or not isinstance(fit, Iterable) else list(fit)
-    if fit is not None and not all(isinstance(name, str) and name in SHAPE for name in names):
-        raise ValueError(f"fit must be a list of some of {list(SHAPE)}, not {fit!r}.")
-    return tuple(part for part in SHAPE if part in names)
+    if fit is not None and not all(isinstance(name, str) and name in PARTS for name in names):
+        raise ValueError(f"fit must be a list of some of {list(PARTS)}, not {fit!r}.")
+    return tuple(part for part in PARTS if part in names)
 
 
 def best_fit(observation: Observation, parts: Collection[str] = ()) -> ErrorFit:
     """Fit the errors and these parts of the model. A flat body stays so unless `is_deep`."""
     model = observation.instrument.model
-    if parts and model.mesh.dim != 2:
-        raise ValueError("fit is for 2D meshes. A 3D mesh states its own outline and depth.")
+    if set(parts) & set(SHAPE) and model.mesh.dim != 2:
+        raise ValueError("This fit is for 2D meshes. A 3D mesh states its own outline and depth.")
     fit = _without_false_layer(fit_with(observation, parts))
     if "depth" not in parts or model.ring is not None:
         return fit
@@ -44,6 +47,7 @@ def fit_with(observation: Observation, parts: Collection[str]) -> ErrorFit:
     """Fit the errors with these parts of the model as further nuisances, from their first guess."""
     further: list[Nuisance] = [Depth(observation.instrument.model)] if "depth" in parts else []
     further += [OutlineBends()] if "outline" in parts else []
+    further += [RegionValues()] if "regions" in parts else []
     return fit_errors(observation.replace(nuisances=[*further, *observation.nuisances]).guessed())
 
 

@@ -10,7 +10,7 @@ from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.forward import Fields
 from eitkit.instrument import Instrument, Nuisance
-from eitkit.instrument.homogeneous import homogeneous
+from eitkit.instrument.homogeneous import homogeneous, in_phase
 from eitkit.inverse import Point, Prior, Problem
 from eitkit.inverse.alpha.variances import Templates
 from eitkit.inverse.maps import Log, Map
@@ -77,9 +77,14 @@ class Observation:
         return replace(self, **changes)
 
     def levelled(self) -> "Observation":
-        """Return the observation with the background times the factor that fits it best."""
+        """Return the observation with the background times the factor that fits it best.
+
+        An image that is confined to a part of the body has a known level already.
+        """
+        if self.unknowns.kept is not None:
+            return self
         instrument, unknowns = self.instrument, self.unknowns.about(self.instrument.background)
-        readings = self.readings / instrument.gains - instrument.offsets
+        readings = in_phase(self.readings / instrument.gains - instrument.offsets)
         level = homogeneous(instrument.model, readings, unknowns.map, len(unknowns), any_sign=True)
         return self.replace(instrument=instrument.replace(background=unknowns.uniform(level)))
 

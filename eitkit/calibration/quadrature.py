@@ -20,7 +20,6 @@ from eitkit.calibration.error_fit import ErrorFit, fit_as_linear
 from eitkit.calibration.observation import Observation
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.findings import Finding
-from eitkit.common.medians import rim_level
 from eitkit.forward import CEM, Fields
 from eitkit.instrument import Instrument
 from eitkit.instrument.contacts import ContactImpedances, passive
@@ -221,7 +220,8 @@ def fit_complex_errors(
 
     assert in_phase is not None and quadrature is not None
     # A stated phase is that at the image's rim, and the readings' common phase only roughly that.
-    excess = rim_level(graph, angles) - phasors.phase if phasors.is_stated else 0.0
+    at_rim = observation.unknowns.surroundings(angles, phasors.phase)
+    excess = at_rim - phasors.phase if phasors.is_stated else 0.0
     turn = np.exp(-1j * scaling_power(phasors.model) * excess)
     gains = in_phase.corrected.gains + 1j * (quadrature.corrected.gains - 1)
     found = phasors.on(in_phase.corrected.model, change).turned(excess).model

@@ -9,19 +9,20 @@ from numpy.typing import ArrayLike
 from eitkit.calibration.calibration import Calibration, calibration_of
 from eitkit.calibration.error_fit import ErrorFit
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
-from eitkit.calibration.model_choice import best_fit, checked_parts
+from eitkit.calibration.model_choice import SHAPE, best_fit, checked_parts
 from eitkit.calibration.observation import Observation
 from eitkit.calibration.quadrature import Phasors, fit_complex_errors, require_phase
 from eitkit.calibration.shape_checks import shape_findings
 from eitkit.calibration.unknowns import Unknowns
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Values
 from eitkit.common.findings import Finding, report
 from eitkit.common.medians import weighted_median
 from eitkit.forward import CEM
-from eitkit.instrument import Instrument
+from eitkit.instrument import Instrument, Nuisance
+from eitkit.instrument.background import Background
 from eitkit.instrument.contacts import with_real_contacts
-from eitkit.instrument.homogeneous import homogeneous, in_phase, typical_ratio
-from eitkit.instrument.usual import usual_nuisances
+from eitkit.instrument.homogeneous import homogeneous, in_phase, typical_ratio, without_driven
+from eitkit.instrument.usual import checked_nuisances, usual_nuisances
 from eitkit.inverse import pdipm, priors
 from eitkit.inverse.alpha.rules import balance
 from eitkit.inverse.model import rank_of
@@ -61,19 +62,20 @@ def calibrate(
     screen: bool = True,
     fit: Sequence[str] = (),
     background_phase: float | None = None,
+    background: Values | None = None,
+    nuisances: Sequence[Nuisance] = (),
 ) -> Calibration:
     """Fit background, contact impedances, gains and positions to the readings of a reference.
 
-    Each departs from the model only as far as the readings give evidence for it. The body is taken
-    to be homogeneous unless it clearly is not. It is then imaged too, for
+    Each departs from the model only as far as the readings give evidence for it. The body is the
+    stated `background`, or else homogeneous unless it clearly is not. It is then imaged too, for
     `Calibration.conductivity`.
 
     Args:
         reference: (n_readings,) readings. Complex ones give complex gains and contact impedances.
         faults: With False only the background is fitted, and the offsets take all the rest.
         screen: Check the order and the sign, and leave out bad electrodes with a warning.
-        fit: "outline", "depth" or both, to estimate those of a 2D body too.
-        background_phase: As in `imaging.Options`.
+        fit, background_phase, background, nuisances: As in `imaging.Options`.
 
     Returns:
         A `calibration.Calibration`. Pass it as the `reference` of any number of images.
@@ -93,21 +95,23 @@ def calibrate(
         model = with_real_contacts(model)
         if background_phase is not None:
             raise ValueError("background_phase is for complex readings. Leave it out.")
-    findings: tuple[Finding, ...] = ()
+    known, findings = Background.of(model, background, (), parts), tuple[Finding, ...]()
     if screen is None or screen:
-        inspector, cleaned = Inspector.of(model).with_reference(readings)
+        inspector, cleaned = Inspector.of(known.relative_model).with_reference(readings)
         readings, findings = cleaned * inspector.signs(readings, cleaned, name), inspector.findings
-        model = with_open_contacts(model, readings, findings)
-        homogeneous(model, in_phase(readings))  # it refuses the wrong sign
-    nuisances = usual_nuisances(model.protocol, readings, False) if faults is None or faults else []
-    observation = Observation(Instrument(model, 1.0), readings, Unknowns.of(model, None), nuisances)
-    found = fit_reference(observation, parts, background_phase)
+        homogeneous(inspector.model, in_phase(readings))  # it refuses the wrong sign
+    usual = usual_nuisances(model.protocol, readings, False) if faults is None or faults else []
+    instrument = Instrument(with_open_contacts(known.model, readings, findings), known.conductivity)
+    allowed = [*usual, *checked_nuisances(nuisances)]
+    observation = Observation(instrument, readings, Unknowns.of(model, None), allowed)
+    found = fit_reference(observation, known, parts, background_phase)
     report(findings := (*findings, *found.findings))
     return replace(found, findings=findings)
 
 
 def fit_reference(
     observation: Observation,
+    known: Background,
     parts: tuple[str, ...] = (),
     background_phase: float | None = None,
     *,
@@ -115,56 +119,95 @@ def fit_reference(
 ) -> Calibration:
     """Do what `calibrate` does after screening.
 
+    Where the conductivity is known in S/m, a factor that all readings share is the instrument's.
+
     Args:
         matrix_free: Form no Jacobian, and so make no image of the reference.
     """
+    stated, readings = observation.instrument.background, observation.readings
+    require_real(known)
     with serial_blas():
-        if np.iscomplexobj(observation.readings):
-            found, findings = _with_phases(observation, parts, background_phase)
+        doubts = known.findings(readings, referenced=True)
+        if known.is_absolute:
+            observation = observation.replace(
+                instrument=_with_common_gain(observation.instrument, readings)
+            )
+        may_image = not (known.is_stated or matrix_free or "regions" in parts)
+        if np.iscomplexobj(readings):
+            found, findings = _with_phases(observation, parts, background_phase, may_image)
         else:
-            found, findings = _instrument_and_body(observation.levelled(), parts, matrix_free)
-        calibration = calibration_of(found, observation.unknowns).matching(observation.readings)
-    named = tuple(replace(f, message=f"In the reference: {f.message}") for f in findings)
-    return replace(calibration, findings=named, fitted=parts)
+            found, findings = _instrument_and_body(
+                observation.levelled(), parts, may_image, matrix_free
+            )
+        if known.is_absolute:
+            phases = found.background / np.abs(found.background)
+            found = _with_common_gain(found.replace(background=stated * phases), readings)
+        calibration = calibration_of(found, observation.unknowns).matching(readings)
+    named = (replace(f, message=f"In the reference: {f.message}") for f in findings)
+    return replace(calibration, findings=(*doubts, *named), fitted=parts)
+
+
+def require_real(known: Background) -> None:
+    """Refuse a complex background, since the phase is fitted with the errors."""
+    if np.iscomplexobj(known.conductivity):
+        raise ValueError(
+            'A complex background is for method="linear". Give its moduli, and its phase as '
+            "background_phase."
+        )
+
+
+def _with_common_gain(instrument: Instrument, readings: Array) -> Instrument:
+    """Return the instrument with its gains times the factor that its background leaves."""
+    predicted = instrument.gains * instrument.model.predict(instrument.background)
+    factor = typical_ratio(without_driven(instrument.model, np.abs(readings)), np.abs(predicted))
+    return instrument.replace(gains=factor * instrument.gains)
 
 
 def _with_phases(
-    observation: Observation, parts: tuple[str, ...], background_phase: float | None
+    observation: Observation,
+    parts: tuple[str, ...],
+    background_phase: float | None,
+    may_image: bool,
 ) -> tuple[Instrument, list[Finding]]:
     """Calibrate on the in-phase component, and then fit the phases; the body has only one."""
-    model, readings = observation.instrument.model, observation.readings
-    phasors, real = Phasors.of(model, readings, background_phase).observed(observation)
-    found, findings = _instrument_and_body(real, parts, matrix_free=False)
-    instrument = Instrument(found.model, found.background)
-    fit = fit_complex_errors(
-        phasors, real.replace(instrument=instrument, unknowns=real.unknowns.as_one()), None
-    )
+    model, gains = observation.instrument.model, observation.instrument.gains
+    phasors = Phasors.of(model, observation.readings / gains, background_phase)
+    phasors, real = phasors.observed(observation)
+    found, findings = _instrument_and_body(real, parts, may_image, matrix_free=False)
+    real = real.replace(instrument=Instrument(found.model, found.background))
+    fit = fit_complex_errors(phasors, real.replace(unknowns=real.unknowns.as_one()), None)
     background = np.exp(fit.logs[0]) * found.background
-    return fit.corrected.replace(background=background), [*findings, *phasors.findings]
+    found = fit.corrected.replace(background=background, gains=gains * fit.corrected.gains)
+    return found, [*findings, *phasors.findings]
 
 
 def _instrument_and_body(
-    observation: Observation, parts: tuple[str, ...], matrix_free: bool
+    observation: Observation, parts: tuple[str, ...], may_image: bool, matrix_free: bool
 ) -> tuple[Instrument, list[Finding]]:
     """Return the instrument with the reference's body as its background, and any findings."""
-    findings = []
-    if parts:
+    findings, regions = [], [part for part in parts if part == "regions"]
+    if set(parts) & set(SHAPE):
         shape = best_fit(observation, parts)
         observation = observation.replace(instrument=shape.instrument).levelled()
         findings = [] if shape.converged else [_UNSETTLED]
-    if not observation.nuisances:
+    if not (observation.nuisances or regions):
         return observation.instrument, findings
     uniform = observation.replace(unknowns=observation.unknowns.as_one())
-    flat = fit_errors_matrix_free(uniform) if matrix_free else best_fit(uniform)
+    flat = (
+        fit_errors_matrix_free(uniform)
+        if matrix_free and not regions
+        else best_fit(uniform, regions)
+    )
     found = _with_body(flat, flat.image)
-    if flat.linearised is None:
+    if matrix_free or flat.linearised is None:
         return found, findings
 
+    observation = observation.replace(instrument=flat.instrument) if regions else observation
     model, graph = observation.instrument.model, observation.unknowns.graph
     unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(flat.readings**2))
     least = _WORTH_IMAGING if model.mesh.dim == 2 else _UNEXPLAINED
     large = len(graph) * rank_of(model) > LARGEST_JACOBIAN
-    if unexplained < least or large or _mesh_may_explain(observation):
+    if not may_image or unexplained < least or large or _mesh_may_explain(observation):
         return found, findings + shape_findings(observation, flat, parts)
 
     smooth = best_fit(observation)

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from eit_meshes import Graph, Mesh
-from eitkit.common.arrays import Array
-from eitkit.common.medians import weighted_median
+from eit_meshes.graph import restricted
+from eitkit.common.arrays import Array, Values, values_on
+from eitkit.common.medians import rim_level, weighted_median
 from eitkit.forward import CEM
 from eitkit.inverse import Pixels, Prior
 from eitkit.inverse.maps import Identity, Interpolation, Linear, Map
@@ -28,6 +28,8 @@ class Unknowns:
         graph: The places and their neighbours, for priors.
         structure, level: The background is their product, and the image a change on top of it. The
             first is one factor per cell or node, or None for a homogeneous body.
+        kept: If the image is confined to a part of the body, flags for those of the whole body's
+            unknowns that it has. The change is then zero round that part.
     """
 
     mesh: Mesh
@@ -36,6 +38,7 @@ class Unknowns:
     graph: Graph
     structure: Array | None = None
     level: Any = 1.0
+    kept: Array | None = None
 
     @classmethod
     def of(cls, model: CEM, pixels: int | Pixels | Interpolation | None) -> "Unknowns":
@@ -77,6 +80,21 @@ class Unknowns:
         level = weighted_median(background, exposures if exposures.any() else masses * free)
         return replace(self, structure=np.real(background / level), level=level)
 
+    def within(self, changeable: Array | None) -> "Unknowns":
+        """Return the unknowns of an image that changes only the flagged cells or nodes."""
+        if changeable is None:
+            return self
+        matrix = sparse.diags_array(1.0 * changeable, format="csc")
+        matrix = matrix if self.pixels is None else matrix @ self.pixels.matrix
+        if not (kept := matrix.sum(axis=0) > _LEAST_WEIGHT).any():
+            raise ValueError("The pixels fix all that is `within` those regions. Free some of it.")
+        pixels = Linear(matrix[:, kept])
+        return replace(self, pixels=pixels, graph=restricted(self.graph, kept), kept=kept)
+
+    def surroundings(self, image: Array, unchanged: Any) -> Any:
+        """Return an image's value round its objects: at the rim, or else that of no change."""
+        return rim_level(self.graph, image) if self.kept is None else unchanged
+
     def as_one(self) -> "Unknowns":
         """Return the one unknown that changes all that may change by the same factor."""
         return replace(self, pixels=Linear(1.0 * self.free[:, None]), graph=_ONE_VALUE)
@@ -91,20 +109,23 @@ class Unknowns:
             return level
         return self.map(np.full(len(self), level))
 
-    def holds(self, background: Any) -> bool:
-        """Return whether a conductivity has the values that the pixels hold fixed."""
-        held = ~self.free
-        return np.allclose((np.abs(background) * held)[held], (self.uniform(1.0) * held)[held])
+    def with_held(self, background: Any) -> Any:
+        """Return a conductivity with the values that the pixels hold fixed in their places."""
+        return background if self.free.all() else np.where(self.free, background, self.uniform(1.0))
 
-    def require_fits(self, prior: Prior) -> None:
-        """Refuse a prior that was built for other unknowns."""
+    def fitting(self, prior: Prior) -> Prior:
+        """Return a prior on these unknowns, which may be given on those of the whole body."""
+        if self.kept is not None and prior.size == len(self.kept):
+            mean = np.full(prior.size, prior.mean)[self.kept]
+            return prior.replace(operator=prior.operator[:, self.kept], mean=mean)
         if prior.size != len(self):
             raise ValueError(
                 f"The prior is for {prior.size} unknowns, and the image has {len(self)}. Build it "
                 "on the graph of the pixels, or of the model's mesh and basis."
             )
+        return prior
 
-    def means(self, name: str, values: ArrayLike) -> Array:
+    def means(self, name: str, values: Values) -> Array:
         """Return one value per unknown, without the structure: the mean over its cells or nodes."""
         given, weights = self._relative(name, values)
         masses = (
@@ -115,7 +136,7 @@ class Unknowns:
         overall = np.full(len(self), np.average(given, weights=masses))
         return np.divide(amounts, totals, out=overall, where=totals > 0)
 
-    def tightest(self, bounds: tuple[ArrayLike, ArrayLike]) -> tuple[Array, Array]:
+    def tightest(self, bounds: tuple[Values, Values]) -> tuple[Array, Array]:
         """Return bounds on the unknowns under which the given bounds hold."""
         lower, upper = np.zeros(len(self)), np.full(len(self), np.inf)
         for result, extreme, values in [
@@ -132,9 +153,9 @@ class Unknowns:
             )
         return lower, upper
 
-    def _relative(self, name: str, values: ArrayLike) -> tuple[Array, sparse.coo_array]:
+    def _relative(self, name: str, values: Values) -> tuple[Array, sparse.coo_array]:
         """Return conductivities without the structure, and how the unknowns make up each."""
-        given, n_fine = np.asarray(values, dtype=float), len(self.free)
+        given, n_fine = 1.0 * values_on(self.mesh, values, self.basis), len(self.free)
         if given.shape not in ((), (n_fine,), (len(self),)):
             coarse = "" if self.pixels is None else f", or one per pixel ({len(self)})"
             raise ValueError(
@@ -151,11 +172,20 @@ class Unknowns:
 
 
 def pixels_of(
-    model: CEM, pixels: int | Pixels | Interpolation | None
+    model: CEM, pixels: int | Pixels | Interpolation | None, changeable: Array | None = None
 ) -> Pixels | Interpolation | None:
-    """Return the option `pixels` as a map, and refuse one that is for another model."""
+    """Return the option `pixels` as a map, and refuse one that is for another model.
+
+    Args:
+        changeable: Flags for the cells or nodes among which a number of pixels is shared out. The
+            others get further pixels, for an image of the reference.
+    """
     if not (pixels is None or isinstance(pixels, Pixels | Interpolation)):
-        return Pixels(model.mesh.graph(model.basis), pixels)
+        whole = Pixels(graph := model.mesh.graph(model.basis), pixels)
+        if changeable is None or np.ndim(pixels):
+            return whole
+        inner = Pixels(graph, pixels, np.where(changeable, np.nan, 1)).labels
+        return Pixels(graph, np.where(changeable, inner, pixels + whole.labels))
     if pixels is not None and pixels.matrix.shape[0] != model.n_parameters:
         raise ValueError(
             f"pixels gives {pixels.matrix.shape[0]} values, and the model takes "

@@ -81,8 +81,21 @@ def _parser() -> argparse.ArgumentParser:
     images.add_argument(
         "--fit",
         action="append",
-        choices=["outline", "depth"],
-        help="also estimate a 2D body's outline or depth; give it twice for both",
+        choices=["outline", "depth", "regions", "level"],
+        help="also estimate a 2D body's outline or depth, each region's background, or one factor "
+        "on the background; give it again for more",
+    )
+    images.add_argument(
+        "--background",
+        action="append",
+        metavar="[REGION=]VALUE",
+        help="the conductivity in S/m before any change: one value, or give it for each region",
+    )
+    images.add_argument(
+        "--within",
+        action="append",
+        metavar="REGION",
+        help="only this region may change; give it again for more",
     )
     images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
     phase = images.add_argument_group("phase and frequency")

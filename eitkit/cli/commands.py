@@ -40,6 +40,8 @@ def demo(out: str) -> int:
 def reconstruct(data: list[str], setup: str, variable: str | None, out: str, **flags: Any) -> int:
     """Report each file as it is finished."""
     given = {name: value for name, value in flags.items() if value is not None}
+    if "background" in given:
+        given["background"] = _background(given["background"])
     failed = 0
     for outcome in ek.batch.reconstruct_files(data, _setup(setup, variable), out, **given):
         if outcome.written:
@@ -77,6 +79,21 @@ def simulate(setup: str, like: str | None, out: str, count: int, **flags: Any) -
     given = {"model": model, "folder": out, "count": count} | flags
     print(call(ek.batch.write_dataset, options, "simulation", given))
     return 0
+
+
+def _background(flags: list[str]) -> float | dict[str, float]:
+    """Return the option for the values of --background."""
+    parts = [flag.rpartition("=") for flag in flags]
+    try:
+        values = {name.strip(): float(value) for name, _, value in parts}
+    except ValueError:
+        values = {}
+    if len(values) < len(flags) or ("" in values and len(flags) > 1):
+        raise ValueError(
+            f"--background takes one number, or REGION=VALUE once for each region, such as "
+            f"--background skull=0.02; not {flags}."
+        )
+    return values.get("", values)
 
 
 def _setup(name: str, variable: str | None) -> "ek.io.Setup":

@@ -11,6 +11,7 @@ from eitkit.forward import CEM
 from eitkit.imaging import Options, screen
 from eitkit.imaging.converted import Converted
 from eitkit.imaging.screening import mean_frame
+from eitkit.instrument.background import Background
 from eitkit.instrument.homogeneous import common_phase
 from eitkit.io import Measurement, Setup
 from eitkit.screening.conventions import NO_FIT
@@ -27,6 +28,7 @@ def report(file: str, setup: Setup) -> Iterator[str]:
     if measurement.protocol is None:
         yield f"  judged as: {model.protocol}"
     frames = Converted.of(setup, measurement, model)
+    model = Background.of(model, setup.tables["reconstruction"].get("background")).relative_model
     findings, refusal = measurement.findings, ""
     typical = given = mean_frame(frames[:_JUDGED_FRAMES])
     if np.isnan(given).all():
@@ -69,7 +71,7 @@ def _contents(measurement: Measurement) -> Iterator[str]:
 
 
 def _fit(model: CEM, readings: Array) -> Iterator[str]:
-    yield "  against a homogeneous body (misfit 0 % is perfect; tanks are under 20 %):"
+    yield "  against the background (misfit 0 % is perfect; tanks are under 20 %):"
     best, *others = conventions(model, readings)
     for found in (best, *others[:2]):
         yield f"    {found.misfit:4.0%}  order {found.order}, sign {found.sign}"

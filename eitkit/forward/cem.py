@@ -1,6 +1,7 @@
 """The complete electrode model."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
 from eit_protocols import Protocol
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Values
 from eitkit.forward.fields import Fields, Layout
 from eitkit.forward.prism import Prism
 from eitkit.forward.system import Solution, System
@@ -61,6 +62,7 @@ class CEM:
     thickness: float
     solver: str
     ring: tuple[float, float] | None
+    _weights: Array | None = field(default=None, init=False)  # see `weighted`
 
     def __init__(
         self,
@@ -139,15 +141,16 @@ class CEM:
         factors = 2 * self._factor_bytes if self._solver == "direct" else 0
         return assembly + (fields + factors) * (1 if self.ring is None else _PRISM_MEMORY)
 
-    def predict(self, conductivity: ArrayLike) -> Array:
+    def predict(self, conductivity: Values) -> Array:
         """Return the (n_readings,) readings: in V with current drive, and in A with voltage drive.
 
         Args:
-            conductivity: In S/m, real or complex: one value, or one per cell or node.
+            conductivity: In S/m, real or complex: one value, one per cell or node, or one for each
+                of the mesh's regions by name. Those jump between regions, on either basis.
         """
         return self.evaluate(conductivity).prediction.copy()
 
-    def jacobian(self, conductivity: ArrayLike) -> Array:
+    def jacobian(self, conductivity: Values) -> Array:
         """Return ∂readings/∂conductivity, of shape (n_readings, n_parameters).
 
         Args:
@@ -155,11 +158,14 @@ class CEM:
         """
         return self.evaluate(conductivity).jacobian()
 
-    def evaluate(self, conductivity: ArrayLike) -> Fields:
+    def evaluate(self, conductivity: Values) -> Fields:
         """Solve the model, and return `forward.Fields`: readings, derivatives and potentials.
 
         The latest solution is remembered, so `predict` followed by `jacobian` factors once.
         """
+        if isinstance(conductivity, Mapping):
+            model, values = with_jumps(self, by_region(self.mesh, conductivity)[:, None])
+            return model.evaluate(values)
         values = _positive("conductivity", conductivity, self.n_parameters, self.basis)
         for known in tuple(self._latest):  # a copy, since another thread may replace the entry
             same_kind = known.conductivity.dtype == values.dtype
@@ -178,11 +184,14 @@ class CEM:
     def replace(self, **changes: Any) -> "CEM":
         """Return a model with some arguments changed. It shares what need not be built again."""
         other = replace(self, **changes)
+        same_cells = other.basis == self.basis and _same_cells(self.mesh, other.mesh)
+        if same_cells:
+            object.__setattr__(other, "_weights", self._weights)
         if not changes.keys() & {"mesh", "order", "basis"}:
             object.__setattr__(other, "_system", self._system)
             if self.ring is not None:
                 object.__setattr__(other, "_prism", self._prism)
-        elif not changes.keys() & {"order", "basis"} and _same_cells(self.mesh, other.mesh):
+        elif same_cells and other.order == self.order:
             object.__setattr__(other, "_system", self._system.on(other.mesh))
         if "protocol" not in changes:
             object.__setattr__(other, "_layout", self._layout)
@@ -219,7 +228,8 @@ class CEM:
 
     @cached_property
     def _system(self) -> System:
-        return System(self.mesh, self.order, self.basis)
+        system = System(self.mesh, self.order, self.basis)
+        return system if self._weights is None else system.weighted(self._weights)
 
     @cached_property
     def _prism(self) -> Prism:
@@ -230,8 +240,54 @@ class CEM:
         return Layout(self.protocol)
 
 
+def weighted(model: CEM, weights: Array) -> CEM:
+    """Return the model whose conductivity has a fixed factor in each cell, or at each corner.
+
+    Args:
+        weights: (n_cells, 1), or for the basis "node" (n_cells, dim + 1). They replace any others.
+    """
+    other = model.replace()
+    other.__dict__.pop("_prism", None)
+    other.__dict__.update(_weights=weights, _system=model._system.weighted(weights))
+    return other
+
+
+def in_cells(model: CEM, conductivity: ArrayLike) -> Array:
+    """Return the model's conductivity in each cell, with a column for each corner on nodes."""
+    return model._system.in_cells(np.broadcast_to(conductivity, model.n_parameters))
+
+
+def with_jumps(model: CEM, values: Array) -> tuple[CEM, Array]:
+    """Return a model and its parameters for a conductivity that is given as by `in_cells`.
+
+    Values on nodes cannot jump, and would blur a thin skull away. So each node gets the mean of
+    its cells, and the model keeps each corner's ratio to that.
+    """
+    if model.basis == "cell":
+        return model, values.mean(axis=1)
+    mesh, count = model.mesh, model.mesh.dim + 1
+    nodal = np.zeros(mesh.n_nodes, values.dtype)
+    np.add.at(nodal, mesh.cells, values * mesh.volumes[:, None] / count)
+    nodal /= mesh.masses("node")
+    ratios = values / nodal[mesh.cells]
+    if not np.allclose(ratios.imag, 0):
+        raise ValueError('Regions of different phases need a model with basis="cell". Use that.')
+    return weighted(model, ratios.real), nodal
+
+
+def by_region(mesh: Mesh, conductivities: Mapping[str, Any]) -> Array:
+    """Return the conductivity of each cell, and refuse a region's that is not positive."""
+    values = mesh.by_region(conductivities)
+    for name, value in conductivities.items():
+        if not (np.isfinite(value) and value.real > 0):
+            raise ValueError(f"The conductivity must be positive, but is {value!r} for {name!r}.")
+    return values
+
+
 def _same_cells(first: Mesh, second: Mesh) -> bool:
     """Return whether two meshes differ only in their points."""
+    if first is second:
+        return True
     return first.n_electrodes == second.n_electrodes and all(
         map(np.array_equal, (first.cells, *first.electrodes), (second.cells, *second.electrodes))
     )

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from eit_meshes.regions import labels_of
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array, Matrix
 from eitkit.forward.kernels import forms
@@ -140,6 +141,16 @@ class Fields:
         """Return ∂readings/∂contact impedances, of shape (n_readings, n_electrodes)."""
         return -self._scale * self._layout.read(self._interior.by_contact()).T
 
+    def region_jacobian(self) -> Array:
+        """Return ∂readings/∂log σ of each of the mesh's regions, and then of the cells in none."""
+        mesh = self._system.space.mesh
+        labels = labels_of(mesh.regions, mesh.n_cells)
+        changes = [
+            _total(part.form(self.conductivity, u, labels == k) for _, part, u in self._modes)
+            for k in [*range(len(mesh.regions)), -1]
+        ]
+        return self._scale * self._layout.read(np.array(changes)).T
+
     def shape_jacobian(self, velocities: Matrix | Strain) -> Array:
         """Return the (n_readings, k) derivatives ∂readings/∂t as the mesh deforms.
 
@@ -148,9 +159,10 @@ class Fields:
         given as their `Strain`.
         """
         space, basis = self._system.space, self._system.basis
+        values = self._system.in_cells(self.conductivity)
 
         def changes(strain: Strain, mode: VerticalMode) -> Array:
-            elements = space.deformed(basis, self.conductivity, strain, mode.wavenumber)
+            elements = space.deformed(basis, values, strain, mode.wavenumber)
             dofs, has_mass = space.cell_dofs[strain.cells], bool(mode.wavenumber)
             return forms(elements, dofs, strain.starts, mode.potentials, has_mass=has_mass)
 
@@ -173,9 +185,7 @@ class Fields:
 
     def current_density(self) -> Array:
         """Return (n_patterns, n_cells, dim) −σ∇u at the cells' centres, in A/m²."""
-        space, conductivity = self._system.space, self.conductivity
-        if self._system.basis == "node":
-            conductivity = conductivity[space.mesh.cells].mean(axis=1)
+        space, conductivity = self._system.space, self._system.in_cells(self.conductivity).mean(1)
         gradients = space.gradient(self._modes[0].potentials @ self._layout.protocol.drives.T)
         return -conductivity[:, None] * gradients
 

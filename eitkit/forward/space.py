@@ -75,12 +75,12 @@ class Space:
         """Return ∫ ψ_v φ_i φ_j for (cell, v, pair), as in `stiffness`."""
         return self.mesh.volumes[:, None, None] * self._reference_mass(basis)
 
-    def deformed(self, basis: str, conductivity: Array, strain: Strain, wavenumber: float) -> Array:
+    def deformed(self, basis: str, values: Array, strain: Strain, wavenumber: float) -> Array:
         """Return the change of K + λ² M in each cell of a strain, for (cell, pair).
 
-        It is ∫ σ ∇φ_iᵀ (div V − ∇V − ∇Vᵀ) ∇φ_j + λ² σ φ_i φ_j div V, for the wavenumber λ.
+        It is ∫ σ ∇φ_iᵀ (div V − ∇V − ∇Vᵀ) ∇φ_j + λ² σ φ_i φ_j div V, for the wavenumber λ and
+        the (cell, v) values of σ.
         """
-        values = conductivity[self.mesh.cells] if basis == "node" else conductivity[:, None]
         weights = (values * self.mesh.volumes[:, None])[strain.cells]
         local = np.tensordot(
             strain.metric[..., None] * weights[:, None, None], self._reference(basis), 3

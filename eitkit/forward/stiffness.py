@@ -26,22 +26,24 @@ class Stiffness:
         # Linear potentials see only each cell's mean. But a prism's mass term sees its corners.
         by_mean = basis == "node" and space.order == 1 and mesh.dim == 3
         self._space, self._basis, self._has_mass = space, "cell" if by_mean else basis, False
-        owners = mesh.cells if basis == "node" else np.arange(mesh.n_cells)[:, None]
-        share = owners.shape[1] if by_mean else 1
-        # From the conductivity to the factor of each element matrix.
-        self._factors = sparse.csr_array(
-            (np.full(owners.size, 1 / share), owners.ravel(), np.arange(0, owners.size + 1, share))
-        )
+        self._owners = mesh.cells if basis == "node" else np.arange(mesh.n_cells)[:, None]
+        self._share = self._owners.shape[1] if by_mean else 1
+        self._weigh(1.0)
         self.rows, self.columns, slots = _pattern(space)
         self._slots = np.repeat(slots, self._factors.shape[0] // mesh.n_cells, axis=0)
         self._elements = space.stiffness(self._basis).reshape(self._slots.shape)
-        self._members = kernels.compressed_columns(self._factors)
         degrees = np.bincount(self.rows) + np.bincount(self.columns) - 1
         self._largest = int(degrees.max()) if basis == "node" else space.cell_dofs.shape[1]
 
     def on(self, space: Space) -> "Stiffness":
         """Return the matrix for a space on the same cells, whose nodes have moved."""
         return self._with(space, space.stiffness(self._basis), has_mass=False)
+
+    def weighted(self, weights: Array) -> "Stiffness":
+        """Return the matrix in which σ has a further factor in each cell, or at each corner."""
+        other = copy(self)
+        other._weigh(weights)
+        return other
 
     def plus_mass(self, factor: float) -> "Stiffness":
         """Return K(σ) + factor · M(σ), with M_k = ∫ ψ_k φ_i φ_j."""
@@ -52,9 +54,12 @@ class Stiffness:
         """Return the entries of K(σ) at `rows`, `columns`."""
         return self._scatter @ (self._factors @ conductivity)
 
-    def form(self, conductivity: Array, fields: Array) -> Array:
-        """Return Uᵀ K(σ) U for the columns U of `fields`."""
-        values = self.entries(conductivity)
+    def form(self, conductivity: Array, fields: Array, cells: Array | None = None) -> Array:
+        """Return Uᵀ K(σ) U for the columns U of `fields`; over only the flagged cells, if given."""
+        factors = self._factors @ conductivity
+        if cells is not None:
+            factors = (factors.reshape(len(cells), -1) * cells[:, None]).ravel()
+        values = self._scatter @ factors
         values[self._row_starts[1:] - 1] /= 2  # each row ends on the diagonal
 
         def part(rows: slice) -> Array:
@@ -83,6 +88,15 @@ class Stiffness:
             self._elements, self._space.cell_dofs, *self._members, self._largest, self._has_mass
         )
         return kernels.sensitivities(matrices, left, right, pairs, chain)
+
+    def _weigh(self, weights: Array | float) -> None:
+        owners, share = self._owners, self._share
+        values = np.broadcast_to(weights, owners.shape).ravel() / share
+        # From the conductivity to the factor of each element matrix.
+        self._factors = sparse.csr_array(
+            (values, owners.flatten(), np.arange(0, owners.size + 1, share))
+        )
+        self._members = kernels.compressed_columns(self._factors)
 
     def _with(self, space: Space, elements: Array, *, has_mass: bool) -> "Stiffness":
         other = copy(self)

@@ -79,6 +79,7 @@ class System:
     def __init__(self, mesh: Mesh, order: int, basis: str) -> None:
         self.space, self.basis = Space(mesh, order), basis
         self.stiffness, self.contacts = Stiffness(self.space, basis), Contacts(self.space)
+        self.weights: Array | float = 1.0
         self.n_free = mesh.n_electrodes - 1
         self.size = self.space.size + self.n_free
         self._pattern = _Pattern(self.space, self.stiffness, self.contacts)
@@ -89,6 +90,19 @@ class System:
         other.space = self.space.on(mesh)
         other.stiffness, other.contacts = self.stiffness.on(other.space), Contacts(other.space)
         return other
+
+    def weighted(self, weights: Array) -> "System":
+        """Return the system in which σ has a further factor in each cell, or at each corner."""
+        other = copy(self)
+        other.stiffness, other.weights = self.stiffness.weighted(weights), weights
+        return other
+
+    def in_cells(self, conductivity: Array) -> Array:
+        """Return σ in each cell: in one column, or for the basis "node" in one for each corner."""
+        on_nodes = self.basis == "node"
+        return self.weights * (
+            conductivity[self.space.mesh.cells] if on_nodes else conductivity[:, None]
+        )
 
     @property
     def order(self) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from eit_meshes import Chest, Graph
+from eit_meshes import Graph
 from eitkit.calibration.redundancy import LEAST_REDUNDANT
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.recent import Recent
@@ -21,7 +21,7 @@ _TARGET_RADIUS = 1 / 20  # of the central target that defines the noise figure
 # Of each of GREIT's two diffusion steps. Together they blur a point to a standard deviation of
 # twice this each way, a little finer than 16 electrodes resolve.
 _GREIT_BLUR = 1 / 30
-# In a chest, changes that are as smooth as this blur are so many times as large as GREIT's targets.
+# For "lungs", changes that are as smooth as this blur are so many times as large as the targets.
 # Without them, a lung fades where an electrode is left out: a share of 0.4 became 0.25.
 _WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
 
@@ -112,7 +112,7 @@ class DifferenceProblem:
         # The weights' phases go to the differences, so that the problem's weights are real.
         self._sizes = np.abs(errors.model_weights)
         self._to_model = errors.data_weights / np.where(self._sizes, errors.model_weights, np.inf)
-        self._greit = prior == "greit"
+        self._name = prior if isinstance(prior, str) else ""
         self._prior = prior if isinstance(prior, Prior) else self._named_prior(prior)
 
         self._missing = np.isnan(errors.reference)
@@ -124,7 +124,7 @@ class DifferenceProblem:
     def problem(self, frame: Array) -> Problem:
         """Return the `inverse.Problem` whose minimiser is a real frame's image.
 
-        With the prior "greit", the image is that minimiser after a blur.
+        The priors "greit" and "lungs" act on that minimiser further.
         """
         changes, missing = self._changes(frame)
         readings = np.where(missing, np.nan, self._to_model * changes)[0]
@@ -199,8 +199,9 @@ class DifferenceProblem:
 
     def _named_prior(self, name: str) -> Prior:
         graph, weights = self._graph, self._graph.masses
+        outside = None if self.errors.unknowns.kept is None else 0.0
         if name == "smoothness":
-            return priors.unitless(priors.smoothness(graph), graph)
+            return priors.unitless(priors.smoothness(graph, outside=outside), graph)
         if name == "noser":
             # NOSER's diagonal, with the exponent ½, grows with a cell's size just as its mass does.
             root = gram_root(np.nan_to_num(self._sizes)[:, None] * self._span)
@@ -222,14 +223,14 @@ class DifferenceProblem:
         root = problem.compression()
         matrix = root @ self._tangent.matrix
         target = matrix @ _central_target(self._graph)
-        if wide := self._greit and isinstance(self.errors.unknowns.mesh, Chest):
+        if wide := self._name == "lungs":
             # The image is T z for white z. T is symmetric in the masses M, so Tᵀ = M T M⁻¹.
             masses = self._graph.masses[:, None]
             matrix = (masses * _with_wide_changes(self._graph, matrix.T / masses)).T
         spectrum = Spectrum(matrix, target, self._prior.replace(mean=0.0))
         if wide:
             spectrum.images = _with_wide_changes(self._graph, spectrum.images)
-        if self._greit:
+        if self._name in ("greit", "lungs"):
             # The best map from point targets to blurred ones is Tikhonov's, and then the blur.
             spectrum.images = _blurred(self._graph, spectrum.images, _GREIT_BLUR)
         return _Decomposed(problem, np.linalg.lstsq(root.T, problem.mix.T)[0].T, spectrum)

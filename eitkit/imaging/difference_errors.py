@@ -4,27 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit_meshes import Chest
-from eitkit.calibration import Calibration, homogeneous
+from eitkit.calibration import Calibration
 from eitkit.calibration.calibration import instrument_of
 from eitkit.calibration.noise import ASSUMED_NOISE
-from eitkit.calibration.observation import ErrorModes
+from eitkit.calibration.observation import ErrorModes, Observation
 from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
-from eitkit.imaging.options import Options, nuisances_for
+from eitkit.imaging.options import Options, background_for, nuisances_for
 from eitkit.imaging.screening import Screened
 from eitkit.instrument import Instrument
 from eitkit.instrument.homogeneous import common_phase, scaling_power
-from eitkit.inverse.readings import checked_readings
+from eitkit.inverse.readings import checked_frame
 
 # Normalising fades out readings below this share of the median one: they are mostly noise.
 _SMALLEST_DIVISOR = 0.03
-# On a chest, a reading has half the weight in the misfit at this share of the median one, or if its
-# logarithm differs by this from the model's. Both were chosen on recordings of people and pigs,
-# whose images streak without them; half or twice the values does nearly as well.
-_SMALL_ON_A_CHEST, _UNLIKE_THE_MODEL = 0.5, 0.4
+# With normalise="robust", a reading has half the weight in the misfit at this share of the median
+# one, or if its logarithm differs by this from the model's. Both were chosen on the chests of
+# people and pigs, whose images streak without them; half or twice the values does nearly as well.
+_SMALL_READING, _UNLIKE_THE_MODEL = 0.5, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,7 @@ class DifferenceErrors:
         background: In S/m, one value or one per cell or node. It is `conductivity` with the phase
             that all readings share.
         data_weights, model_weights: (n_readings,) each.
-        findings: Those of the screening.
+        findings: Those of the screening, and on the background.
         modes: (n_readings, k) the nuisances' typical changes of the prediction, over the noise of
             a weighted reading. The method trusts the readings less along them.
     """
@@ -60,46 +59,45 @@ class DifferenceErrors:
     modes: Array | None = None
 
 
-def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) -> DifferenceErrors:
+def difference_errors(screened: Screened, options: Options) -> DifferenceErrors:
     """Return the conductivity at which to linearise, and the weights."""
     model, reference = screened.model, screened.reference
     gains: Array = np.ones(model.n_readings)
-    phase: complex = 1
-    if reference is None:
-        first = checked_readings(np.atleast_2d(screened.readings)[0], model.n_readings)
-        reference = model.predict(_best_background(model, unknowns, first))
+    unknowns, calibration = Unknowns.of(model, options.pixels), None
     if isinstance(reference, Calibration):
-        model, gains = reference.model, reference.gains
-        body = instrument_of(reference).background
-        body = body if unknowns.holds(body) else unknowns.uniform(reference.background)
+        calibration, model, gains = reference, reference.model, reference.gains
         unknowns = unknowns.on(model.mesh) if "outline" in reference.fitted else unknowns
         reference = reference.readings
+    frame = reference
+    if frame is None:
+        frame = checked_frame(np.atleast_2d(screened.readings)[0], model.n_readings, "readings")
+
+    known = background_for(options, model)
+    phase: complex = 1
+    if calibration and not known.is_absolute and set(options.fit) <= set(calibration.fitted):
+        conductivity = unknowns.with_held(instrument_of(calibration).background)
+    elif known.is_absolute:
+        model, conductivity = known.model, unknowns.with_held(known.conductivity)
     else:
-        phase = common_phase(reference)
-        body = _best_background(model, unknowns, (reference / phase).real)
+        # The phase that all readings share is the background's. The model is solved for a real
+        # conductivity, which is faster, and the phase acts as a gain.
+        model, phase = known.model, common_phase(frame / gains)
+        instrument = Instrument(model, unknowns.with_held(np.abs(known.conductivity)), gains)
+        conductivity = Observation(instrument, frame, unknowns).levelled().instrument.background
+    fields, gains = model.evaluate(conductivity), gains * phase
+    doubts = [] if options.normalise else known.findings(frame / gains, reference is not None)
+    reference = gains * fields.prediction if reference is None else reference
     if screened.noise is not None:
         reference = np.where(np.isnan(screened.noise), np.nan, reference)
 
-    if options.background is None:
-        # The phase that all readings share is the background's. The model is solved for a real
-        # conductivity, which is faster, and the phase acts as a gain.
-        conductivity = body
-        background = conductivity / phase ** -scaling_power(model)
-        gains = gains * phase
-    else:
-        conductivity = background = np.asarray(options.background)
-    try:
-        fields = model.evaluate(conductivity)
-    except ValueError as error:
-        raise ValueError(f"background is not possible: {error}") from None
     noise, floor = screened.noise, screened.inspector.noise_floor if screened.inspector else 0
-    if options.normalise and isinstance(model.mesh, Chest):
-        doubts = _chest_error_factors(reference, fields.prediction)
-        noise = doubts * (np.maximum(np.abs(reference), 1e-300) if noise is None else noise)
+    if options.normalise == "robust":
+        factors = _error_factors(reference, fields.prediction)
+        noise = factors * (np.maximum(np.abs(reference), 1e-300) if noise is None else noise)
     elif options.normalise and noise is None and floor:
         noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
     data_weights, model_weights = _difference_weights(
-        reference, fields.prediction, gains, noise, options.normalise
+        reference, fields.prediction, gains, noise, bool(options.normalise)
     )
     return DifferenceErrors(
         model=model,
@@ -107,21 +105,12 @@ def difference_errors(screened: Screened, unknowns: Unknowns, options: Options) 
         readings=screened.readings,
         reference=reference,
         referenced=screened.reference is not None,
-        unknowns=unknowns,
-        background=np.asarray(background),
+        unknowns=unknowns.within(known.changeable),
+        background=np.asarray(conductivity / phase ** -scaling_power(model)),
         data_weights=data_weights,
         model_weights=model_weights,
-        findings=screened.findings,
+        findings=(*screened.findings, *doubts),
         modes=_nuisance_modes(screened, Instrument(model, conductivity), options, data_weights),
-    )
-
-
-def _best_background(model: CEM, unknowns: Unknowns, readings: Array) -> Array:
-    """Return the conductivity that fits best: a homogeneous one, or that of a chest's organs."""
-    if isinstance(model.mesh, Chest) and unknowns.free.all():
-        unknowns = unknowns.about(model.mesh.contrasts(model.basis))
-    return unknowns.uniform(
-        homogeneous(model, readings, unknowns.map, len(unknowns), any_sign=True)
     )
 
 
@@ -143,7 +132,7 @@ def _nuisance_modes(
     return modes.columns * np.sqrt(modes.variances.variances) / noise
 
 
-def _chest_error_factors(reference: Array, predicted: Array) -> Array:
+def _error_factors(reference: Array, predicted: Array) -> Array:
     """Return the factor by which each normalised difference is less reliable than the best.
 
     A chest's shape and its electrodes' places are only roughly the model's. That matters most to
@@ -156,7 +145,7 @@ def _chest_error_factors(reference: Array, predicted: Array) -> Array:
     )
     ratios = np.log(measured / modelled)
     unlike = (ratios - np.nanmedian(ratios)) / _UNLIKE_THE_MODEL
-    return np.hypot(1, _SMALL_ON_A_CHEST / np.minimum(measured, modelled)) * np.hypot(1, unlike)
+    return np.hypot(1, _SMALL_READING / np.minimum(measured, modelled)) * np.hypot(1, unlike)
 
 
 def _difference_weights(

@@ -44,7 +44,9 @@ def draw(image: Picture, change: bool | None, part: str | None, options: dict[st
         draw(image, change, "permittivity", shared | {"ax": right, "title": None, "note": None})
         return figure
 
-    relative = image.settings.get("method") == "linear" if change is None else change
+    has_tissues = isinstance(image.settings.get("background"), dict | list)
+    has_tissues |= "regions" in image.settings.get("fit", ())
+    relative = has_tissues or image.settings.get("method") == "linear" if change is None else change
     shown, style = (_permittivity if part == "permittivity" else _conductivity)(image, relative)
     frames = np.atleast_2d(shown)
     values = frames[np.abs(frames - style["background"]).sum(axis=1).argmax()]

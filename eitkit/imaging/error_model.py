@@ -10,27 +10,28 @@ from eitkit.calibration.blobs import BlobFit, fit_blobs
 from eitkit.calibration.calibration import calibration_of, instrument_of
 from eitkit.calibration.error_fit import ErrorFit
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
-from eitkit.calibration.model_choice import SHAPE, best_fit
+from eitkit.calibration.model_choice import PARTS, SHAPE, best_fit
 from eitkit.calibration.observation import Observation
 from eitkit.calibration.quadrature import Phasors, fit_complex_errors
-from eitkit.calibration.reference import fit_reference
 from eitkit.calibration.shape_checks import describe, fitted_mesh, shape_findings
-from eitkit.calibration.unknowns import Unknowns
+from eitkit.calibration.unknowns import Unknowns, pixels_of
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
-from eitkit.common.medians import rim_level
 from eitkit.forward import CEM
+from eitkit.forward.cem import in_cells
+from eitkit.imaging.baseline import calibration_for, observed
 from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
-from eitkit.imaging.options import Options, nuisances_for
-from eitkit.imaging.screening import Screened
+from eitkit.imaging.options import Options, background_for
+from eitkit.imaging.screening import Screened, mean_frame
 from eitkit.instrument import Instrument, Nuisance
+from eitkit.instrument.background import region_values
 from eitkit.instrument.electronics import Electronics
 from eitkit.inverse.components import Components
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
-from eitkit.screening.open_contacts import with_open_contacts
 
 _SPARSE_GAIN = 10.0  # in log evidence; the sparse prior is the default where it gains this much
+_COARSE_PIXELS = 300
 
 
 class Quadrature(NamedTuple):
@@ -59,14 +60,17 @@ class ErrorModel:
         readings: (n_readings,) corrected by the reference, if there is one.
         referenced: Whether there is one.
         unknowns: Where the image's values sit.
-        background: The conductivity in S/m of the homogeneous body that fits best.
-        smooth_image: log(σ / background) for each unknown; zero with `matrix_free`.
+        background: The conductivity in S/m of the homogeneous body that fits best. If the
+            background has structure, that at the rim of the part that may change.
+        smooth_image: log(σ / background) for each unknown, apart from that structure; zero with
+            `matrix_free`.
         whitener: C^(−1/2), for the covariance C of noise, model error and instrument errors.
         degrees_of_freedom: How many numbers of the image the readings determine.
         calibration: The instrument, as the reference and the readings showed it.
         converged: Whether the estimate had settled.
         findings: Those of the screening, and those on the body's shape.
-        reference_conductivity: In S/m, one value or one per cell or node; None without a reference.
+        reference_conductivity: In S/m, one value or one per cell or node. Without a reference
+            it is the background if that is stated or has structure, and otherwise None.
         fitted: As `Image.fitted`.
         blobs: The estimate for an image of a few compact objects, if the prior may be sparse. If
             it is, the smooth image, the whitener and the degrees of freedom are taken from it.
@@ -116,8 +120,8 @@ def estimate_errors(
     largely cancel in a difference: it gets a background and weights.
 
     It uses the options `pixels`, `calibrate`, `nuisances`, `fit`, `matrix_free`, `rescale`,
-    `background_phase`, `normalise` and `background`. `prior` and `prior_norm` tell it whether to
-    look for blobs.
+    `background`, `within`, `background_phase` and `normalise`. `prior` and `prior_norm` tell it
+    whether to look for blobs.
 
     Returns:
         An `ErrorModel`, or `DifferenceErrors` for the linear method.
@@ -132,72 +136,65 @@ def estimate_errors(
         0.01
     """
     options = options or Options()
-    unknowns = Unknowns.of(screened.model, options.pixels)
     with serial_blas():
-        if options.method == "linear":
-            return difference_errors(screened, unknowns, options)
-        return _error_model(screened, unknowns, options)
+        if options.method != "linear":
+            return _error_model(screened, options)
+        if "regions" in options.fit:
+            screened, options = _with_regions_fitted(screened, options)
+        return difference_errors(screened, options)
 
 
-def calibration_for(screened: Screened, options: Options) -> Calibration:
-    """Return the calibration that `estimate_errors` makes of the reference, for many uses."""
-    reference, unknowns = screened.reference, Unknowns.of(screened.model, options.pixels)
-    assert reference is not None
-    findings = screened.inspector.findings if screened.inspector else ()
-    if isinstance(reference, Calibration):
-        fitted = set(options.fit) <= set(reference.fitted) and options.background_phase is None
-        if fitted and unknowns.holds(instrument_of(reference).background):
-            return reference
-        findings = tuple(finding for finding in reference.findings if finding.kind not in SHAPE)
-        reference = reference.readings
-    model = with_open_contacts(screened.model, reference, findings)
-    nuisances = nuisances_for(options, model, reference, referenced=False)
-    observation = Observation(
-        Instrument(model, unknowns.uniform(1.0)), reference, unknowns, nuisances
-    )
-    found = fit_reference(
-        observation, tuple(options.fit), options.background_phase, matrix_free=options.matrix_free
-    )
-    return replace(found, findings=(*findings, *found.findings))
+def _with_regions_fitted(screened: Screened, options: Options) -> tuple[Screened, Options]:
+    """Fit the regions for a method that makes no smooth image to fit them with.
+
+    Without a reference, a coarse image is made for that purpose.
+    """
+    if screened.reference is not None:
+        calibration = calibration_for(screened, options)
+        findings = tuple(dict.fromkeys((*screened.findings, *calibration.findings)))
+        return replace(screened, reference=calibration, findings=findings), options
+    model, changeable = screened.model, background_for(options, screened.model).changeable
+    room = model.n_parameters if changeable is None else changeable.sum()
+    pixels = pixels_of(model, _COARSE_PIXELS if room > _COARSE_PIXELS else None, changeable)
+    shared = ("background", "within", "fit", "calibrate", "nuisances")
+    coarse = Options(pixels=pixels, prior_norm=2, **{k: getattr(options, k) for k in shared})
+    found = _error_model(replace(screened, readings=mean_frame(screened.readings)), coarse)
+    assert found.reference_conductivity is not None
+    body = in_cells(found.model, found.reference_conductivity).real.mean(axis=1)
+    return screened, replace(options, background=body, fit=())
 
 
-def _error_model(screened: Screened, unknowns: Unknowns, options: Options) -> ErrorModel:
+def _error_model(screened: Screened, options: Options) -> ErrorModel:
     """Calibrate by the reference, fit the errors of the readings, and word what was found."""
-    reference, findings = None, screened.findings
-    instrument = Instrument(screened.model, unknowns.uniform(1.0))
+    parts, reference = options.fit, None
     if screened.reference is not None:
         reference = calibration_for(screened, options)
         reference = reference.rescaled(screened.readings) if options.rescale else reference
-        instrument = instrument_of(reference.drifted(screened.readings))
-        unknowns = unknowns.on(reference.model.mesh) if "outline" in reference.fitted else unknowns
-        # The screening repeats a calibration's findings, which a fitted shape may have settled.
-        findings = tuple(finding for finding in findings if finding.kind not in SHAPE)
-        findings += tuple(finding for finding in reference.findings if finding not in findings)
-    readings = screened.readings / instrument.gains - instrument.offsets
-    model = with_open_contacts(instrument.model, readings, findings)
-    nuisances = nuisances_for(options, model, readings, referenced=reference is not None)
-    observation = Observation(
-        instrument.replace(model=model), screened.readings, unknowns, nuisances, screened.noise
-    )
-
-    if not np.iscomplexobj(readings):
+        parts = tuple(part for part in PARTS if part in (*parts, *reference.fitted))
+        options = replace(options, fit=[part for part in options.fit if part in SHAPE])
+    elif options.matrix_free and "regions" in options.fit:
+        screened, options = _with_regions_fitted(screened, options)
+    known = background_for(options, screened.model)
+    observation, findings = observed(screened, known, reference, options)
+    stated = observation.instrument.background
+    if np.iscomplexobj(screened.readings):
+        errors = _complex_errors(observation, reference, findings, options)
+    else:
         observation = observation.levelled()
         fit = _fit(observation, options)
         errors = _with_blobs(_described(observation, fit, findings, options), fit, options)
-    else:
-        if reference is None:
-            phasors = Phasors.of(model, readings, options.background_phase)
-        else:
-            phasors = Phasors(model, readings, float(np.angle(reference.background)))
-        errors = _complex_errors(phasors, observation, findings, options)
-    parts = tuple(p for p in SHAPE if p in (*options.fit, *(reference.fitted if reference else ())))
-    offsets = np.zeros(len(readings)) if reference is None else reference.offsets
+
+    before = _unchanged(stated if known.is_absolute else None, reference, errors)
+    fitted = describe(screened.model, errors.model.replace(mesh=errors.unknowns.mesh), parts)
+    if "regions" in parts:
+        fitted |= region_values(errors.model, errors.background if before is None else before)
+    offsets = np.zeros(len(screened.readings)) if reference is None else reference.offsets
     return replace(
         errors,
         referenced=reference is not None,
-        calibration=replace(errors.calibration, offsets=offsets, fitted=parts),
-        reference_conductivity=_reference_conductivity(reference, errors.calibration),
-        fitted=describe(screened.model, errors.model.replace(mesh=errors.unknowns.mesh), parts),
+        calibration=replace(errors.calibration, offsets=offsets, fitted=tuple(parts)),
+        reference_conductivity=before,
+        fitted=fitted,
     )
 
 
@@ -220,7 +217,7 @@ def _described(
         shaped = observation.replace(instrument=instrument) if options.fit else observation
         findings += tuple(shape_findings(shaped, fit, settled))
     # The whitener allows for the remaining errors, so only the calibration has them in its model.
-    surroundings = unknowns.uniform(unknowns.level * np.exp(rim_level(graph, fit.image)))
+    surroundings = unknowns.uniform(unknowns.level * np.exp(unknowns.surroundings(fit.image, 0)))
     return ErrorModel(
         model=instrument.model,
         readings=fit.readings,
@@ -264,9 +261,18 @@ def is_sparse(errors: ErrorModel, options: Options) -> bool:
 
 
 def _complex_errors(
-    phasors: Phasors, observation: Observation, findings: tuple[Finding, ...], options: Options
+    observation: Observation,
+    reference: Calibration | None,
+    findings: tuple[Finding, ...],
+    options: Options,
 ) -> ErrorModel:
     """Return the error model of complex readings, from that of their in-phase component."""
+    instrument = observation.instrument
+    readings = observation.readings / instrument.gains - instrument.offsets
+    if reference is None:
+        phasors = Phasors.of(instrument.model, readings, options.background_phase)
+    else:
+        phasors = Phasors(instrument.model, readings, float(np.angle(reference.background)))
     phasors, real = phasors.observed(observation)
     first = best_fit(real, options.fit)
     errors = _described(real, first, findings + phasors.findings, options)
@@ -274,10 +280,12 @@ def _complex_errors(
     both = fit_complex_errors(phasors, real.replace(instrument=plain), first)
     assert isinstance(both.model.model, CEM)
     smooth = errors.background * np.exp(both.logs)
-    surroundings = errors.background * complex(np.exp(rim_level(errors.unknowns.graph, both.logs)))
+    surroundings = errors.background * complex(
+        np.exp(errors.unknowns.surroundings(both.logs, 1j * phasors.phase))
+    )
     level = errors.background * surroundings / abs(surroundings)
     unknowns = replace(errors.unknowns, level=level)
-    gains = both.corrected.gains * observation.instrument.gains
+    gains = both.corrected.gains * instrument.gains
     found = both.corrected.replace(background=unknowns.uniform(surroundings), gains=gains)
     return replace(
         errors,
@@ -296,10 +304,13 @@ def _complex_errors(
     )
 
 
-def _reference_conductivity(reference: Calibration | None, found: Calibration) -> Any:
-    """Return the reference's conductivity in the terms of the model that makes the image."""
+def _unchanged(stated: Any, reference: Calibration | None, errors: ErrorModel) -> Any:
+    """Return the conductivity that `Image.change` is from; None for the image's own background."""
+    found = errors.calibration
     if reference is None:
-        return None
+        if stated is not None:
+            return stated * found.background / abs(found.background)
+        return found.conductivity
     conductivity = instrument_of(reference).background
     if reference.model.ring is None and found.model.ring is not None:
         # Readings of a flat body tell only conductivity times thickness, so the levels do not

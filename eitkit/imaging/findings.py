@@ -92,7 +92,8 @@ def _misfit(posed: Posed, result: Result, remedy: str) -> Iterator[Finding]:
     times, flat_times = (_times_the_noise(point) for point in (image, flat))
     predicted, readings = image.evaluation.prediction, problem.readings
     misfit = np.nansum(np.abs(readings - predicted)) / np.nansum(np.abs(readings))
-    spread = np.ptp(np.log(np.abs(result.parameters))) + np.ptp(np.angle(result.parameters))
+    change = result.parameters / flat.parameters
+    spread = np.ptp(np.log(np.abs(change))) + np.ptp(np.angle(change))
     if spread < _FLAT and (min(times, flat_times) > _NOT_FLAT or misfit > _FLAT_MISFIT):
         yield Finding(
             "flat",

@@ -5,18 +5,18 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
 from eitkit import segmentation
 from eitkit.calibration import Calibration
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Values, values_on
 from eitkit.common.findings import Finding
 from eitkit.common.medians import rim_level
 from eitkit.forward import CEM
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
+from eitkit.instrument.background import region_values
 from eitkit.inverse import Components, Result, Spectrum, priors
 from eitkit.inverse.alpha import evidence
 from eitkit.inverse.priors.penalties import Square
@@ -49,7 +49,7 @@ class Image(Result):
         posed: The problem that was solved; None for a linear or a loaded image.
         findings: Each reason to distrust the image; empty when all is well.
         reference_conductivity: That of the reference in S/m, one value or one per cell or node.
-            None if there was no reference.
+            Without a reference it is the background, if that was stated or has structure.
 
     Example:
         >>> import eitkit as ek
@@ -97,12 +97,16 @@ class Image(Result):
                 before = before * level / _background(posed, np.full(len(conductivity), before))
             background = level.real
             if options is not None and options.bounds is not None:
-                conductivity = _snapped(conductivity, options.bounds)
+                conductivity = _snapped(
+                    conductivity, [values_on(mesh, bound, model.basis) for bound in options.bounds]
+                )
         settings = {} if options is None else options.settings
         if posed.errors is not None:
             settings["reference"] = posed.errors.referenced
         if isinstance(posed, Posed) and posed.errors is not None and posed.errors.fitted:
             settings["fitted"] = posed.errors.fitted
+        elif options is not None and "regions" in options.fit:
+            settings["fitted"] = region_values(model, before)
         if isinstance(posed, Posed) and posed.permittivity_alpha is not None:
             settings["permittivity_alpha"] = posed.permittivity_alpha
             settings["background_susceptivity"] = level.imag
@@ -125,15 +129,16 @@ class Image(Result):
 
     @classmethod
     def from_conductivity(
-        cls, mesh: Mesh, conductivity: ArrayLike, background: float | None = None
+        cls, mesh: Mesh, conductivity: Values, background: float | None = None
     ) -> "Image":
         """Return the image of values from elsewhere, such as a phantom or another program.
 
         Args:
-            conductivity: In S/m, one value per cell or per node.
+            conductivity: In S/m, one value per cell, node or region.
             background: By default the median over the body's surface.
         """
-        basis, values = mesh.basis_of(conductivity), 1.0 * np.asarray(conductivity)
+        values = 1.0 * values_on(mesh, conductivity)
+        basis = mesh.basis_of(values)
         if not np.isfinite(values).all():
             raise ValueError("conductivity must be finite. Give a number for each cell or node.")
         if background is None:
@@ -167,16 +172,16 @@ class Image(Result):
     def change(self) -> Array:
         """(σ − σ of the reference) / σ of the reference, shaped like `conductivity`.
 
-        Without a reference it is the change from the background.
+        Without a reference it is the change from the background, with any structure of that.
         """
         before = self.reference_conductivity
         return self.conductivity / (self._surroundings if before is None else before) - 1
 
     @property
     def fitted(self) -> dict[str, float]:
-        """The lengths that the option `fit` estimated, in metres.
+        """What the option `fit` estimated: each region's conductivity in S/m, and lengths in m.
 
-        They are the outline's "width" and "height" and the "largest move" of an electrode; and the
+        Those are the outline's "width" and "height" and the "largest move" of an electrode; and the
         "depth" and the "electrode height". A body that seems flat keeps the model's thickness as
         both.
         """
@@ -215,7 +220,8 @@ class Image(Result):
 
         Args:
             change: Draw the `change` instead; as a ratio if the conductivity more than doubles.
-                That is the default for a linear image, which tells no more than a relative change.
+                That is the default for a linear image, which tells no more than a relative change,
+                and on top of stated tissues, which would hide it.
             part: "conductivity" or "permittivity". By default, a nonlinear method's image of
                 complex readings has both side by side, unless `ax` is given.
             **options: Those of `eitkit.plot.image`.
@@ -375,6 +381,7 @@ class Image(Result):
         return replace(
             source,
             structure=errors.unknowns.structure,
+            free=None if errors.unknowns.kept is None else errors.unknowns.free,
             nuisances=errors.nuisances,
             electronics=errors.electronics,
             noise=errors.known_noise,
@@ -402,12 +409,12 @@ def _background(posed: Posed, values: Array) -> Any:
     means = unknowns.means("The conductivity", values.real)
     if np.iscomplexobj(values):
         means = means + 1j * unknowns.means("The susceptivity", values.imag)
-    return rim_level(unknowns.graph, means)
+    return unknowns.surroundings(means, unknowns.level)
 
 
-def _snapped(conductivity: Array, bounds: tuple[ArrayLike, ArrayLike]) -> Array:
+def _snapped(conductivity: Array, bounds: list[Array]) -> Array:
     """Return the conductivity with values that miss a bound only by round-off put on it."""
     if not all(np.shape(bound) in ((), conductivity.shape) for bound in bounds):
         return conductivity  # the bounds are per pixel
-    real, inside = conductivity.real, np.clip(conductivity.real, *bounds)
+    real, inside = conductivity.real, np.clip(conductivity.real, bounds[0], bounds[1])
     return conductivity - real + np.where(np.isclose(real, inside, _ROUND_OFF, 0), inside, real)

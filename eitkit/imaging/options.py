@@ -9,21 +9,28 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eitkit.calibration.model_choice import checked_parts
+from eitkit.calibration.model_choice import SHAPE, checked_parts
 from eitkit.calibration.quadrature import require_phase
 from eitkit.calibration.unknowns import Unknowns, pixels_of
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Values
 from eitkit.forward import CEM
 from eitkit.imaging import memory
 from eitkit.imaging.solvers import SOLVERS, Solver, require_accepts, solver_keywords
-from eitkit.imaging.value_checks import among, checked_bounds, real_numbers, require_positive
+from eitkit.imaging.value_checks import (
+    among,
+    checked_bounds,
+    checked_names,
+    real_numbers,
+    require_positive,
+)
 from eitkit.instrument import Nuisance
+from eitkit.instrument.background import Background
 from eitkit.instrument.usual import checked_nuisances, usual_nuisances
 from eitkit.inverse import Pixels, Prior
 from eitkit.inverse.maps import Interpolation
 from eitkit.inverse.priors.penalties import Absolute, Square
 
-LINEAR_PRIORS = ("smoothness", "noser", "identity", "greit")
+LINEAR_PRIORS = ("smoothness", "noser", "identity", "greit", "lungs")
 NONLINEAR_PRIORS = ("total variation", "sparse")
 QUANTITIES = ("log", "conductivity", "resistivity")
 
@@ -36,7 +43,7 @@ _SWITCHES = (
     "rescale",
     "joint_edges",
 )
-LINEAR_ONLY = ("noise_figure", "normalise", "background")
+LINEAR_ONLY = ("noise_figure", "normalise")
 OF_PERMITTIVITY = ("permittivity_alpha", "joint_edges", "background_phase")
 """The options that need complex readings and a nonlinear method."""
 
@@ -67,14 +74,15 @@ class Options:
         prior: An `inverse.Prior` on the unknowns, which are 0 at the background. Or "total
             variation"; or "sparse", which confines that to a few compact objects. By default the
             evidence chooses between those two in 3D. The linear method needs a quadratic prior, and
-            takes the names "smoothness", "noser", "identity" and "greit".
+            takes the names "smoothness", "noser", "identity" and "greit"; and "lungs", which is
+            "greit" for changes that may be as wide as a lung.
         pixels: Fewer unknowns: a number of coarse pixels, `inverse.Pixels`, or
             `inverse.maps.Interpolation`.
         quantity: What the prior acts on: "log", "conductivity" or "resistivity".
         bounds: The least and the greatest conductivity in S/m. Each is one value, or one per cell,
-            node or pixel. A pixel gets the tightest bounds of its cells or nodes.
-        start: The conductivity in S/m at which the solver starts: one value, or one per cell, node
-            or pixel. It is moved inside the bounds. By default a smooth image of the readings.
+            node, region or pixel. A pixel gets the tightest bounds of its cells or nodes.
+        start: The conductivity in S/m at which the solver starts: one value, or one per cell, node,
+            region or pixel. It is moved inside the bounds. By default a smooth image.
         noise: The readings' standard deviation in their own unit, one value or one each; NaN where
             a reading is missing. Model error is allowed for on top of it. The linear method
             weights the readings by it, so only its ratios matter there.
@@ -86,8 +94,14 @@ class Options:
             With a reference, the linear method leaves them to the difference, in which they
             largely cancel.
         nuisances: Further things that may differ from the model, each an `instrument.Nuisance`.
-        fit: "outline", "depth" or both, to estimate those of a 2D body with the image, and with
-            the reference. For "linear" and "mlsqr", give `calibrate(..., fit=)` as the reference.
+        background: What is known of the conductivity before any change, in S/m: one value, one per
+            cell or node, or one for each of the mesh's regions by name. It may be complex for the
+            linear method. By default it is found from the reference, or else is homogeneous.
+        within: The names of the regions that may change; by default the whole body may.
+        fit: What else to estimate. "regions": the background of each region, from the reference if
+            there is one. "level": one factor on all of `background`. "outline" and "depth": those
+            of a 2D body, with the image and with the reference; for "linear" and "mlsqr", give
+            `calibrate(..., fit=)` as the reference instead.
         matrix_free: Form no Jacobian while the problem is posed; alpha is then 0 unless given.
             "mlsqr" implies it, and it is open to a method of your own.
         rescale: Take out the factor that a frame shares with the reference, so that the background
@@ -107,8 +121,8 @@ class Options:
         noise_figure: Linear only. It sets alpha: the readings' signal-to-noise ratio over the
             image's, for a central target.
         normalise: Linear only. Divide each difference by its reference, which cancels channel
-            gains and much of the error of the body's shape.
-        background: Linear only. The conductivity, real or complex, at which to linearise.
+            gains and much of the error of the body's shape. "robust" also gives less weight to
+            readings that are small or unlike the model's, as on a chest.
         solver_options: The keywords that go to the solver, such as `tolerance` or `callback`.
 
     Example:
@@ -124,8 +138,8 @@ class Options:
     prior: Prior | str | None = None
     pixels: int | Pixels | Interpolation | None = None
     quantity: str = "log"
-    bounds: tuple[ArrayLike, ArrayLike] | None = None
-    start: ArrayLike | None = None
+    bounds: tuple[Values, Values] | None = None
+    start: Values | None = None
     noise: ArrayLike | None = None
     screen: bool = True
     drive_voltages: ArrayLike | None = None
@@ -136,17 +150,19 @@ class Options:
     memory: float | None = None
     progress: bool = True
     noise_figure: float = 0.5
-    normalise: bool = False
+    normalise: bool | str = False
     rescale: bool = False
     permittivity_alpha: float | None = None
     joint_edges: bool = False
     background_phase: float | None = None
     frequency: float | None = None
-    background: ArrayLike | None = None
+    background: Values | None = None
+    within: Sequence[str] = ()
     solver_options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fit", checked_parts(self.fit))
+        object.__setattr__(self, "within", checked_names("within", self.within))
         object.__setattr__(self, "nuisances", checked_nuisances(self.nuisances))
         for name in _SWITCHES:
             if getattr(self, name) is None:
@@ -176,8 +192,11 @@ class Options:
             MemoryError: The method would not fit.
         """
         require_cem(model)
-        pixels, method = pixels_of(model, self.pixels), self.method
-        unknowns = Unknowns.of(model, pixels)
+        changeable = background_for(self, model).changeable
+        pixels, method = pixels_of(model, self.pixels, changeable), self.method
+        unknowns = Unknowns.of(model, pixels).within(changeable)
+        if "regions" in self.fit and pixels is not None and pixels.offset.any():
+            raise ValueError('fit=["regions"] would change what the pixels fix. Use `within`.')
         limit = memory.available() if self.memory is None else self.memory
         if method is None:
             large = self.matrix_free or not memory.suits_jacobian(model, len(unknowns), limit)
@@ -238,7 +257,9 @@ class Options:
         def differs(value: Any, default: Any) -> bool:
             return value is not None if default is None else value != default
 
-        return [name for name in names if differs(getattr(self, name), getattr(Options, name))]
+        # Every method can fit the background, and so only the shape counts as a `fit`.
+        values = vars(self) | {"fit": tuple(part for part in self.fit if part in SHAPE)}
+        return [name for name in names if differs(values[name], getattr(Options, name))]
 
     def _check_values(self) -> None:
         methods = [*SOLVERS, "linear"]
@@ -250,7 +271,7 @@ class Options:
             if not among(getattr(self, name), (1, 2)):
                 raise ValueError(f"{name} must be 1 or 2, not {getattr(self, name)!r}.")
         for name in _SWITCHES:
-            if not among(getattr(self, name), (True, False)):
+            if not among(getattr(self, name), (True, False, *["robust"] * (name == "normalise"))):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.alpha is not None:
             require_positive("alpha", self.alpha, or_zero=self.method != "linear")
@@ -264,7 +285,7 @@ class Options:
             if np.any(noise <= 0) or np.isinf(noise).any():
                 raise ValueError("noise must be positive and finite: it is a standard deviation.")
         if self.start is not None:
-            start = real_numbers("start", self.start)
+            start = real_numbers("start", self.start, by_region=True)
             if not np.all((start > 0) & (start < np.inf)):
                 raise ValueError("start must be a positive and finite conductivity, in S/m.")
 
@@ -317,7 +338,7 @@ class Options:
             raise ValueError("joint_edges needs a prior with edges. Give prior_norm=1, or drop it.")
         if self.alpha == 0 and self.permittivity_alpha is not None:
             raise ValueError("alpha=0 turns the whole prior off. Drop permittivity_alpha.")
-        if self.fit and self.matrix_free:
+        if self._given(("fit",)) and self.matrix_free:
             raise ValueError("fit needs a Jacobian, which matrix_free forbids. Drop either.")
         if self.drive_voltages is not None and not self.screen:
             raise ValueError("drive_voltages are for screening, and screen is off. Drop either.")
@@ -343,6 +364,11 @@ class Options:
 
 NAMES = tuple(option.name for option in fields(Options) if option.name != "solver_options")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def background_for(options: Options, model: CEM) -> Background:
+    """Return what the options state of the body."""
+    return Background.of(model, options.background, options.within, options.fit)
 
 
 def nuisances_for(

@@ -10,7 +10,7 @@ from eit_meshes import Graph, Mesh
 from eitkit.calibration import Calibration
 from eitkit.calibration.blobs import BlobFit
 from eitkit.common.arrays import Array
-from eitkit.common.medians import rim_level, weighted_quantile
+from eitkit.common.medians import weighted_quantile
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
 from eitkit.imaging.error_model import ErrorModel, is_sparse
@@ -69,8 +69,7 @@ def pose_problem(
     options = matching_options(options, isinstance(errors, DifferenceErrors))
     prior = options.prior
     if isinstance(prior, Prior):
-        errors.unknowns.require_fits(prior)
-        prior = _with_norm(prior, options.prior_norm)
+        prior = _with_norm(errors.unknowns.fitting(prior), options.prior_norm)
     with serial_blas():
         if isinstance(errors, DifferenceErrors):
             return DifferenceProblem(
@@ -92,12 +91,12 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
     if not isinstance(prior, Prior):
         # With a reference the surroundings are known, so a jump from them to the rim counts too.
         # A depth that is fitted to these readings leaves the level at the rim uncertain.
-        known_rim = (
+        known_rim = unknowns.kept is not None or (
             errors.referenced
             and not options.matrix_free
             and not ("depth" in options.fit and errors.model.ring is not None)
         )
-        outside = rim_level(unknowns.graph, smooth) if known_rim else None
+        outside = unknowns.surroundings(smooth, 0.0) if known_rim else None
         prior = _default_prior(errors, options.default_prior_norm, outside, blobs)
     bounds = quantity.bounds(lower / errors.background, upper / errors.background)
     start = smooth
@@ -143,7 +142,7 @@ def _with_permittivity(errors: ErrorModel, real: _Conductivity, options: Options
     quadrature, unknowns, n = errors.quadrature, errors.unknowns, len(errors.unknowns)
     assert quadrature is not None
     smooth = (quadrature.smooth_image - quadrature.background) / errors.background
-    mean = rim_level(unknowns.graph, smooth) if real.known_rim else 0.0
+    mean = unknowns.surroundings(smooth, 0.0) if real.known_rim else 0.0
 
     def to_admittivity(scale: float) -> Map:
         step = scale * errors.background

@@ -1,6 +1,7 @@
 """Linear difference imaging: the stages run once, and their matrix is applied to many frames."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,8 @@ class Reconstructor:
         "normalise",
         "rescale",
         "background",
+        "within",
+        "fit",
         "pixels",
         "noise",
         "screen",
@@ -76,8 +79,10 @@ class Reconstructor:
         problem = pose_problem(estimate_errors(screened, self._options), self._options)
         assert isinstance(problem, DifferenceProblem)
         self._problem, self._inspector = problem, screened.inspector
+        if self._inspector is not None:  # it repeats them with each frame's
+            self._inspector = replace(self._inspector, findings=problem.errors.findings)
         self.model, self.background = problem.errors.model, problem.errors.background
-        self.alpha, self.findings = problem.alpha, screened.findings
+        self.alpha, self.findings = problem.alpha, problem.errors.findings
         self._of_magnitudes = bool(np.any(screened.signs < 0))
         report(self.findings)
 

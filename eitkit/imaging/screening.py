@@ -12,7 +12,7 @@ from eitkit.calibration.calibration import require_alike
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
-from eitkit.imaging.options import Options, require_cem
+from eitkit.imaging.options import Options, background_for, require_cem
 from eitkit.instrument.contacts import with_real_contacts
 from eitkit.inverse.readings import checked_frame, checked_frames
 from eitkit.screening import Inspector
@@ -54,8 +54,8 @@ def screen(
 ) -> Screened:
     """Check readings and their reference against a model, and leave out what is bad in them.
 
-    Magnitudes get the model's signs, with a warning. It uses the options `screen`, `drive_voltages`
-    and `noise`.
+    Magnitudes get the model's signs, with a warning. It uses the options `screen`,
+    `drive_voltages`, `background` and `noise`.
 
     Raises:
         ValueError: They have the wrong shape, or fit the protocol in another order or sign, or in
@@ -81,7 +81,7 @@ def screen(
     if reference is None:
         model = _suited(model, frames, options, referenced=False)
         screened = Screened(model, frames, None, np.ones(model.n_readings), None)
-        inspector = Inspector.of(model, options.matrix_free) if options.screen else None
+        inspector = _inspector(model, options)
         if inspector is not None and frames.size > model.n_readings:
             inspector = inspector.for_recording(frames.reshape(-1, model.n_readings), voltages)
     else:
@@ -115,7 +115,7 @@ def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Op
     """Screen a reference for frames that come later. It stands in for them as the readings."""
     given = reference.gains if isinstance(reference, Calibration) else reference
     model, signs = _suited(model, given, options, referenced=True), np.ones(model.n_readings)
-    inspector = Inspector.of(model, options.matrix_free) if options.screen else None
+    inspector = _inspector(model, options)
     checked: Array | Calibration
     if isinstance(reference, Calibration):
         reference = _for_model(reference, model)
@@ -156,6 +156,12 @@ def mean_frame(frames: Array) -> Array:
     flat = frames.reshape(-1, frames.shape[-1])
     counts = np.count_nonzero(~np.isnan(flat), axis=0)
     return np.where(counts, np.nansum(flat, axis=0) / np.maximum(counts, 1), np.nan)
+
+
+def _inspector(model: CEM, options: Options) -> Inspector | None:
+    """Return what compares readings with those of the background, if screening is on."""
+    expected = background_for(options, model).relative_model
+    return Inspector.of(expected, options.matrix_free) if options.screen else None
 
 
 def _suited(model: CEM, readings: ArrayLike, options: Options, *, referenced: bool) -> CEM:

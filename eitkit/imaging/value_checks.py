@@ -1,5 +1,6 @@
 """Checks of one option's value, whatever the other options are."""
 
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -20,8 +21,18 @@ def require_positive(name: str, value: Any, or_zero: bool = False) -> None:
         raise ValueError(f"{name} must be {'zero or ' * or_zero}a positive number, not {value!r}.")
 
 
-def real_numbers(name: str, values: Any) -> Array:
-    """Return one number or a vector as floats."""
+def checked_names(name: str, given: Any) -> tuple[str, ...]:
+    """Return the names of regions; one may stand alone."""
+    names = [given] if isinstance(given, str) else () if given is None else given
+    if not isinstance(names, Collection) or not all(isinstance(item, str) for item in names):
+        raise ValueError(f"{name} must be a list of the names of regions, not {given!r}.")
+    return tuple(names)
+
+
+def real_numbers(name: str, values: Any, by_region: bool = False) -> Array:
+    """Return one number or a vector as floats; with `by_region`, also the values of a mapping."""
+    if by_region and isinstance(values, Mapping):
+        values = list(values.values())
     try:
         array = np.asarray(values)
     except ValueError:  # rows of unequal length
@@ -34,14 +45,19 @@ def real_numbers(name: str, values: Any) -> Array:
     return array.astype(float)
 
 
-def checked_bounds(bounds: Any) -> tuple[Array, Array]:
-    """Return a pair of arrays, from any sequence of two; None stands for no bound."""
+def checked_bounds(bounds: Any) -> tuple[Any, Any]:
+    """Return a pair of arrays or of values by region; None stands for no bound."""
     try:
         lower, upper = bounds
     except (TypeError, ValueError):
         raise ValueError(
             "bounds must be a pair: the least and the greatest conductivity."
         ) from None
+    if isinstance(lower, Mapping) or isinstance(upper, Mapping):  # they are compared on the mesh
+        return (
+            lower if isinstance(lower, Mapping) else checked_bounds((lower, None))[0],
+            upper if isinstance(upper, Mapping) else checked_bounds((None, upper))[1],
+        )
     lower = real_numbers("Each of the bounds", 0 if lower is None else lower)
     upper = real_numbers("Each of the bounds", np.inf if upper is None else upper)
     if lower.ndim and upper.ndim and len(lower) != len(upper):

@@ -78,6 +78,14 @@ def typical_ratio(readings: Array, predicted: Array) -> Any:
     return weighted_median(readings[usable] / predicted[usable], np.sqrt(np.abs(predicted[usable])))
 
 
+def scaled_misfit(model: CEM, conductivity: Any, readings: Array) -> tuple[float, float]:
+    """Return the size of the readings over a body's, and the share of them that it then misses."""
+    readings = without_driven(model, in_phase(readings))
+    predicted = in_phase(model.predict(conductivity))
+    factor = typical_ratio(readings, predicted)
+    return abs(factor), np.nansum(np.abs(readings - factor * predicted)) / np.nansum(abs(readings))
+
+
 def common_phase(readings: Array) -> complex:
     """Return the factor of modulus 1 that the readings share, up to its sign; 1 for real ones."""
     return np.exp(0.5j * np.angle(np.nansum(readings**2))) if np.iscomplexobj(readings) else 1

@@ -24,12 +24,15 @@ class Nuisance(ABC):
             one error may stand in for whatever else is wrong with the model.
         least: A standard deviation that the amounts have besides the estimated one.
         linear_range: Once an amount passes this, it is applied and the columns are computed anew.
+        must_settle: Whether that goes on even while the readings fit no better, because the amounts
+            are wanted for their own sake.
     """
 
     deviation: Any = 0.01
     largest: Any = np.inf
     least: float = 0.0
     linear_range: float = np.inf
+    must_settle: bool = False
 
     @abstractmethod
     def columns(self, instrument: Instrument, fields: Fields) -> Array:

@@ -183,8 +183,11 @@ class Point:
         if not self.problem.model.admits(self.parameters):
             return np.inf
         try:
-            with np.errstate(over="ignore"):  # a line search may try a step that is far too long
-                return sum(term.value for term in self.terms)
+            with np.errstate(all="ignore"):  # a line search may try a step that is far too long
+                if not np.isfinite(self.evaluation.prediction).all():
+                    return np.inf
+                total = sum(term.value for term in self.terms)
+                return np.inf if np.isnan(total) else total
         except np.linalg.LinAlgError:
             return np.inf
 

@@ -1,12 +1,13 @@
 """The result archive: a NumPy .npz file of plain arrays and JSON text."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from eit_meshes import Chest, Mesh
+from eit_meshes.regions import labels_of
 from eitkit.common.arrays import Array
 from eitkit.io import files
 
@@ -24,6 +25,9 @@ def write(
     content: dict[str, Any] = dict(zip(_MESH, parts, strict=True)) | arrays
     if isinstance(mesh, Chest):
         content |= {"region_names": list(mesh.regions), "regions": list(mesh.regions.values())}
+    elif mesh.regions:
+        labels = labels_of(mesh.regions, mesh.n_cells)
+        content |= {"region_names": list(mesh.regions), "region_of_cell": labels}
     content |= {"format_version": FORMAT_VERSION, "settings": json.dumps(plain(settings))}
     with files.atomic(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, **content)
@@ -42,7 +46,11 @@ def read(
         if lacking := sorted({*_MESH, "settings", *wanted} - set(arrays)):
             raise ValueError(f"It is not a whole result: it lacks {lacking}.")
         points, cells, facets, owners, names = (arrays[name] for name in _MESH)
-        mesh = Mesh(points, cells, [facets[owners == k] for k in range(len(names))], names.tolist())
+        electrodes, regions = [facets[owners == k] for k in range(len(names))], {}
+        if "region_of_cell" in arrays:
+            numbered = enumerate(arrays["region_names"].tolist())
+            regions = {name: arrays["region_of_cell"] == k for k, name in numbered}
+        mesh = Mesh(points, cells, electrodes, names.tolist(), regions)
         if "regions" in arrays:
             named = zip(arrays["region_names"].tolist(), arrays["regions"], strict=True)
             mesh = Chest(mesh, dict(named))
@@ -51,7 +59,7 @@ def read(
 
 def plain(value: Any) -> Any:
     """Return what JSON can hold of a value; other objects become their descriptions."""
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from eit_meshes import Mesh
 from eit_meshes.placement import facets_of_nodes
+from eit_meshes.regions import Regions, without_overlaps
 from eit_protocols import Protocol, from_abmn
 from eitkit.common.arrays import Array
 from eitkit.io import files, matlab
@@ -23,7 +24,8 @@ def read_eidors(
 
     The protocol is None if the model has no stimulation.
 
-    A file or a structure with `vtx` and `tri` or `simp` gives a mesh without electrodes.
+    A file or a structure with `vtx` and `tri` or `simp` gives a mesh without electrodes. Its
+    regions are those of `mat_idx`, or of a structure `materials` with `ref` and `names`.
 
     Args:
         variable: Which structure, if several in the file have electrodes.
@@ -69,7 +71,7 @@ def read_eidors(
             ) from None
         points = np.asarray(model["nodes"], float)
         points = in_its_plane(points) if cells.shape[1:] == (3,) == points.shape[1:] else points
-        mesh = _with_nodes(scale * points, cells, nodes)
+        mesh = _with_nodes(scale * points, cells, nodes, _regions(model, len(cells)))
         if not patterns:
             return mesh, None, impedances
         drives, senses = zip(*patterns, strict=True)
@@ -102,11 +104,37 @@ def _as_model(fields: dict[str, Any]) -> dict[str, Any] | None:
     return None
 
 
-def _with_nodes(points: Array, cells: Array, electrodes: list[Array]) -> Mesh:
+def _regions(model: dict[str, Any], n_cells: int) -> Regions:
+    """Return a model's materials by their names, or else by their numbers from 1."""
+    materials = model.get("materials")
+    if isinstance(materials, dict) and "ref" in materials:
+        labels, names = np.ravel(materials["ref"]), materials.get("names", ())
+        if labels.dtype.kind not in "iuf" or len(labels) != n_cells or not np.all(labels >= 0):
+            raise ValueError(f"materials.ref must number each of the {n_cells} cells' material.")
+        members = {int(k): np.flatnonzero(labels == k) for k in np.unique(labels[labels > 0])}
+    else:
+        listed, names = model.get("mat_idx", []), model.get("mat_names", ())
+        several = isinstance(listed, list) or np.asarray(listed).dtype == object
+        members = {
+            k: np.ravel(c).astype(int) - 1 for k, c in enumerate(listed if several else [listed], 1)
+        }
+    titles = dict(enumerate((str(name).strip() for name in np.ravel(names)), 1))
+    groups: Regions = {}
+    for k, cells in members.items():
+        if np.any((cells < 0) | (cells >= n_cells)):
+            raise ValueError(f"mat_idx must hold cell numbers from 1 to {n_cells}. Correct it.")
+        name = titles.get(k) or str(k)
+        groups[name] = np.append(groups.get(name, cells[:0]), cells)
+    return without_overlaps(groups, n_cells)
+
+
+def _with_nodes(
+    points: Array, cells: Array, electrodes: list[Array], regions: Regions | None = None
+) -> Mesh:
     bare = Mesh(points, cells)
     used = np.unique(cells)  # `bare` has dropped the other points
     renumbered = [np.flatnonzero(np.isin(used, nodes)) for nodes in electrodes]
-    return Mesh(bare.points, bare.cells, facets_of_nodes(bare, renumbered))
+    return Mesh(bare.points, bare.cells, facets_of_nodes(bare, renumbered), regions=regions)
 
 
 def _listed(structures: Any) -> list[dict[str, Any]]:

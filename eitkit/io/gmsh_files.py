@@ -9,6 +9,7 @@ from typing import Any
 
 from eit_meshes.gmsh_session import empty_model
 from eitkit.io import files
+from eitkit.io.mesh_regions import NO_REGION
 
 _CONVERT = "Convert it: gmsh old.msh -save -format msh22 -o new.msh"
 _NO_GMSH = 3  # the exit status of the converting process
@@ -71,7 +72,9 @@ def _convert(source: str, target: str) -> None:
         gmsh.model.mesh.unpartition()
         # Only elements in a physical group keep their group in format 2.2, so the body gets one.
         dim = max(dim for dim in (1, 2, 3) if len(gmsh.model.mesh.getElementTypes(dim)))
-        gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)])
+        entities = [tag for _, tag in gmsh.model.getEntities(dim)]
+        if rest := [k for k in entities if not len(gmsh.model.getPhysicalGroupsForEntity(dim, k))]:
+            gmsh.model.addPhysicalGroup(dim, rest, name=NO_REGION)
         for name, value in {
             "MshFileVersion": 2.2,
             "Binary": 1,

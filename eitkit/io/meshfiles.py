@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 
 from eit_meshes import Mesh, polygon
 from eit_meshes.checks import MAX_CELLS
-from eitkit.common.arrays import Array
-from eitkit.io import files, gmsh_files
+from eit_meshes.regions import without_overlaps
+from eitkit.common.arrays import Array, Values, values_on
+from eitkit.io import files, gmsh_files, mesh_regions
 from eitkit.io.foreign import read_eidors
 from eitkit.io.formats import format_of
 from eitkit.io.planes import in_its_plane
@@ -37,6 +37,8 @@ def read_mesh(
 
     A flat mesh may lie in any plane, whose coordinates it gets. A flat .stl, .ply, .obj or .off
     shape with no point inside is an outline, and is meshed. A .mat file goes to `read_eidors`.
+    Groups of cells, such as Gmsh's physical groups and Netgen's materials, become its regions. A
+    cell in several belongs to the smallest.
 
     Args:
         electrodes: The names or numbers of the groups of surface facets that are electrodes, in
@@ -48,7 +50,7 @@ def read_mesh(
         if electrodes:
             raise ValueError("A MATLAB model has no groups, so electrodes can name none. Drop it.")
         mesh = read_eidors(path, scale=scale)[0]
-        return mesh if electrodes is None else Mesh(mesh.points, mesh.cells)
+        return mesh if electrodes is None else Mesh(mesh.points, mesh.cells, regions=mesh.regions)
     with files.reading(path) as file:
         source = _source(file)
         if file.suffix.lower() in _SURFACES and (outline := _outline_of(source)) is not None:
@@ -62,25 +64,29 @@ def read_mesh(
                 "and in Gmsh give the body a physical group too."
             )
         points = in_its_plane(source.points) if dim == 2 else source.points
-        cells = np.vstack([block.data[:, : dim + 1] for block in source.cells if block.dim == dim])
+        blocks = [k for k, block in enumerate(source.cells) if block.dim == dim]
+        cells = np.vstack([source.cells[k].data[:, : dim + 1] for k in blocks])
         if len(cells) > MAX_CELLS:
             raise ValueError(f"It has {len(cells):,} cells, and the limit is {MAX_CELLS:,}.")
         # Gmsh 2.2 repeats a cell for each group that it is in.
-        cells = cells[np.sort(np.unique(np.sort(cells, axis=1), True, axis=0)[1])]
+        _, first, which = np.unique(np.sort(cells, axis=1), True, True, axis=0)
+        cells, number = cells[np.sort(first)], np.argsort(np.argsort(first))[which.ravel()]
+        parts = mesh_regions.groups_of(source, blocks, dim)
+        regions = without_overlaps({name: number[part] for name, part in parts.items()}, len(cells))
         groups = _groups(source, dim)
         names = _electrode_names(groups) if electrodes is None else [str(e) for e in electrodes]
         if lacking := [name for name in names if name not in groups]:
             raise ValueError(
                 f"It has no group {lacking[0]!r} of surface facets, only {list(groups)}."
             )
-        return Mesh(scale * points, cells, [groups[name] for name in names])
+        return Mesh(scale * points, cells, [groups[name] for name in names], regions=regions)
 
 
-def write_mesh(path: files.PathLike, mesh: Mesh, **values: ArrayLike) -> None:
-    """Write a mesh, its electrodes, and named values per cell or node as .vtu, .vtk, .xdmf or .msh.
+def write_mesh(path: files.PathLike, mesh: Mesh, **values: Values) -> None:
+    """Write a mesh with its electrodes and regions, and named values, as .vtu, .vtk, .xdmf or .msh.
 
-    Electrode facets are cells too, on which "electrode" counts from 1. Complex values become two
-    arrays, `name_real` and `name_imag`.
+    The values are per cell, node or region. Electrode facets are cells too, on which "electrode"
+    counts from 1. Complex values become two arrays, `name_real` and `name_imag`.
     """
     import meshio
 
@@ -93,15 +99,16 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: ArrayLike) -> None:
     cell_of = dict(zip(map(tuple, mesh.boundary_facets.tolist()), mesh.boundary_cells, strict=True))
     behind = np.array([cell_of[tuple(sorted(facet))] for facet in facets.tolist()], int)
     on_cells: dict[str, Any] = {"electrode": [np.zeros(mesh.n_cells, int), owners]}
-    on_nodes, groups = {}, {}
+    on_cells |= {name: [v, v[behind]] for name, v in mesh_regions.as_arrays(mesh).items()}
+    on_nodes, groups = {}, dict[str, Array]()
     if suffix == ".msh":
-        tags = [np.full(mesh.n_cells, mesh.n_electrodes + 1), owners]
-        on_cells = {"gmsh:physical": tags, "gmsh:geometrical": tags}
-        groups = {
+        tags, groups = mesh_regions.as_physical_groups(mesh, mesh.n_electrodes + 1)
+        on_cells = {"gmsh:physical": [tags, owners], "gmsh:geometrical": [tags, owners]}
+        groups |= {
             f"electrode {k}": np.array([k + 1, mesh.dim - 1]) for k in range(mesh.n_electrodes)
         }
     for name, given in values.items():
-        array = np.asarray(given)
+        array = values_on(mesh, given)
         is_complex = np.iscomplexobj(array)
         for ending, part in (
             [("_real", array.real), ("_imag", array.imag)] if is_complex else [("", array)]

@@ -12,6 +12,8 @@ import numpy as np
 
 import eit_protocols as protocols
 from eit_meshes import Mesh
+from eit_meshes.chests import CONTRASTS
+from eit_meshes.regions import OTHER
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array
 from eitkit.common.findings import report
@@ -251,7 +253,23 @@ def read_setup(name_or_path: files.PathLike) -> Setup:
         setup = Setup({name: content.get(name, {}) for name in _TABLES}, path.resolve())
         require_known(setup.tables["segmentation"], ["materials", "sample"], "[segmentation]")
         _check_data(setup.tables["data"])
+        if (options := setup.tables["reconstruction"]).get("method") == "linear":
+            setup.tables["reconstruction"] = with_organs(setup, options)
         return setup
+
+
+def with_organs(setup: Setup, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the linear method's options, with those that a chest's set-up may leave out.
+
+    One that states no `background` means the typical organs, and the prior and the weights for
+    lungs in place of the plain ones.
+    """
+    if str(setup.tables["mesh"].get("shape")).lower() != "chest" or "background" in options:
+        return options
+    stated = {"background": CONTRASTS | {OTHER: 1}, "fit": ["level"]} | options
+    if options.get("prior") == "greit":
+        stated["prior"] = "lungs"
+    return stated | ({"normalise": "robust"} if options.get("normalise") is True else {})
 
 
 def _electrodes_of(measurement: Measurement | None) -> int | None:

@@ -16,6 +16,7 @@ from eitkit.imaging.converted import Converted
 from eitkit.imaging.screening import mean_frame
 from eitkit.instrument.homogeneous import common_phase
 from eitkit.io import Measurement, Setup
+from eitkit.io.setup import with_organs
 from eitkit.lungs.analysis import Analysis, analysis_of, checked_rate
 
 GRID = 32
@@ -80,7 +81,7 @@ def analyse_measurement(
             "second, as --frame-rate HZ or frame_rate=."
         )
     rate = checked_rate(measurement.frame_rate if frame_rate is None else frame_rate)
-    options: dict[str, Any] = _DEFAULTS | setup.tables["reconstruction"]
+    options: dict[str, Any] = with_organs(setup, _DEFAULTS | setup.tables["reconstruction"])
     screen = bool(options.pop("screen", True) if screen is None else screen)
     progress = progress and options.pop("progress", True)
     model = setup.model(measurement)

@@ -1,17 +1,18 @@
 """Compare an image with the truth: its error, and its values along a line."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
+from eitkit.synthetic.phantoms import Phantom, as_phantom, placed
 
 _CELLS_AT_ONCE = 200_000
 
-Truth = Callable[[Array], Array] | tuple[Mesh, Array]
-"""A function of position, such as a phantom, or values on another mesh."""
+Truth = Callable[[Array], Array] | Mapping[str, float] | tuple[Mesh, Array]
+"""A function of position, such as a phantom; values by region; or values on another mesh."""
 
 
 def relative_error(mesh: Mesh, values: ArrayLike, truth: Truth) -> float:
@@ -19,10 +20,12 @@ def relative_error(mesh: Mesh, values: ArrayLike, truth: Truth) -> float:
 
     Args:
         values: One per cell or node.
-        truth: A function of position, such as a `synthetic.Phantom`, or a pair of another mesh and
-            the values on it.
+        truth: A function of position, such as a `synthetic.Phantom`, a value for each region, or a
+            pair of another mesh and the values on it.
     """
     given, basis = np.asarray(values), mesh.basis_of(values)
+    if isinstance(truth, Phantom | Mapping):
+        truth = placed(as_phantom(truth), mesh)
     # Every cell is sampled at the same scattered points, and at their mirror images.
     drawn = np.random.default_rng(0).dirichlet(np.ones(mesh.dim + 1), 8 if mesh.dim == 2 else 2)
     shares = np.vstack([np.roll(drawn, k, axis=1) for k in range(mesh.dim + 1)])

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from PIL.Image import fromarray
 
 from eit_meshes import Mesh
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Values, values_on
 from eitkit.plot import marks
 from eitkit.plot.canvas import axes_of, colour_bar, colours, panels, private_panels
 from eitkit.plot.features import Features
@@ -27,7 +27,7 @@ _HATCH = "///"
 
 def image(
     mesh: Mesh,
-    values: ArrayLike,
+    values: Values,
     *,
     background: float | None = None,
     limits: tuple[float, float] | None = None,
@@ -38,7 +38,7 @@ def image(
     note: str | None = None,
     ax: Any = None,
 ) -> Figure:
-    """Draw values per cell or per node, and return the figure.
+    """Draw values per cell, node or region, and return the figure.
 
     A 3D body gets one plane if `ax` or `plane` is given, and is drawn by `solid` otherwise.
 
@@ -50,7 +50,7 @@ def image(
         plane: A point and a normal; by default horizontal, through the strongest feature.
         note: Text in red below the picture.
     """
-    given = np.asarray(values)
+    given = values_on(mesh, values)
     basis, style = mesh.basis_of(given), colours(given, background, limits)
     if mesh.dim == 3 and ax is None and plane is None:
         texts: dict[str, Any] = {"label": label, "title": title, "note": note}
@@ -84,7 +84,7 @@ def image(
 
 def compare(
     mesh: Mesh,
-    images: Mapping[str, ArrayLike],
+    images: Mapping[str, Values],
     *,
     background: float | None = None,
     limits: tuple[float, float] | None = None,
@@ -100,11 +100,12 @@ def compare(
     Args:
         size: The width of each panel, in inches.
     """
-    every = np.concatenate([np.ravel(values) for values in images.values()])
+    every = np.concatenate([values_on(mesh, values) for values in images.values()])
     norm = colours(every, background, limits)["norm"]
     style: dict[str, Any] = {"background": background, "limits": (norm.vmin, norm.vmax)}
     if mesh.dim == 3 and plane is None:  # all are cut where the first has its strongest feature
-        plane = Features.of(mesh, np.asarray(next(iter(images.values()))), background).planes[0]
+        first = values_on(mesh, next(iter(images.values())))
+        plane = Features.of(mesh, first, background).planes[0]
     figure, axes = panels(1, len(images), (size + 1 / len(images), size + 0.3))
     for ax, (name, values) in zip(axes, images.items(), strict=True):
         image(mesh, values, label=None, title=name, numbers=False, plane=plane, ax=ax, **style)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from eit_meshes import Chest, Mesh
+from eit_meshes.mesh import interfaces
 from eitkit.common.arrays import Array
 
 CONDUCTIVITY = "conductivity (S/m)"
@@ -23,10 +24,12 @@ def wrapped(note: str, n_panels: int) -> str:
 
 
 def outline(ax: Any, mesh: Mesh, numbers: bool, sides: bool = False) -> None:
-    """Draw the outline and the electrodes, as seen from above. A chest gets `sides` anyway."""
+    """Draw the outline, the regions and the electrodes from above. A chest always gets `sides`."""
     flat = mesh.points[:, :2]
     if mesh.dim == 2:
         ax.add_collection(LineCollection(list(flat[mesh.boundary_facets]), colors="0.5", lw=0.6))
+    if mesh.dim == 2 and mesh.regions:
+        borders(ax, flat[interfaces(mesh)])
     for facets in mesh.electrodes:
         ax.add_collection(LineCollection(list(flat[facets]), colors="black", lw=2.5))
     low, high = flat.min(axis=0), flat.max(axis=0)
@@ -34,6 +37,11 @@ def outline(ax: Any, mesh: Mesh, numbers: bool, sides: bool = False) -> None:
         number(ax, mesh.names, mesh.electrode_centers[:, :2], low, high)
     margin = 0.1 if numbers else 0.02
     (letter_sides if sides or isinstance(mesh, Chest) else frame)(ax, low, high, margin)
+
+
+def borders(ax: Any, segments: Array) -> None:
+    """Draw the (k, 2, 2) lines between regions."""
+    ax.add_collection(LineCollection(list(segments), colors="0.3", lw=0.5, gid="regions"))
 
 
 def letter_sides(ax: Any, low: Array, high: Array, margin: float = 0.0) -> None:

@@ -10,7 +10,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
-from eitkit.common.arrays import Array
+from eit_meshes.mesh import interfaces
+from eitkit.common.arrays import Array, Values, values_on
 from eitkit.plot import marks
 from eitkit.plot.canvas import colour_bar, colours, panels
 from eitkit.plot.features import Features
@@ -24,7 +25,7 @@ _CREASE = 0.8  # an edge of the surface is drawn where the cosine between its fa
 
 def solid(
     mesh: Mesh,
-    values: ArrayLike,
+    values: Values,
     *,
     background: float | None = None,
     limits: tuple[float, float] | None = None,
@@ -38,7 +39,7 @@ def solid(
     departure from the background, which is the median unless it is given. The other arguments are
     those of `image`.
     """
-    given = np.asarray(values)
+    given = values_on(mesh, values)
     features = Features.of(mesh, given, background)
     figure, axes = panels(1, 3)
     style = colours(given, background, limits)
@@ -55,7 +56,7 @@ def solid(
 
 def slices(
     mesh: Mesh,
-    values: ArrayLike,
+    values: Values,
     planes: Sequence[Plane] | None = None,
     *,
     background: float | None = None,
@@ -68,7 +69,7 @@ def slices(
     if mesh.dim != 3:
         raise ValueError("Slices are for a 3D mesh. Use plot.image in 2D.")
     given, planes = (
-        np.asarray(values),
+        values_on(mesh, values),
         planes or [(mesh.grid(1)[0, 0], normal) for normal in np.eye(3)[::-1]],
     )
     figure, axes = panels(1, len(planes))
@@ -103,6 +104,8 @@ def cut(
     drawn = ax.imshow(picture, origin="lower", extent=extent, **style)
     inside = np.pad(~np.isnan(picture), 1) * 1.0
     ax.contour(inside, [0.5], colors="0.5", linewidths=0.6, extent=extent)
+    if mesh.regions:
+        marks.borders(ax, _crossings(mesh.points, interfaces(mesh), heights - level) @ axes.T)
     cut = [
         k for k, e in enumerate(mesh.electrodes) if heights[e].min() <= level <= heights[e].max()
     ]
@@ -117,6 +120,15 @@ def cut(
     across = "cut across ({:g}, {:g}, {:g})".format(*normal.round(2) + 0)
     ax.set_title(where if aligned else across, fontsize=10)
     return drawn
+
+
+def _crossings(points: Array, triangles: Array, heights: Array) -> Array:
+    """Return the (k, 2, 3) segments in which triangles cross the level 0 of the nodes' heights."""
+    ends = np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2)
+    first, second = ends[(heights[ends[..., 0]] > 0) != (heights[ends[..., 1]] > 0)].T
+    shares = (heights[first] / (heights[first] - heights[second]))[:, None]
+    # A triangle that is crossed has just two such edges.
+    return ((1 - shares) * points[first] + shares * points[second]).reshape(-1, 2, 3)
 
 
 def _caption(figure: Figure, title: str | None, note: str | None, n_panels: int) -> None:

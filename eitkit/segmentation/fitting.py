@@ -57,7 +57,7 @@ class ShapeFit:
     """The problem and the priors that all rounds of a segmentation share."""
 
     def __init__(self, source: SourceImage, materials: tuple[float, float] | None) -> None:
-        self.mesh, self.materials = source.model.mesh, materials
+        self.source, self.mesh, self.materials = source, source.model.mesh, materials
         self.graph = graph = self.mesh.graph("node")
         self.problem, self.background, self.base = (
             source.on_cells,
@@ -108,7 +108,7 @@ class ShapeFit:
             distances, contrasts, expected, _ = map(np.array, zip(*group, strict=True))
             level = distances.max(axis=0)
             owners = distances[:, self.mesh.cells].mean(axis=2).argmax(axis=0)
-            layers.append(LevelSet(self.mesh, owners, len(group)))
+            layers.append(LevelSet(self.mesh, owners, len(group), self.source.room))
             operators += [self.edges.operator, sparse.eye_array(len(group))]
             weights += [self.edges.weights, np.full(len(group), self.spread**-2)]
             means += [self.blurred(level), expected]
@@ -170,7 +170,7 @@ class ShapeFit:
         radii = (np.abs(amounts) / 2 / ball(1, mesh.dim)) ** (1 / mesh.dim)
         beside = [shape.distance for shape in state.shapes if shape.layer == layer]
         room = -np.max(beside or [np.full(mesh.n_nodes, -self.graph.extent)], axis=0)
-        room = room[mesh.cells].mean(axis=1)
+        room = room[mesh.cells].mean(axis=1) * self.source.room
         gains = amounts**2 * powers / 2 * (radii > SMALLEST * self.graph.extent) * (radii < room)
         if gains[best := gains.argmax()] < _NEEDED:
             return []
@@ -196,7 +196,9 @@ class ShapeFit:
                 objects.append(inclusion_of(mesh, label, shares, value))
             beneath = beneath + np.log(filling(unknowns))
         objects.sort(key=lambda item: -item.size)
-        return Segmentation(mesh, levels, objects, background, point.parameters)
+        return Segmentation(
+            mesh, self.source.confined(levels), objects, background, point.parameters
+        )
 
     def _linearised(self, shapes: list[Contour]) -> _Linearised:
         """Form the Jacobian at these shapes, and carry their priors through it."""

@@ -61,11 +61,13 @@ class LevelSet(Map):
 
     Attributes:
         owners: (n_cells,) the nearest object.
+        room: Flags for the cells that objects may fill.
     """
 
     mesh: Mesh
     owners: Array
     n_objects: int
+    room: Array | bool = True
 
     def __call__(self, unknowns: Array) -> Array:
         pull = self.shares(unknowns) * self._polarisation(unknowns)
@@ -85,7 +87,8 @@ class LevelSet(Map):
         return filled_share(self._depths(unknowns))
 
     def _depths(self, unknowns: Array) -> Array:
-        return np.clip(self._mean @ unknowns[: self.mesh.n_nodes] / self._widths, -1, 1)
+        depths = self._mean @ unknowns[: self.mesh.n_nodes] / self._widths
+        return np.where(self.room, np.clip(depths, -1, 1), -1)
 
     def _polarisation(self, unknowns: Array) -> Array:
         return np.tanh(np.clip(unknowns[self.mesh.n_nodes :], -12, 12) / 2)[self.owners]

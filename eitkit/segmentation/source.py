@@ -10,11 +10,13 @@ from eit_meshes import Mesh
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
+from eitkit.forward.cem import in_cells
 from eitkit.instrument import Nuisance
 from eitkit.instrument.electronics import Electronics
 from eitkit.inverse import Problem
 from eitkit.inverse.priors.penalties import Square
 from eitkit.segmentation import seeds
+from eitkit.segmentation.levelset import signed_distance
 
 # The excess is the root of what shapes add to the image's squared residual. It is too large if it
 # passes the image's residual and a small share of the signal, which is a flat image's excess; or a
@@ -40,6 +42,7 @@ class SourceImage:
         mesh: The model's, before any electrode was moved.
         conductivity: The image, in S/m.
         structure: That of the background, as a factor.
+        free: Flags for the cells or nodes that may change; None if all may.
         nuisances, electronics, noise: As in `imaging.ErrorModel`.
     """
 
@@ -47,6 +50,7 @@ class SourceImage:
     mesh: Mesh
     conductivity: Array
     structure: Array | None = None
+    free: Array | None = None
     nuisances: Sequence[Nuisance] = ()
     electronics: Electronics | None = None
     noise: Array | None = None
@@ -83,8 +87,21 @@ class SourceImage:
         """The conductivity that the objects lie on: one value, or one per cell."""
         if self.structure is None:
             return self.background
-        values = self.background * self.structure
-        return values[self.model.mesh.cells].mean(axis=1) if self.model.basis == "node" else values
+        return in_cells(self.model, self.background * self.structure).mean(axis=1)
+
+    @cached_property
+    def room(self) -> Array:
+        """(n_cells,) flags for those that objects may fill."""
+        if self.free is None:
+            return np.ones(self.mesh.n_cells, bool)
+        on_cells = self.model.basis == "cell"
+        return self.free if on_cells else self.free[self.mesh.cells].sum(axis=1) > 0
+
+    def confined(self, levels: Array) -> Array:
+        """Return (..., n_nodes) level functions that are negative outside the `room`."""
+        if self.free is None:
+            return levels
+        return np.minimum(levels, signed_distance(self.mesh, self.mesh.on_nodes(self.room - 0.5)))
 
     @cached_property
     def on_cells(self) -> Problem:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from eit_meshes import Chest
+from eit_meshes.chests import CONTRASTS
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.synthetic.noise import Seed
@@ -26,8 +26,8 @@ class BreathingChest:
     The lungs' log resistivity rises with their air.
 
     Attributes:
-        model: What makes the readings. Its mesh is a `meshes.Chest`, and should be another one than
-            that which images them.
+        model: What makes the readings. Its mesh has a chest's organs, and should not be the one
+            that images them.
         left_share, front_share: Of the tidal change, summed over the lungs.
         delay: The seconds by which the back half lags behind the front.
         tidal_change: The mean rise of the lungs' log resistivity in a breath.
@@ -55,8 +55,10 @@ class BreathingChest:
     heart: float = 0.6
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model.mesh, Chest):
-            raise TypeError("A breathing chest needs a model on a mesh from meshes.chest.")
+        if not set(CONTRASTS) <= set(self.model.mesh.regions):
+            raise TypeError(
+                f"A breathing chest needs the regions {list(CONTRASTS)}, as from meshes.chest."
+            )
         if not (0 <= self.left_share <= 1 and 0 <= self.front_share <= 1):
             raise ValueError("left_share and front_share must lie from 0 to 1.")
         if not min(self.breaths_per_minute, self.pulse_per_minute, *self._conductivities) > 0:
@@ -109,9 +111,10 @@ class BreathingChest:
     @cached_property
     def _organs(self) -> tuple[Array, Array]:
         """Flags for the cells of the lungs, and for those of the heart."""
-        assert isinstance(self.model.mesh, Chest)
-        regions = self.model.mesh.regions
-        return regions["left lung"] | regions["right lung"], regions["heart"]
+        lungs, heart = np.zeros((2, self.model.mesh.n_cells), bool)
+        for name, flags in [("left lung", lungs), ("right lung", lungs), ("heart", heart)]:
+            flags[self.model.mesh.regions[name]] = True
+        return lungs, heart
 
     @cached_property
     def _patterns(self) -> Array:

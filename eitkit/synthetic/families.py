@@ -1,6 +1,7 @@
 """Seeded families of random phantoms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ def random_phantom(
     mesh: Mesh,
     seed: int | Sequence[int] = 0,
     *,
-    background: float = 1.0,
+    background: Any = 1.0,
     count: tuple[int, int] = (1, 3),
     radius: tuple[float, float] = (0.08, 0.2),
     contrast: tuple[float, float] = (2.0, 10.0),
@@ -29,6 +30,8 @@ def random_phantom(
     Each is equally likely to be resistive or conductive. A crowded body may get fewer objects.
 
     Args:
+        background: One conductivity, or one for each region. An object's contrast is then to the
+            region at its centre.
         count: The least and the most objects.
         radius: The range of their radii, as shares of the body's extent (`Graph.extent`).
         contrast: The range of the factor by which they differ from the background.
@@ -37,19 +40,20 @@ def random_phantom(
     rng = np.random.default_rng(seed)
     extent = mesh.volumes.sum() ** (1 / mesh.dim)
     wall = mesh.points[np.unique(mesh.boundary_facets)]
-    chance = np.cumsum(mesh.volumes)
+    chance, by_region = np.cumsum(mesh.volumes), isinstance(background, Mapping)
+    around = mesh.by_region(background) if by_region else np.full(mesh.n_cells, background)
     objects: list[tuple[Shape, float]] = []
     taken = np.zeros(mesh.n_nodes, bool)
     wanted = rng.integers(count[0], count[1] + 1)
     for _ in range(_ATTEMPTS):
         if len(objects) == wanted:
             break
-        cell = mesh.cells[np.searchsorted(chance, rng.uniform(0, chance[-1]))]
+        cell = mesh.cells[k := np.searchsorted(chance, rng.uniform(0, chance[-1]))]
         center = rng.dirichlet(np.ones(len(cell))) @ mesh.points[cell]
         shape = _shape(rng, center, extent * rng.uniform(*radius))
         if shape.distance(np.vstack([wall, mesh.points[taken]])).min() > clearance * extent:
             factor = np.exp(rng.choice([-1, 1]) * rng.uniform(*np.log(contrast)))
-            objects.append((shape, float(background * factor)))
+            objects.append((shape, float(around[k] * factor)))
             taken |= shape.distance(mesh.points) < clearance * extent / 2
     if len(objects) < min(1, count[0]):
         raise ValueError("No object of this radius fits into the body. Give a smaller radius.")

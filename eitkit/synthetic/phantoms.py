@@ -1,8 +1,9 @@
 """Phantoms: conductivity as a function of position, independent of any mesh."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +25,8 @@ class Phantom:
     Where objects overlap, the later one counts.
 
     Attributes:
-        background: A conductivity, or a function of (n, dim) positions.
+        background: A conductivity, or a function of (n, dim) positions. Or one conductivity for
+            each region of the mesh that it is put on, by name.
         objects: Pairs of a shape and its conductivity.
 
     Example:
@@ -34,11 +36,16 @@ class Phantom:
         array([0.1, 1. ])
     """
 
-    background: float | Field
+    background: float | Field | Mapping[str, Any]
     objects: Sequence[tuple[Shape, float]] = ()
 
     def __call__(self, positions: ArrayLike) -> Array:
         """Return the conductivity at (..., dim) positions."""
+        if isinstance(self.background, Mapping):
+            raise ValueError(
+                "A phantom of regions needs their mesh. Use phantom.on(mesh), and mesh.sample for "
+                "values at positions."
+            )
         given = np.asarray(positions, dtype=float)
         flat = given.reshape(-1, given.shape[-1])
         background = self.background(flat) if callable(self.background) else self.background
@@ -49,6 +56,11 @@ class Phantom:
 
     def on(self, mesh: Mesh, basis: str = "cell") -> Array:
         """Return the conductivity's mean over each cell, or its value at each node."""
+        if isinstance(self.background, Mapping):
+            # The objects' mean, and the share of each cell that they leave to its region.
+            holes = Phantom(1.0, [(shape, 0.0) for shape, _ in self.objects]).on(mesh, basis)
+            objects = Phantom(0.0, self.objects).on(mesh, basis)
+            return objects + holes * mesh.by_region(self.background, basis)
         if basis != "cell":
             return self(mesh.positions(basis))
         corners = mesh.points[mesh.cells]
@@ -65,6 +77,14 @@ class Phantom:
         weights = _samples(corners.shape[2], halvings)
         chunks = np.array_split(corners, 1 + len(corners) * len(weights) // _POINTS_AT_ONCE)
         return np.concatenate([self(weights @ chunk).mean(axis=1) for chunk in chunks])
+
+
+def placed(phantom: Phantom, mesh: Mesh) -> Phantom:
+    """Return the phantom as a function of position, with any regions as they lie on this mesh."""
+    if not isinstance(phantom.background, Mapping):
+        return phantom
+    values = mesh.by_region(phantom.background)
+    return Phantom(lambda places: mesh.interpolation(places, "cell") @ values, phantom.objects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +125,9 @@ class RandomField:
         return self.mean + self.deviation * total / np.sqrt(128)
 
 
-def as_phantom(phantom: float | Field) -> Phantom:
-    """Return a `Phantom` from one, from a number, or from any function of position."""
-    if not callable(phantom) and np.ndim(phantom):
+def as_phantom(phantom: float | Field | Mapping[str, Any]) -> Phantom:
+    """Return a `Phantom` from one, a number, a number per region, or a function of position."""
+    if not callable(phantom) and not isinstance(phantom, Mapping) and np.ndim(phantom):
         raise TypeError(
             "A phantom is a function of position, not values on a mesh. Build a Phantom from "
             "shapes, or call model.predict(values) if the inverse crime is intended."

@@ -1,6 +1,7 @@
 """Readings of a phantom, made on another mesh than the one that reconstructs them."""
 
 import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class _Simulated(np.ndarray):
 
 def simulate(
     model: CEM,
-    phantom: float | Field,
+    phantom: float | Field | Mapping[str, Any],
     *,
     noise: float | Noise = 0.0,
     seed: Seed = 0,
@@ -43,8 +44,8 @@ def simulate(
     That avoids the inverse crime. The protocol and the contact impedances are the model's.
 
     Args:
-        phantom: A `synthetic.Phantom`, any function from (n, dim) positions in metres to S/m, or
-            one conductivity.
+        phantom: A `synthetic.Phantom`, any function from (n, dim) positions in metres to S/m, one
+            conductivity, or one for each of the mesh's regions.
         noise: A `synthetic.Noise`, or the standard deviation as a share of each reading.
         seed: The same one gives the same noise.
         mesh: The mesh that makes the readings; by default `meshes.finer(model.mesh)`.
@@ -66,7 +67,10 @@ def simulate(
 
 
 def measure(
-    model: CEM, phantom: float | Field, noise: float | Noise = 0.0, seed: Seed = 0
+    model: CEM,
+    phantom: float | Field | Mapping[str, Any],
+    noise: float | Noise = 0.0,
+    seed: Seed = 0,
 ) -> Array:
     """Return readings as `simulate` does, but on the model's own mesh.
 
@@ -76,7 +80,10 @@ def measure(
     if noise.contact:
         factors = np.random.default_rng(seed).lognormal(0, noise.contact, model.mesh.n_electrodes)
         model = model.replace(contact_impedance=model.contact_impedance * factors)
-    readings = noise.apply(model.predict(as_phantom(phantom).on(model.mesh, model.basis)), seed)
+    body = as_phantom(phantom)
+    if isinstance(body.background, Mapping):  # values on nodes would blur the regions
+        model = model if model.basis == "cell" else model.replace(basis="cell")
+    readings = noise.apply(model.predict(body.on(model.mesh, model.basis)), seed)
     readings[model.protocol.involves(noise.lost)] = np.nan
     marked = readings.view(_Simulated)
     marked.origin = _fingerprint(model.mesh)

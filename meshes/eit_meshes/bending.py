@@ -58,7 +58,8 @@ class Bending:
     def bent(self, amounts: Array) -> Mesh:
         """Return the mesh for these coefficients, in radians."""
         mesh = self.mesh
-        return Mesh(mesh.points + self._moves(amounts), mesh.cells, mesh.electrodes, mesh.names)
+        points = mesh.points + self._moves(amounts)
+        return Mesh(points, mesh.cells, mesh.electrodes, mesh.names, mesh.regions)
 
     def admits(self, amounts: Array) -> bool:
         """Return whether the mesh can be bent so far without squashing a cell."""

@@ -16,6 +16,7 @@ from eit_meshes.lattice import filled
 from eit_meshes.mesh import Mesh
 from eit_meshes.outline import Grading, Outline
 from eit_meshes.planar import arc_length_toward, signed_area, simple_polygon
+from eit_meshes.regions import OTHER
 from eit_meshes.simplices import Array
 
 CONTRASTS = {"right lung": 0.35, "left lung": 0.35, "heart": 1.5}
@@ -93,11 +94,12 @@ _ANATOMIES = {
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Chest(Mesh):
-    """A mesh with organs. Pictures letter its sides, and linear images allow for its lungs.
+    """A mesh whose regions are organs, and whose sides pictures letter.
 
     Args:
         mesh: With the front at +y, and the subject's left at +x.
         regions: For each of "right lung", "left lung" and "heart" that it has, a flag per cell.
+            The attribute `regions` keeps those flags, which index cells as their numbers do.
     """
 
     regions: dict[str, Array]
@@ -116,10 +118,7 @@ class Chest(Mesh):
 
     def contrasts(self, basis: str = "cell") -> Array:
         """Return typical conductivities divided by the chest wall's, per cell or per node."""
-        values = np.ones(self.n_cells)
-        for name, cells in self.regions.items():
-            values[cells] = CONTRASTS[name]
-        return values if self._is_cell(basis) else self.on_nodes(values)
+        return self.by_region({name: CONTRASTS[name] for name in self.regions} | {OTHER: 1}, basis)
 
 
 def chest(

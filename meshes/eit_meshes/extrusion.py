@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from eit_meshes.checks import MAX_CELLS, require_count, require_positive
 from eit_meshes.mesh import Mesh
 from eit_meshes.placement import ring_bands
+from eit_meshes.regions import inherited
 from eit_meshes.simplices import Array
 
 
@@ -63,7 +64,8 @@ def extrude(
         for facets in mesh.electrodes
     ]
     cells = _stacked(mesh.cells, n, np.arange(len(middles)))
-    return Mesh(points, cells, electrodes, mesh.names if len(bands) == 1 else None)
+    regions = inherited(mesh.regions, mesh.n_cells, np.arange(len(cells)) % mesh.n_cells)
+    return Mesh(points, cells, electrodes, mesh.names if len(bands) == 1 else None, regions)
 
 
 def _stacked(simplices: Array, n_nodes: int, layers: Array) -> Array:

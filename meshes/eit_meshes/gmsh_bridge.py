@@ -10,6 +10,7 @@ from eit_meshes.checks import require_positive
 from eit_meshes.gmsh_session import empty_model
 from eit_meshes.mesh import Mesh
 from eit_meshes.outline import GROWTH, Grading
+from eit_meshes.regions import without_overlaps
 from eit_meshes.simplices import Array
 
 _SIMPLEX_TYPES = {1: 1, 2: 2, 3: 4}  # gmsh's numbers for segment, triangle and tetrahedron
@@ -28,6 +29,7 @@ def from_geometry(
     Args:
         describe: Gets an empty pygmsh geometry and draws the body in it, a 2D body in the plane
             z = 0. It labels each electrode's curves (2D) or surfaces (3D) with `add_physical`.
+            Parts of the body that it labels so become regions; of two that overlap, the smaller.
         electrodes: Those labels, in the order in which the electrodes count.
         size: The largest cell size.
         edge_size: Cell size at the electrodes' edges; half of `size` by default.
@@ -105,4 +107,13 @@ def _read(gmsh: Any, dim: int, groups: list[list[int]], names: Sequence[str]) ->
         return nodes.astype(np.int64).reshape(-1, k + 1)
 
     electrodes = [np.vstack([simplices(dim - 1, tag) for tag in group]) for group in groups]
-    return Mesh(points[:, :dim], simplices(dim, -1), electrodes, names)
+    parts = {tag: simplices(dim, tag) for _, tag in gmsh.model.getEntities(dim)}
+    entities = np.repeat(list(parts), [len(cells) for cells in parts.values()])
+    labelled = {
+        gmsh.model.getPhysicalName(*group) or str(group[1]): np.flatnonzero(
+            np.isin(entities, gmsh.model.getEntitiesForPhysicalGroup(*group))
+        )
+        for group in gmsh.model.getPhysicalGroups(dim)
+    }
+    regions = without_overlaps(labelled, len(entities))
+    return Mesh(points[:, :dim], np.vstack(list(parts.values())), electrodes, names, regions)

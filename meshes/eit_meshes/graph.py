@@ -92,3 +92,21 @@ class Graph:
         borders = np.bincount(which.ravel(), self.borders[between])
         exposures = np.bincount(labels[kept], np.broadcast_to(self.exposures, len(self))[kept])
         return Graph(np.column_stack(moments) / masses[:, None], masses, pairs, borders, exposures)
+
+
+def restricted(graph: Graph, kept: Array) -> Graph:
+    """Return the graph of the flagged values. Their borders with the others become its surface."""
+    inside, number = kept[graph.pairs], np.cumsum(kept) - 1
+    within, cut = inside.all(axis=1), inside & ~inside[:, ::-1]
+    borders = np.bincount(graph.pairs[cut], graph.borders[cut.any(axis=1)], len(graph))
+    cells, gradient = None, None
+    if graph.cells is not None:
+        whole = kept if graph.gradient is None else kept[graph.cells].all(axis=1)
+        if whole.any():
+            cells = np.unique(graph.cells[whole], return_inverse=True)[1].reshape(whole.sum(), -1)
+        if whole.any() and graph.gradient is not None:
+            slopes, volumes = graph.gradient
+            gradient = slopes[np.repeat(whole, graph.dim)][:, kept], volumes[whole]
+    places, masses, exposures = graph.positions[kept], graph.masses[kept], graph.exposures + borders
+    pairs = number[graph.pairs[within]]
+    return Graph(places, masses, pairs, graph.borders[within], exposures[kept], gradient, cells)

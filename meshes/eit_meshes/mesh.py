@@ -1,11 +1,11 @@
-"""The mesh: points, cells and electrodes."""
+"""The mesh: points, cells, electrodes and regions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from scipy import sparse
 from eit_meshes import checks
 from eit_meshes.graph import Graph
 from eit_meshes.location import locate
+from eit_meshes.regions import Regions, cell_values, checked_regions, labels_of
 from eit_meshes.simplices import Array, facet_sizes, match_facets, signed_volumes
 
 
@@ -41,8 +42,11 @@ class Mesh:
         cells: (n_cells, dim + 1) point numbers, counted from 0.
         electrodes: One (k, dim) array of boundary facets for each electrode.
         names: What errors and plots call the electrodes; their numbers by default.
+        regions: For each name, such as a tissue's, the numbers of its cells or a flag per cell.
+            They must not overlap, and need not cover the body.
 
     Attributes:
+        regions: For each name, the sorted numbers of its cells.
         boundary_facets: (k, dim) facets that belong to one cell.
         boundary_cells: (k,) that cell.
         interior_facets: (k, dim) facets between two cells.
@@ -57,6 +61,7 @@ class Mesh:
     boundary_cells: Array
     interior_facets: Array
     neighbours: Array
+    regions: Regions
 
     def __init__(
         self,
@@ -64,6 +69,7 @@ class Mesh:
         cells: ArrayLike,
         electrodes: Sequence[ArrayLike] = (),
         names: Sequence[str] | None = None,
+        regions: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         points = checks.checked_points(points)
         n, dim = points.shape
@@ -88,14 +94,16 @@ class Mesh:
             "boundary_cells": _frozen(outer),
             "interior_facets": _frozen(number[interior]),
             "neighbours": _frozen(neighbours),
+            "regions": checked_regions(regions, len(cells)),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
+        regions = f", {len(self.regions)} region{'s' * (len(self.regions) > 1)}"
         return (
             f"Mesh({self.dim}D, {self.n_nodes:,} nodes, {self.n_cells:,} cells, "
-            f"{self.n_electrodes} electrodes)"
+            f"{self.n_electrodes} electrodes{regions if self.regions else ''})"
         )
 
     @property
@@ -193,8 +201,25 @@ class Mesh:
         """Return (n_nodes,) values. Values per cell are averaged by volume; others stay."""
         if self.basis_of(values) == "node":
             return np.asarray(values)
+        if np.iscomplexobj(values):
+            return self.on_nodes(np.real(values)) + 1j * self.on_nodes(np.imag(values))
         amounts = np.repeat(self.volumes * values, self.dim + 1) / (self.dim + 1)
         return np.bincount(self.cells.ravel(), amounts) / self.masses("node")
+
+    def by_region(self, values: Mapping[str, Any], basis: str = "cell") -> Array:
+        """Return (n,) values per cell or node, from one for each region's name.
+
+        The key "other" is for the cells in no region. A node gets the mean of its cells.
+
+        Example:
+            >>> import eitkit as ek
+            >>> square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+            >>> mesh = ek.meshes.Mesh(square, [(0, 1, 2), (0, 2, 3)], regions={"bone": [1]})
+            >>> mesh.by_region({"bone": 0.02, "other": 0.4})
+            array([0.4 , 0.02])
+        """
+        per_cell = cell_values(self.regions, self.n_cells, values)
+        return per_cell if self._is_cell(basis) else self.on_nodes(per_cell)
 
     def exposures(self, basis: str) -> Array:
         """Return the (n,) length or area of the surface that belongs to each cell or node."""
@@ -287,3 +312,9 @@ class Mesh:
     def _edge_keys(self) -> Array:
         keys = np.sort([self._edge_key(*pair) for pair in combinations(self.cells.T, 2)], axis=None)
         return keys[np.append(True, np.diff(keys) > 0)]
+
+
+def interfaces(mesh: Mesh) -> Array:
+    """Return the (k, dim) facets between one region and another, or the rest of the body."""
+    labels = labels_of(mesh.regions, mesh.n_cells)[mesh.neighbours]
+    return mesh.interior_facets[labels[:, 0] != labels[:, 1]]

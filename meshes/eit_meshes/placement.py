@@ -37,7 +37,7 @@ def with_electrodes(mesh: Mesh, positions: ArrayLike, electrode_width: float) ->
         near = np.flatnonzero(distances <= max(electrode_width / 2, distances.min()))
         facets = mesh.boundary_facets[near]
         electrodes.append(_piece(facets, int(distances[near].argmin())))
-    return Mesh(mesh.points, mesh.cells, electrodes)
+    return Mesh(mesh.points, mesh.cells, electrodes, regions=mesh.regions)
 
 
 def ring_bands(rings: ArrayLike, electrode_height: float | None, width: float) -> Array:

@@ -5,7 +5,8 @@ from itertools import combinations
 import numpy as np
 
 from eit_meshes.checks import MAX_CELLS
-from eit_meshes.mesh import Mesh
+from eit_meshes.mesh import Mesh, interfaces
+from eit_meshes.regions import inherited
 from eit_meshes.simplices import Array, signed_volumes
 
 # Children of a simplex, by its corners and then its edges' midpoints in lexicographic order.
@@ -30,22 +31,23 @@ def refine(mesh: Mesh) -> Mesh:
         return np.column_stack([simplices, *middles])[:, _CHILDREN[corners]].reshape(-1, corners)
 
     points = np.vstack([mesh.points, mesh.points[mesh.edges].mean(axis=1)])
-    return Mesh(points, split(mesh.cells), [split(e) for e in mesh.electrodes], mesh.names)
+    regions = inherited(mesh.regions, mesh.n_cells, np.repeat(np.arange(mesh.n_cells), 2**mesh.dim))
+    return Mesh(points, split(mesh.cells), [split(e) for e in mesh.electrodes], mesh.names, regions)
 
 
 def finer(mesh: Mesh, seed: int = 0) -> Mesh:
     """Return a mesh of half the cell size that is not a refinement of `mesh`.
 
-    The surface and the electrodes stay. Every interior node of the refined mesh moves at random,
-    so no interior node or facet of `mesh` survives and the fine cells straddle the coarse ones.
+    The surface, the electrodes and the regions stay. Every other node of the refined mesh moves at
+    random, so the fine cells straddle the coarse ones.
     """
     fine = refine(mesh)
     room = np.full(fine.n_nodes, np.inf)
     heights = 1 / np.linalg.norm(fine.gradients, axis=2)
     np.minimum.at(room, fine.cells, heights)
-    room[fine.boundary_facets] = 0
+    room[fine.boundary_facets] = room[interfaces(fine)] = 0
     moves = np.random.default_rng(seed).normal(size=fine.points.shape)
     moves *= (0.3 * room / np.linalg.norm(moves, axis=1))[:, None]
     while (squashed := signed_volumes(fine.points + moves, fine.cells) < 0.4 * fine.volumes).any():
         moves[fine.cells[squashed]] /= 2
-    return Mesh(fine.points + moves, fine.cells, fine.electrodes, fine.names)
+    return Mesh(fine.points + moves, fine.cells, fine.electrodes, fine.names, fine.regions)

@@ -56,7 +56,7 @@ class Sliding:
         mesh, moves = self.mesh, (self.velocities @ amounts).reshape(-1, self.mesh.dim)
         while np.any(signed_volumes(mesh.points + moves, mesh.cells) < 0.4 * mesh.volumes):
             moves *= 0.8
-        return Mesh(mesh.points + moves, mesh.cells, mesh.electrodes, mesh.names)
+        return Mesh(mesh.points + moves, mesh.cells, mesh.electrodes, mesh.names, mesh.regions)
 
 
 def _normal_tensors(mesh: Mesh) -> Array:

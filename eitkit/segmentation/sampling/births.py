@@ -75,6 +75,7 @@ class Births:
         gains = match - power / 2 + (match - power) ** 2 / (2 * (power + _AMPLITUDE_SPREAD**-2))
         gains -= np.log1p(power * _AMPLITUDE_SPREAD**2) / 2
         taken = np.minimum(state.shares.sum(axis=0) + likelihood.wall, 1)
+        taken = np.where(likelihood.shapes.room, taken, 1)
         crowding = (likelihood.shapes.mesh.volumes * taken) @ self._members @ self._balls
         gains -= _CROWDING * crowding / (self._volumes @ self._balls)
         by_radius = (np.log(RADII / TYPICAL_RADIUS) / RADIUS_SPREAD) ** 2 / 2

@@ -46,7 +46,7 @@ def sample(
         raise ValueError(f"effort must be above 0 and at most {_MOST_EFFORT}, not {effort!r}.")
     rng = np.random.default_rng(seed)
     with serial_blas():
-        shapes = Shapes(source.model.mesh, materials)
+        shapes = Shapes(source.model.mesh, materials, source.room)
         search = Search(Likelihood(source.on_cells, source.base, shapes), _starts(shapes, source))
         search.run(effort * _FIRST_WORK, rng)
         for work in _LATER_WORK:
@@ -114,7 +114,7 @@ def _summary(
         kinds = (state.objects[:, CONTRAST] > 0) == np.arange(2)[:, None]
         shares += kinds @ (state.shares * state.uncovered) / len(draws)
 
-    levels = best_levels(likelihood.shapes, [draw.objects for draw in draws])
+    levels = source.confined(best_levels(likelihood.shapes, [draw.objects for draw in draws]))
     labelled = intervals.labelled(mesh, labels_of(levels[:, mesh.cells].mean(axis=2)))
     objects = intervals.followed(labelled, found, float(np.median(likelihood.shapes.widths)), rng)
     conductivity = best.state.drifted * best.state.conductivity

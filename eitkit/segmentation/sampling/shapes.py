@@ -59,10 +59,12 @@ class Shapes:
 
     Attributes:
         materials: The conductivities of the two kinds over the background's, if they are known.
+        room: Flags for the cells that objects may fill.
     """
 
     mesh: Mesh
     materials: tuple[float, float] | None
+    room: Array | bool = True
 
     @cached_property
     def extent(self) -> float:
@@ -165,7 +167,7 @@ class Shapes:
         offsets = self.mesh.centroids - parameters[self.centre]
         farthest = self._reaches(parameters, _all_round(self.mesh.dim)[1]).max()
         squares = np.einsum("cd,cd->c", offsets, offsets)
-        near = np.flatnonzero(squares < (1.03 * farthest + self.widths) ** 2)
+        near = np.flatnonzero(self.room & (squares < (1.03 * farthest + self.widths) ** 2))
         directions, distances = _directions(offsets[near])
         reaches = self._reaches(parameters, _harmonics(directions)[0])
         depths = np.minimum((reaches - distances) / self.widths[near], 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 import eitkit as ek
 from common import DATA, ROOT, report
-from eitkit.cases import defaults, kuopio
+from eitkit.cases import defaults, kuopio, tissues
 from eitkit.plot.features import Features
 from eitkit.synthetic import Disk, Ellipse, Phantom
 
@@ -128,7 +128,28 @@ def filling_lung():
         yield np.sqrt(np.nansum((change - truth) ** 2) / np.sum(truth**2))
 
 
+def bleeds(referenced, **options):
+    head = tissues.Head.read(DATA / "heads")
+    reference = head.readings() if referenced else None
+    for place in tissues.BLEEDS:
+        image = ek.reconstruct(head.model, head.readings(place), reference=reference, **options)
+        yield 1000 * tissues.miss(image, place)
+
+
+def head_tissues():
+    head = tissues.Head.read(DATA / "heads")
+    fitted = ek.calibrate(head.model, head.readings(), fit=["regions"]).conductivity
+    for name, cells in head.model.mesh.regions.items():
+        yield abs(np.median(fitted[cells]) / tissues.HEAD[name] - 1)
+
+
+def inspiration(**options):
+    model, after, before = tissues.inspiration(DATA / "models" / "male_t_mdl.mat")
+    yield ek.reconstruct(model, after, reference=before, **options).change.max()
+
+
 def rows():
+    known = {"background": tissues.HEAD, "within": ["brain"]}
     for name, measure, errors in [
         ("KIT4, six tanks against the empty one", PLACE, kit4(KIT4, "1_0")),
         ("The same without a reference", PLACE, kit4(KIT4)),
@@ -145,6 +166,15 @@ def rows():
         ("Deep tank imaged as flat", SHARE, wrong_shape("deep-tank.csv", ())),
         ("The same with `--fit depth`", SHARE, wrong_shape("deep-tank.csv", "depth")),
         ("Part of a lung fills", "error of the change, over no change's", filling_lung()),
+        ("Bleed in a head of known tissues", "distance, in mm", bleeds(True, **known)),
+        ("The same without a reference", "distance, in mm", bleeds(False, **known)),
+        ("Its four tissues, fitted with no guess", "relative error", head_tissues()),
+        ("3D lungs lose a third, imaged as water", "largest false rise", inspiration()),
+        (
+            "The same with their background",
+            "largest false rise",
+            inspiration(background=tissues.THORAX),
+        ),
     ]:
         values = np.fromiter(errors, float)
         yield [name, measure, len(values), round(values.mean(), 2), round(values.max(), 2)]

@@ -19,6 +19,7 @@ from eitkit.instrument.electrodes import ElectrodeMoves
 from eitkit.instrument.electronics import Electronics
 from eitkit.instrument.leaks import AmplifiersAndLeaks
 from eitkit.instrument.outline import OutlineBends
+from eitkit.instrument.regions import FixedPartErrors
 from eitkit.inverse import Pixels, gauss_newton
 from eitkit.metrics import relative_error
 from eitkit.synthetic import Disk, Phantom
@@ -61,6 +62,17 @@ def test_a_linear_nuisance_has_no_remainder(nuisance):
     function, direction, derivative = along(nuisance, instrument)
     assert np.abs(derivative).max() > 0.1
     assert_allclose(function(0.01 * direction) - reading(instrument), 0.01 * derivative, atol=1e-12)
+
+
+def test_the_errors_of_a_fixed_part_lie_outside_the_changeable_regions():
+    inner = np.linalg.norm(MESH.centroids, axis=1) < 0.7
+    mesh = ek.meshes.Mesh(MESH.points, MESH.cells, MESH.electrodes, regions={"inner": inner})
+    instrument = Instrument(DRIVEN.replace(mesh=mesh, basis="cell"), ROD.on(MESH), GAINS)
+    nuisance = FixedPartErrors(["inner"])
+    function, direction, derivative = along(nuisance, instrument)
+    assert taylor_order(function, 0 * direction, direction, derivative) == pytest.approx(2, abs=0.1)
+    changed = nuisance.apply(instrument, direction).background != instrument.background
+    assert np.array_equal(changed, ~inner)
 
 
 def test_electrodes_slide_and_grow_as_their_columns_say():

@@ -95,7 +95,8 @@ def has_that_prior(image, without):
 
 
 def has_twelve_values(image, without):
-    assert 3 < len(np.unique(image.conductivity.round(9))) <= 12
+    held = np.isclose(image.change, 0, atol=1e-12) & ("within" in GIVEN[image])
+    assert 3 < len(np.unique(image.conductivity[~held].round(9))) <= 12
 
 
 def solves_for_resistivity(image, without):

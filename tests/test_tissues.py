@@ -90,6 +90,27 @@ class TestEveryMethod:
             assert image.fitted[name] == pytest.approx(TISSUES[name], rel=0.15)
 
 
+def test_an_uneven_skull_is_not_imaged_within_the_brain():
+    def uneven(points):
+        radii, angles = np.linalg.norm(points, axis=-1), np.arctan2(points[..., 1], points[..., 0])
+        tissue = np.select(
+            [radii > 0.875, radii > 0.75], [0.44, 0.04 + 0.008 * np.sin(5 * angles)], 0.25
+        )
+        return np.where(np.linalg.norm(points - PLACE, axis=-1) < 0.2, 0.75, tissue)
+
+    readings = ek.simulate(MODELS["cell"], uneven, noise=5e-4)
+    image = ek.reconstruct(MODELS["cell"], readings, background=TISSUES, within=["brain"])
+    assert miss(image) < 0.1
+    assert image.change.min() > -0.2
+
+
+def test_a_region_that_changes_as_a_whole_keeps_its_outline():
+    swollen = ek.simulate(MODELS["cell"], TISSUES | {"skull": 1.3 * TISSUES["skull"]}, noise=5e-4)
+    options = {"reference": measured(False), "background": TISSUES, "prior": "sparse"}
+    image = ek.reconstruct(MODELS["cell"], swollen, **options)
+    assert_allclose(image.change, MESH.by_region({"scalp": 0, "skull": 0.3, "brain": 0}), atol=0.05)
+
+
 def test_regions_are_fitted_without_a_guess():
     assert imaged(fit="regions").fitted == pytest.approx(TISSUES, rel=0.1)
 

@@ -4,7 +4,7 @@ A smooth image is a poor prior for a small ball in a large tank. It expects its 
 from the wall, where there are none, and so may take the ball's weak signal for model error. Here
 the image also has Gaussian blobs, each with a variance of its own. They are picked from a
 dictionary one by one, as in Tipping and Faul, "Fast marginal likelihood maximisation for sparse
-Bayesian models".
+Bayesian models". A region of the mesh may also change as a whole.
 """
 
 from dataclasses import dataclass, replace
@@ -49,40 +49,47 @@ class BlobFit:
     Attributes:
         unknowns: The image, as log(σ / background).
         scales: From 0 to 1, how steep the image is expected to be at each unknown.
+        steps: The part of the image by which the body, or a region, has changed as a whole.
         gain: In log evidence over the smooth image alone, less the cost of choosing the blobs.
         whitener, degrees_of_freedom: As in `ErrorFit`.
     """
 
     unknowns: Array
     scales: Array
+    steps: Array
     whitener: Whitener
     degrees_of_freedom: float
     gain: float
 
 
-def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
-    """Add blobs to a linearised error model, and fit all variances anew."""
+def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) -> BlobFit:
+    """Add blobs to a linearised error model, and fit all variances anew.
+
+    Args:
+        regions: (n_unknowns, k) each unknown's share in each region.
+    """
     shapes, centres, widths = _dictionary(graph)
     signals, volumes = smooth.jacobian @ shapes, graph.masses @ shapes
-    level = smooth.span @ smooth.jacobian.sum(axis=1, keepdims=True)  # a constant image's signal
+    plateaus = np.column_stack([np.ones(len(graph)), *([] if regions is None else regions.T)])
+    levels, n_levels = smooth.span @ (smooth.jacobian @ plateaus), plateaus.shape[1]
     cost = np.log(len(widths))  # of naming one blob
 
     current, n_columns = smooth, smooth.columns.shape[1]
     weights = np.append(_SMOOTH_REST * smooth.amplitude, smooth.fit.signal.weights[1:])
     for _ in range(_PASSES):
-        root, data = _whitened(current, weights[0], level)
+        root, data = _whitened(current, weights[0], levels)
         deviation = max(1, _MODEL_ERROR * np.linalg.norm(data))
         picked, variances = _picked(
             product(root / deviation, signals), data / deviation, volumes, cost
         )
-        columns = np.hstack([smooth.columns, level, smooth.span @ signals[:, picked]])
-        each = Templates(np.eye(1 + len(picked)), np.append(1.0, variances))
+        columns = np.hstack([smooth.columns, levels, smooth.span @ signals[:, picked]])
+        each = Templates(np.eye(n_levels + len(picked)), np.append(np.ones(n_levels), variances))
         signal = replace(smooth.fit.signal, weights=weights).beside(each)
         fit = fit_variances(smooth.data, columns, signal, current.fit.noise, _ROUNDS)
         current, weights = replace(smooth, fit=fit), fit.signal.weights[: len(weights)]
 
-    constant, heights = fit.coefficients[n_columns], fit.coefficients[n_columns + 1 :]
-    rest, blobs = current.image(), shapes[:, picked] @ heights
+    steps, heights = np.split(fit.coefficients[n_columns:], [n_levels])
+    rest, stepped, blobs = current.image(), plateaus @ steps, shapes[:, picked] @ heights
     # A conductor's signal hardly grows with its contrast, so a high blob stands for a wider and
     # lower object.
     reaches = _WIDENING * widths[picked] * np.maximum(1, 1 + heights)
@@ -91,13 +98,15 @@ def fit_blobs(smooth: Linearised, graph: Graph) -> BlobFit:
     slopes += np.abs(graph.differences @ rest / graph.distances).mean()
     # The same number of rounds makes the two evidences comparable.
     alone = fit_variances(smooth.data, smooth.columns, smooth.fit.signal, smooth.fit.noise, _ROUNDS)
+    gain = fit.evidence - cost * len(picked) - alone.evidence
     return BlobFit(
-        unknowns=constant + rest + np.minimum(blobs, 0) + np.log1p(np.maximum(blobs, 0)),
+        unknowns=stepped + rest + np.minimum(blobs, 0) + np.log1p(np.maximum(blobs, 0)),
         scales=np.maximum(slopes / (slopes.max() or 1), _LEAST_SCALE),
         whitener=current.whitener(),
         # Each blob has a place, a width and a height.
         degrees_of_freedom=current.degrees_of_freedom + (graph.dim + 2) * len(picked),
-        gain=fit.evidence - cost * len(picked) - alone.evidence if picked else 0.0,
+        gain=gain if picked or n_levels > 1 else 0.0,
+        steps=stepped,
     )
 
 
@@ -118,7 +127,7 @@ def _dictionary(graph: Graph) -> tuple[Matrix, Array, Array]:
     return sparse.hstack(columns, "csc"), np.vstack(centres), np.concatenate(widths)
 
 
-def _whitened(model: Linearised, amplitude: float, level: Array) -> tuple[Array, Array]:
+def _whitened(model: Linearised, amplitude: float, levels: Array) -> tuple[Array, Array]:
     """Return R and d such that |R C x − d| is the misfit of blobs x, with all else as errors.
 
     Args:
@@ -127,7 +136,7 @@ def _whitened(model: Linearised, amplitude: float, level: Array) -> tuple[Array,
     errors, basis = model.whitener(), model.basis
     image = basis.vectors * np.sqrt(amplitude * basis.variances)
     whitener = Whitener(
-        errors.deviations[model.valid], np.hstack([errors.modes[model.valid], image, level])
+        errors.deviations[model.valid], np.hstack([errors.modes[model.valid], image, levels])
     )
     mix = whitener @ model.span
     root = PivotedRoot.of(gram(mix))

@@ -6,6 +6,7 @@ import numpy as np
 
 from eitkit.calibration.error_fit import ErrorFit, fit_errors
 from eitkit.calibration.observation import Observation
+from eitkit.forward.cem import in_cells, with_jumps
 from eitkit.instrument import Nuisance
 from eitkit.instrument.background import OF_THE_BODY
 from eitkit.instrument.depth import Depth
@@ -36,6 +37,8 @@ def best_fit(observation: Observation, parts: Collection[str] = ()) -> ErrorFit:
     model = observation.instrument.model
     if set(parts) & set(SHAPE) and model.mesh.dim != 2:
         raise ValueError("This fit is for 2D meshes. A 3D mesh states its own outline and depth.")
+    if "regions" in parts and len(observation.unknowns) > 1:
+        observation = _with_regions_alone_fitted(observation)
     fit = _without_false_layer(fit_with(observation, parts))
     if "depth" not in parts or model.ring is not None:
         return fit
@@ -49,6 +52,19 @@ def fit_with(observation: Observation, parts: Collection[str]) -> ErrorFit:
     further += [OutlineBends()] if "outline" in parts else []
     further += [RegionValues()] if "regions" in parts else []
     return fit_errors(observation.replace(nuisances=[*further, *observation.nuisances]).guessed())
+
+
+def _with_regions_alone_fitted(observation: Observation) -> Observation:
+    """Return the observation with the regions' values that fit best without an image.
+
+    From values that are far off, an image would stand in for them, and lead their fit astray.
+    """
+    uniform = observation.replace(unknowns=observation.unknowns.as_one())
+    flat = fit_with(uniform, ["regions"])
+    body = uniform.replace(instrument=flat.instrument).image_map(flat.image)
+    stated = observation.instrument
+    model, background = with_jumps(stated.model, in_cells(flat.instrument.model, body))
+    return observation.replace(instrument=stated.replace(model=model, background=background))
 
 
 def is_deep(fit: ErrorFit, flat: ErrorFit) -> bool:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from eit_meshes import Graph, Mesh
 from eit_meshes.graph import restricted
+from eit_meshes.regions import OTHER
 from eitkit.common.arrays import Array, Values, values_on
 from eitkit.common.medians import rim_level, weighted_median
 from eitkit.forward import CEM
@@ -94,6 +95,14 @@ class Unknowns:
     def surroundings(self, image: Array, unchanged: Any) -> Any:
         """Return an image's value round its objects: at the rim, or else that of no change."""
         return rim_level(self.graph, image) if self.kept is None else unchanged
+
+    def regions(self) -> Array:
+        """Return (n_unknowns, k) each unknown's share in those regions that hold some, not all."""
+        mesh, names = self.mesh, [*self.mesh.regions, OTHER]
+        plain = replace(self, structure=None)
+        flags = [mesh.by_region({n: int(n == name) for n in names}, self.basis) for name in names]
+        shares = np.column_stack([plain.means("regions", values) for values in flags])
+        return shares[:, np.ptp(shares, axis=0) > 0.5]
 
     def as_one(self) -> "Unknowns":
         """Return the one unknown that changes all that may change by the same factor."""

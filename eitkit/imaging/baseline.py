@@ -16,7 +16,7 @@ from eitkit.imaging.options import Options, background_for, nuisances_for
 from eitkit.imaging.screening import Screened
 from eitkit.instrument import Instrument
 from eitkit.instrument.background import Background
-from eitkit.instrument.regions import Level
+from eitkit.instrument.regions import FixedPartErrors, Level
 from eitkit.screening.open_contacts import with_open_contacts
 
 
@@ -67,7 +67,10 @@ def observed(
     readings = screened.readings / instrument.gains - instrument.offsets
     instrument = instrument.replace(model=with_open_contacts(instrument.model, readings, findings))
     nuisances = nuisances_for(options, instrument.model, readings, reference is not None)
+    is_confined = known.changeable is not None and reference is None
+    if is_confined and not options.matrix_free:  # only a Jacobian tells their size from the image
+        nuisances.append(FixedPartErrors(options.within))
     observation = Observation(instrument, screened.readings, unknowns, nuisances, screened.noise)
-    if known.changeable is not None and reference is None and not known.is_absolute:
+    if is_confined and not known.is_absolute:
         observation = observation.levelled().replace(nuisances=[*nuisances, Level()])
     return observation.replace(unknowns=unknowns.within(known.changeable)), findings

@@ -243,7 +243,8 @@ def _with_blobs(errors: ErrorModel, fit: ErrorFit, options: Options) -> ErrorMod
     graph = errors.unknowns.graph
     if fit.linearised is None or not options.may_be_sparse(graph.dim):
         return errors
-    errors = replace(errors, blobs=(blobs := fit_blobs(fit.linearised, graph)))
+    blobs = fit_blobs(fit.linearised, graph, errors.unknowns.regions())
+    errors = replace(errors, blobs=blobs)
     if not is_sparse(errors, options):
         return errors
     return replace(

@@ -98,6 +98,10 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
         )
         outside = unknowns.surroundings(smooth, 0.0) if known_rim else None
         prior = _default_prior(errors, options.default_prior_norm, outside, blobs)
+        if blobs is not None:
+            # What whole regions have changed by costs no variation.
+            steps = quantity.unknowns(np.exp(blobs.steps))
+            prior = prior.replace(mean=prior.mean + steps - unknowns.surroundings(steps, 0.0))
     bounds = quantity.bounds(lower / errors.background, upper / errors.background)
     start = smooth
     if options.start is not None:

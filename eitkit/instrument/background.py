@@ -56,7 +56,7 @@ class Background:
         except ValueError as error:
             raise ValueError(f"background is not possible: {error}") from None
         is_absolute = stated is not None and not set(fit) & set(OF_THE_BODY)
-        changeable = _changeable(model, within) if within else None
+        changeable = changeable_flags(model, within) if within else None
         return cls(model, conductivity, stated is not None, is_absolute, changeable)
 
     @property
@@ -108,7 +108,7 @@ def _on_model(model: CEM, stated: Values) -> tuple[CEM, Any]:
     return model, 1.0 * values if model.basis == "node" else values[mesh.cells].mean(axis=1)
 
 
-def _changeable(model: CEM, within: Collection[str]) -> Array:
+def changeable_flags(model: CEM, within: Collection[str]) -> Array:
     """Return flags for the cells in these regions, or for the nodes that touch no other cell."""
     mesh, names = model.mesh, [*model.mesh.regions, OTHER]
     require_named(mesh.regions, within)

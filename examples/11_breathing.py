@@ -25,7 +25,10 @@ frames = chest.readings(np.arange(600) / frame_rate, noise=0.001)
 # A ``Reconstructor`` is built once, and then costs one matrix product per frame. It gives the
 # change of conductivity, which falls as the lungs fill, so the analysis gets its negative.
 model = ek.CEM(ek.meshes.chest("adult"), protocol, basis="node")
-linear = ek.Reconstructor(model, frames.mean(axis=0), prior="greit", normalise=True)
+organs = {"right lung": 0.35, "left lung": 0.35, "heart": 1.5, "other": 1}  # only ratios matter
+linear = ek.Reconstructor(
+    model, frames.mean(axis=0), background=organs, fit=["level"], prior="lungs", normalise="robust"
+)
 analysis = ek.lungs.analyse(-linear(frames, grid=32), frame_rate)
 print(analysis)
 

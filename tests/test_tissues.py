@@ -282,3 +282,17 @@ def test_a_chest_setup_without_a_background_means_the_typical_organs(tmp_path):
     (tmp_path / "a.toml").write_text(released + "normalise = true\nalpha = 5\n")
     found, stated = (ek.io.read_setup(name) for name in (tmp_path / "a.toml", "chest-adult"))
     assert found.tables["reconstruction"] == stated.tables["reconstruction"]
+
+
+def test_magnitudes_get_the_signs_of_the_background(tmp_path):
+    """A barrier along one half of the wall reverses some small readings."""
+    barrier = np.isin(np.arange(MESH.n_cells), MESH.regions["skull"]) & (MESH.centroids[:, 0] > 0)
+    mesh = Mesh(MESH.points, MESH.cells, MESH.electrodes, regions={"barrier": barrier})
+    ek.io.write_mesh(tmp_path / "head.vtu", mesh)
+    stated = "[data]\nmagnitudes = true\n[reconstruction]\nbackground = {barrier = 1e-3, other = 1}"
+    (tmp_path / "head.toml").write_text(SETUP + stated)
+    setup = ek.io.read_setup(tmp_path / "head.toml")
+    readings = setup.model().predict({"barrier": 1e-3, "other": 1})
+    assert np.any(readings * setup.model().predict(1.0) < 0)
+    np.savetxt(tmp_path / "sizes.txt", np.abs(readings))
+    assert_allclose(setup.load(tmp_path / "sizes.txt")[1], readings)

@@ -18,6 +18,7 @@ from eit_protocols import Protocol
 from eitkit.common.arrays import Array
 from eitkit.common.findings import report
 from eitkit.forward import CEM
+from eitkit.instrument.background import Background
 from eitkit.instrument.homogeneous import first_guess, in_phase
 from eitkit.io import files
 from eitkit.io.columns import Column
@@ -156,7 +157,8 @@ class Setup:
             factors = factors * np.abs(protocol.drives).max() / data["current"]
         unsigned = data["magnitudes"] or measurement.magnitudes
         if unsigned:
-            factors = np.abs(factors) * np.sign(model.predict(first_guess(model)))
+            body = self._on_background(model)
+            factors = np.abs(factors) * np.sign(body.predict(first_guess(body)))
         offsets = FloatingOffsets(model) if data["floating"] else None
 
         def convert(frames: Array) -> Array:
@@ -188,7 +190,13 @@ class Setup:
         fixing = {"file", "n_electrodes", "positions", "extrude", "rings"} & set(
             self.tables["mesh"]
         )
-        return self.model() if fixing else None
+        return self._on_background(self.model()) if fixing else None
+
+    def _on_background(self, model: CEM) -> CEM:
+        """Return the model whose homogeneous bodies are the multiples of the stated background."""
+        with self._named_in_errors():
+            stated = self.tables["reconstruction"].get("background")
+            return Background.of(model, stated).relative_model
 
     @cached_property
     def _states_protocol(self) -> bool:

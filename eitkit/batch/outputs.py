@@ -42,6 +42,11 @@ def write_outputs(
     measurement = job.setup.read(source, job.options.get("screen"))
     model, options = job.model(measurement), dict(job.options)
     notes += measurement.notes
+    used = model.protocol.drives.any(axis=0) | model.protocol.senses.any(axis=0)
+    if not used.all():
+        notes.append(
+            f"no reading uses the electrodes {', '.join(np.array(model.mesh.names)[~used])}"
+        )
     frames = Converted.of(job.setup, measurement, model)
     if len(frames) > 1 and options.setdefault("method", "linear") != "linear":
         raise ValueError(f'It has {len(frames)} frames, which needs method "linear".')
@@ -111,6 +116,7 @@ def _write_image(
 ) -> None:
     grid = job.grid or (256 if job.segment else None)
     image.save(path(".npz"), grid=grid, segmentation=found, square=job.square)
+    name = name.encode(errors="surrogateescape").decode(errors="replace")  # fonts take no bytes
     title = name + ("" if image.converged else " (NOT converged)")
     # On top of a reference with structure, the conductivity alone would hide what has changed.
     structured = np.asarray(image.reference_conductivity).size > 1

@@ -18,7 +18,12 @@ _MESH_NAMES = (("nodes", "elems"), ("vtx", "tri"), ("vtx", "simp"))
 
 
 def read_eidors(
-    path: files.PathLike, variable: str | None = None, *, scale: float = 1.0
+    path: files.PathLike,
+    variable: str | None = None,
+    *,
+    scale: float = 1.0,
+    points: str | None = None,
+    cells: str | None = None,
 ) -> tuple[Mesh, Protocol | None, Array]:
     """Read an EIDORS `fwd_model`, and return its mesh, protocol and contact impedances.
 
@@ -30,17 +35,27 @@ def read_eidors(
     Args:
         variable: Which structure, if several in the file have electrodes.
         scale: Metres per unit of the file. The contact impedances are left as they are.
+        points, cells: The arrays that hold those, if they have other names. One in a structure is
+            named like "head.p".
     """
     with files.reading(path) as file:
         variables = matlab.load(file)
+        arrays = matlab.flattened(variables)
+        if points is not None or cells is not None:
+            if points not in arrays or cells not in arrays or variable is not None:
+                raise ValueError(
+                    f"Its arrays are {_listing(arrays)}. Name one as points and one as cells, and "
+                    "give no variable."
+                )
+            variables = {"nodes": arrays[points], "elems": arrays[cells]}
         structures = {k: v.get("fwd_model", v) for k, v in variables.items() if isinstance(v, dict)}
         models = {k: model for k, v in structures.items() if (model := _as_model(v))}
         if not models and not (
             models := {k: m for k, m in {"": _as_model(variables)}.items() if m}
         ):
             raise ValueError(
-                f"It has no mesh, only the variables {sorted(variables)}. Save a fwd_model, or "
-                "nodes and elems, or vtx and tri."
+                f"None of its arrays has a mesh's usual name. They are {_listing(arrays)}. Name "
+                "the two with `points` and `cells`, for read_eidors or under [mesh]."
             )
         wired = [name for name, model in models.items() if len(model.get("electrode", ()))]
         if variable not in models and (variable is not None or len(wired or models) != 1):
@@ -55,8 +70,8 @@ def read_eidors(
                 for e in electrodes
             ]
             impedances = np.array([e.get("z_contact", 1e-4) for e in electrodes]).ravel()
-            cells = np.atleast_2d(np.asarray(model["elems"], int))
-            cells = cells - min(cells.min(), 1)
+            corners = np.atleast_2d(np.asarray(model["elems"], int))
+            corners = corners - min(corners.min(), 1)
             patterns = [
                 (
                     _dense(s["stim_pattern"]).ravel(),
@@ -69,9 +84,9 @@ def read_eidors(
                 f"Its model lacks a field, or has one of another kind than EIDORS gives ({error}). "
                 "Each electrode needs nodes, and each stimulation stim_pattern and meas_pattern."
             ) from None
-        points = np.asarray(model["nodes"], float)
-        points = in_its_plane(points) if cells.shape[1:] == (3,) == points.shape[1:] else points
-        mesh = _with_nodes(scale * points, cells, nodes, _regions(model, len(cells)))
+        places = np.asarray(model["nodes"], float)
+        places = in_its_plane(places) if corners.shape[1:] == (3,) == places.shape[1:] else places
+        mesh = _with_nodes(scale * places, corners, nodes, _regions(model, len(corners)))
         if not patterns:
             return mesh, None, impedances
         drives, senses = zip(*patterns, strict=True)
@@ -92,6 +107,12 @@ def from_pyeit(mesh: Any, protocol: Any, current: float = 1.0) -> tuple[Mesh, Pr
     rows = np.column_stack([np.asarray(protocol.ex_mat)[patterns], senses])
     own = _with_nodes(mesh.node[:, : cells.shape[1] - 1], cells, list(mesh.el_pos))
     return own, from_abmn(own.n_electrodes, rows, current)
+
+
+def _listing(arrays: dict[str, Array]) -> str:
+    """Return the arrays' names, each with its shape."""
+    shapes = {name: " × ".join(map(str, array.shape)) or "1" for name, array in arrays.items()}
+    return ", ".join(f"{name} ({shape})" for name, shape in sorted(shapes.items())) or "none"
 
 
 def _as_model(fields: dict[str, Any]) -> dict[str, Any] | None:

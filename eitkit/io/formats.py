@@ -47,6 +47,11 @@ def format_of(path: Path) -> str:
     for magic, what, remedy in _UNREAD:
         if start.startswith(magic):
             raise ValueError(f"It is {what}. {remedy}.")
+    if "<EIT_File>".encode("utf-16-le") in start[:200]:
+        raise ValueError(
+            "It is a CareFusion recording. Read it with eidors_readdata of EIDORS, and save the "
+            "frames as a .mat file."
+        )
     if start.startswith(b"\x93NUMPY"):
         return "npy"
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -62,6 +67,8 @@ def format_of(path: Path) -> str:
         return "octave"
     if files.is_text(start):
         return "text"
+    if path.suffix.lower() == ".xls":  # before Excel 5, it had no container to mark it
+        raise ValueError("It is an old .xls workbook. Save it as .xlsx or CSV.")
     return "mat" if path.suffix.lower() == ".mat" and _is_matlab_4(start) else "binary"
 
 

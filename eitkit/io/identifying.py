@@ -36,7 +36,14 @@ def identified(
             matches = identify(np.abs(frame) if measurement.magnitudes else frame, transfer)
     if not matches:
         count = frames.shape[1]
-        n = round(1.5 + np.sqrt(count + 2.25))
+        n, paired = round(1.5 + np.sqrt(count + 2.25)), round(0.5 + np.sqrt(2 * count + 0.25))
+        if paired * (paired - 1) == 2 * count and screen and not np.any(frames[0].real < 0):
+            other = f", or adjacent readings of {n} electrodes" * (n * (n - 3) == count)
+            raise ValueError(
+                f"It states no protocol, and its {count} readings fit none of the usual ones. They "
+                f"may be the two-terminal impedances of all pairs of {paired} electrodes{other}. "
+                "Add the columns A, B, M and N, with M = A and N = B for two terminals."
+            )
         if n * (n - 3) == count and (n <= _FEW_ELECTRODES or not screen):
             taken = replace(measurement, protocol=adjacent(n, current))
             return taken.noted(

@@ -17,7 +17,7 @@ _USUAL_COUNTS = (40, 64, 104, 192, 208, 256, 464, 896, 928, 1024)  # on 8, 16 an
 
 
 def _usual_misfit(frame: Array) -> float:
-    return min((match.misfit for match in identify(frame)), default=np.inf)
+    return min((match.misfit * (not match.by_zeros) for match in identify(frame)), default=np.inf)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,14 @@ class _Line(NamedTuple):
     unit: str
 
 
-def labelled_rows(content: str, decimal: str | None) -> Array | None:
+class Log(NamedTuple):
+    """A row for each whole frame, and how many were cut off by the start or the end of the log."""
+
+    rows: Array
+    n_cut: int
+
+
+def labelled_rows(content: str, decimal: str | None) -> Log | None:
     """Return the numbers after the most common label, a row for each line; None if it is no log.
 
     If each line has one number and its label an index, the rows are the scans, and a reading that
@@ -39,8 +46,13 @@ def labelled_rows(content: str, decimal: str | None) -> Array | None:
     kind, count = max(kinds.items(), key=lambda item: item[1], default=("", 0))
     if count < max(_FEWEST, _MOST_OF_THEM * kinds.total()):
         return None
+    # A log that begins within a frame lacks that frame's label.
+    first = content.lstrip().partition("\n")[0].strip()
+    n_cut = int(not re.search(r"[^-+\d.,;e\s]", first))
     lines = [line for line in lines if _kind(line.label) == kind]
     width = Counter(len(line.cells) for line in lines).most_common(1)[0][0]
+    if len(lines) > 1 and len(lines[-1].cells) < width:
+        lines, n_cut = lines[:-1], n_cut + 1
     if odd := [line for line in lines if len(line.cells) != width]:
         raise ValueError(
             f"Line {odd[0].number} has {len(odd[0].cells)} numbers, where {width} are expected. "
@@ -53,7 +65,7 @@ def labelled_rows(content: str, decimal: str | None) -> Array | None:
         return _scans(
             np.array([min(int(found[0]), _LARGEST_INDEX) for found in indices]), values[:, 0]
         )
-    return values
+    return Log(values, n_cut)
 
 
 def _parsed(number: int, text: str, decimal: str | None) -> _Line | None:
@@ -88,15 +100,16 @@ def _kind(label: str) -> str:
     return re.sub(r"\d+", "0", re.sub(r"\s", "", _without_clock(label)))
 
 
-def _scans(indices: Array, values: Array) -> Array:
+def _scans(indices: Array, values: Array) -> Log:
     """Return a row for each run of rising indices."""
     scan = np.cumsum(np.diff(indices, prepend=indices[0] - 1) <= 0)
     places = indices - min(indices.min(), 1)
     shape = (scan[-1] + 1, places.max() + 1)
     if shape[0] * shape[1] > 3 * len(values):  # the number in the label is no index
-        return values[None]
+        return Log(values[None], 0)
     table = np.full(shape, np.nan)
     table[scan, places] = values
     # A log may start or stop in the middle of a scan.
     counts = np.bincount(scan)
-    return table[counts > counts.max() / 2]
+    whole = counts > counts.max() / 2
+    return Log(table[whole], int(np.sum(~whole)))

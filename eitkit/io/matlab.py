@@ -100,3 +100,14 @@ def _converted(node: Any) -> Any:
     if node.attrs.get("MATLAB_class") in (b"char", "char"):
         return "".join(map(chr, array.ravel()))
     return (array["real"] + 1j * array["imag"] if array.dtype.names else array).squeeze()
+
+
+def flattened(variables: dict[str, Any]) -> dict[str, Any]:
+    """Return the arrays of nested structures by their dotted names."""
+    arrays: dict[str, Any] = {}
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            arrays |= {f"{name}.{inner}": array for inner, array in flattened(value).items()}
+        elif isinstance(value, np.ndarray | float | int | complex):
+            arrays[name] = np.asarray(value)
+    return arrays

@@ -100,7 +100,7 @@ class Measurement:
                 n, amplitudes.max() / self.current if self.current else 1.0
             )
         own = defaultdict(list)
-        for place, (key, scale) in enumerate(_keys(self.protocol)):
+        for place, (key, scale) in enumerate(_keys(protocol_on(self, protocol.n_electrodes))):
             # A file that gives no current was measured with the protocol's.
             own[key].append((place, scale if self.current else scale * amplitudes.max()))
         places, factors = np.zeros(protocol.n_readings, int), np.full(protocol.n_readings, np.nan)
@@ -132,6 +132,17 @@ class Measurement:
     def noted(self, *notes: str) -> "Measurement":
         """Return the measurement with further notes."""
         return replace(self, notes=(*self.notes, *notes))
+
+
+def protocol_on(measurement: Measurement, n_electrodes: int) -> Protocol:
+    """Return the protocol. If its file numbers the electrodes, a body may have further ones."""
+    own = measurement.protocol
+    assert own is not None
+    if measurement.first_electrode is None or n_electrodes <= own.n_electrodes:
+        return own
+    added = [(0, 0), (0, n_electrodes - own.n_electrodes)]
+    drives, senses = np.pad(own.drives, added), np.pad(own.senses, added)
+    return Protocol(drives, senses, own.patterns, drive=own.drive)
 
 
 def abmn_protocol(

@@ -14,12 +14,14 @@ from eit_meshes import Mesh, polygon
 from eit_meshes.checks import MAX_CELLS
 from eit_meshes.regions import without_overlaps
 from eitkit.common.arrays import Array, Values, values_on
+from eitkit.common.reporting import warn
 from eitkit.io import files, gmsh_files, mesh_regions
 from eitkit.io.foreign import read_eidors
 from eitkit.io.formats import format_of
 from eitkit.io.planes import in_its_plane
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+_WALL = 3.0  # a wall is at least so many times as large as a typical electrode
 _SURFACES = (".stl", ".ply", ".obj", ".off")
 _GEOMETRIES = (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".dxf", ".svg")
 _WRITERS: dict[str, dict[str, Any]] = {
@@ -42,8 +44,9 @@ def read_mesh(
 
     Args:
         electrodes: The names or numbers of the groups of surface facets that are electrodes, in
-            order. By default the groups named like "electrode 1" or "E1", or else all groups, in
-            the order of the numbers in their names. `meshes.with_electrodes` places others.
+            order. By default the groups named like "electrode 1" or "E1", or else all groups but
+            the wall's, in the order of the numbers in their names.
+            `meshes.with_electrodes` places others.
         scale: Metres per unit of the file.
     """
     if Path(path).suffix.lower() == ".mat":
@@ -74,7 +77,9 @@ def read_mesh(
         parts = mesh_regions.groups_of(source, blocks, dim)
         regions = without_overlaps({name: number[part] for name, part in parts.items()}, len(cells))
         groups = _groups(source, dim)
-        names = _electrode_names(groups) if electrodes is None else [str(e) for e in electrodes]
+        if electrodes is None:
+            electrodes = _electrode_names(groups, points)
+        names = [str(name) for name in electrodes]
         if lacking := [name for name in names if name not in groups]:
             raise ValueError(
                 f"It has no group {lacking[0]!r} of surface facets, only {list(groups)}."
@@ -198,9 +203,24 @@ def _groups(source: Any, dim: int) -> dict[str, Array]:
     return groups
 
 
-def _electrode_names(groups: dict[str, Array]) -> list[str]:
+def _electrode_names(groups: dict[str, Array], points: Array) -> list[str]:
     marked = [name for name in groups if re.fullmatch(r"(?i).*ele[ck].*|el?[ _-]?\d+", name)]
-    numbered = [name for name in groups if re.search(r"\d", name)]
-    return sorted(
-        marked or numbered or groups, key=lambda name: [int(n) for n in re.findall(r"\d+", name)]
-    )
+    numbered = {name: facets for name, facets in groups.items() if re.search(r"\d", name)}
+    names = marked or _without_walls(numbered or groups, points)
+    return sorted(names, key=lambda name: [int(n) for n in re.findall(r"\d+", name)])
+
+
+def _without_walls(groups: dict[str, Array], points: Array) -> list[str]:
+    """Return the groups but for large ones that touch another, as no electrodes do."""
+    if not groups:
+        return []
+    nodes = {name: np.unique(facets) for name, facets in groups.items()}
+    shared = np.bincount(np.concatenate(list(nodes.values()))) > 1
+    edges = {name: points[f[:, 1:]] - points[f[:, :1]] for name, f in groups.items()}
+    sizes = {name: np.sqrt(np.linalg.det(e @ e.swapaxes(1, 2))).sum() for name, e in edges.items()}
+    largest = _WALL * np.quantile(list(sizes.values()), 0.5, method="lower")
+    walls = [name for name in groups if sizes[name] > largest and shared[nodes[name]].any()]
+    if walls:
+        message = f"The mesh's groups {walls} were taken as its wall, and not as electrodes."
+        warn(UserWarning(f"{message} Name the electrodes with `electrodes` to say otherwise."))
+    return [name for name in groups if name not in walls]

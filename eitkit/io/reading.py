@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eitkit.io import cells, files, logs, matlab, tables
+from eitkit.io import cells, files, logs, matlab, resistivity, tables
 from eitkit.io.columns import column
 from eitkit.io.devices import draeger, goettingen, images, kuopio, sciospec, sentec, sheffield
 from eitkit.io.formats import first_bytes, format_of
@@ -37,6 +37,7 @@ def read(
     """Read a table (text or .xlsx), a .npy, .npz or .mat file, or an instrument's recording.
 
     Those are the .eit files of Sciospec, Dräger and Sentec, Goe-MF II .get and Sheffield .RAW.
+    A table may also be in the format of pyGIMLi, R2, ResIPy or CRTomo.
     A folder of Sciospec files is one recording. Bare numbers may have their frames in rows, in
     columns or otherwise: the arrangement that fits a usual protocol is taken. The options are
     needed only where the file is ambiguous, and the error then names them.
@@ -171,22 +172,26 @@ def _read(file: Path, options: Options) -> Measurement:
 
 def _from_text(content: str, options: Options) -> Measurement:
     """Read a table; failing that, numbers with labels before them."""
+    unaided = options.columns is None and not options.skip
+    if unaided and (found := resistivity.read(content, options)) is not None:
+        return found
     try:
         return tables.from_rows(cells.text_rows(content, options.decimal), options)
     except ValueError:
-        if (rows := logs.labelled_rows(content, options.decimal)) is None:
+        if (log := logs.labelled_rows(content, options.decimal)) is None:
             raise
-    return tables.from_array(rows, options).noted("the labels before the numbers were left out")
+    notes = ["the labels before the numbers were left out", *tables.on_cut_frames(log.n_cut)]
+    return tables.from_array(log.rows, options).noted(*notes)
 
 
 def _arranged(found: Measurement, judge: FrameCriterion) -> Measurement:
     """Return bare readings with a frame in each row."""
     table = np.atleast_2d(found.readings)
-    if (layout := arranged(table, judge)) is not None:
+    if not tables.has_electrode_columns(table) and (layout := arranged(table, judge)) is not None:
         frames, words = layout
         found = replace(found, readings=frames[0] if len(frames) == 1 else frames)
         return found.noted(words) if words else found
-    if len(table) > 1 and table.shape[1] < tables.FEWEST:
+    if len(table) > 1 and (table.shape[1] < tables.FEWEST or tables.has_electrode_columns(table)):
         raise ValueError(
             f"It has {table.shape[1]} columns, and no header says which holds the voltage. Add "
             'one, or give `columns`, such as ["A", "B", "M", "N", "voltage (mV)", "current (mA)"].'
@@ -201,7 +206,7 @@ def _from_variables(variables: dict[str, Any], options: Options) -> Measurement:
         raise ValueError("It is a result, and holds no readings. Open it with Image.load.")
     arrays = {
         name: value
-        for name, value in _flattened(variables).items()
+        for name, value in matlab.flattened(variables).items()
         if value.dtype.kind in "iufc" and value.size
     }
     labelled = [name for name in arrays if column(name).role == "drive voltage"]
@@ -255,14 +260,3 @@ def _from_arrays(arrays: dict[str, Any], options: Options) -> Measurement:
     long = {role: np.broadcast_to(roles[role].ravel(), frames.shape).ravel() for role in wanted}
     long |= {"voltage": frames.ravel(), "frame": np.repeat(np.arange(len(frames)), count)}
     return tables.from_named(long, np.arange(frames.size) % count + 1, options)
-
-
-def _flattened(variables: dict[str, Any]) -> dict[str, Any]:
-    """Return the arrays of nested structures by their dotted names."""
-    arrays: dict[str, Any] = {}
-    for name, value in variables.items():
-        if isinstance(value, dict):
-            arrays |= {f"{name}.{inner}": array for inner, array in _flattened(value).items()}
-        elif isinstance(value, np.ndarray | float | int | complex):
-            arrays[name] = np.asarray(value)
-    return arrays

@@ -25,7 +25,7 @@ from eitkit.io.columns import Column
 from eitkit.io.identifying import identified
 from eitkit.io.keys import call, choice, require_known
 from eitkit.io.layouts import FrameCriterion
-from eitkit.io.measurement import Measurement
+from eitkit.io.measurement import Measurement, protocol_on
 from eitkit.io.reading import read_with
 from eitkit.io.setup_mesh import mesh_of
 from eitkit.io.tables import Options
@@ -131,6 +131,8 @@ class Setup:
                 )
                 known = {"n_electrodes": mesh.n_electrodes // options.get("n_rings", 1)}
                 protocol = call(getattr(protocols, pattern), options, "protocol", known)
+        if measurement and measured:
+            measured = protocol_on(measurement, mesh.n_electrodes)
         if protocol is None and measured and measured.n_electrodes != mesh.n_electrodes:
             raise ValueError(
                 f"The readings are of {measured.n_electrodes} electrodes, and the set-up "

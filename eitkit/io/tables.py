@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from eit_protocols.patterns import MAX_ELECTRODES
 from eitkit.common.arrays import Array
 from eitkit.io.cells import Row, numbers
 from eitkit.io.columns import Column, column, unit_of
@@ -15,6 +16,8 @@ from eitkit.io.typos import mistyped
 from eitkit.screening.conventions import OVERRULE
 
 _VALUES = ("voltage", "magnitude", "resistance")
+_SAMPLED_ROWS = 500
+_FEWEST_IN_A_LOG = 40  # readings in a row; a shorter one is a drive pattern, which must be whole
 FEWEST = 9  # readings in a frame; narrower tables are columns of quantities, or of frames
 
 
@@ -37,7 +40,12 @@ class Options:
 def from_rows(rows: list[Row], options: Options) -> Measurement:
     """Find the header and the data among the rows, and read them."""
     header, data = _parts(rows)
-    data, notes = _without_repeat(rows, data[options.skip :])
+    # A row of a few numbers above the data passes for a title, but is among those to skip.
+    above = [row for row in rows if data and row.line < data[0].line and row not in header]
+    data = data[max(options.skip - sum(row.numeric for row in above), 0) :]
+    data, notes = _without_repeat(rows, data)
+    data, n_cut = (data, 0) if header else _without_cut_frames(data)
+    notes += on_cut_frames(n_cut)
     if not data:
         raise ValueError("It holds no rows of numbers. Check that this is the measurement file.")
     used = np.flatnonzero([any(cells) for cells in _by_column([*header, *data])]).tolist()
@@ -141,6 +149,42 @@ def from_named(named: dict[str, Array], lines: Array, options: Options) -> Measu
     return replace(found, first_electrode=first, drive_voltages=drive_voltages, frequency=frequency)
 
 
+def has_electrode_columns(table: Array) -> bool:
+    """Return whether four of the first columns are electrodes' numbers, and so no readings."""
+    return _first_electrode_column(table) is not None
+
+
+def on_cut_frames(count: int) -> list[str]:
+    """Return a note if so many frames were cut off by the start or the end of a log."""
+    frames = "1 frame is" if count == 1 else f"{count} frames are"
+    return [f"{frames} cut off by the start or the end of the file, and left out"] * bool(count)
+
+
+def _first_electrode_column(table: Array) -> int | None:
+    """Return where A, B, M and N start: at 0, or at 1 after an index. None if they are not there.
+
+    They are small whole numbers that differ within a pair, and the column after them is not.
+    """
+    sample = np.array(table[:_SAMPLED_ROWS, :6].real)
+    small = np.all((sample % 1 == 0) & (sample >= 0) & (sample <= MAX_ELECTRODES), axis=0)
+    for first in (1, 0) if len(sample) >= FEWEST else ():
+        if small[first : first + 5].tolist() == [True] * 4 + [False]:
+            a, b, m, n = sample[:, first : first + 4].T
+            counts = not first or np.all(np.diff(sample[:, 0]) > 0)
+            if counts and np.all((a != b) & (m != n)):
+                return first
+    return None
+
+
+def _without_cut_frames(data: list[Row]) -> tuple[list[Row], int]:
+    """Drop a first or last row that is shorter than the frames between them, and count those."""
+    widths = {len(row.cells) for row in data[1:-1]}
+    if len(widths) != 1 or (width := widths.pop()) < _FEWEST_IN_A_LOG:
+        return data, 0
+    first, last = (len(row.cells) < width - 1 for row in (data[0], data[-1]))
+    return data[first : len(data) - last], first + last
+
+
 def _refuse_typo(rows: Array, lines: Array) -> None:
     if (typo := mistyped(rows)) is not None:
         row, place, fitting = typo
@@ -173,8 +217,10 @@ def _interpreted(
         return Measurement(frames[0] if len(frames) == 1 else frames)
     if not set(roles) & set(_VALUES):
         electrodes = width == 5 and np.mean(values[:, :4] == np.round(values[:, :4])) > 0.9
-        if width == 1 or (electrodes and roles[:4] in (list("abmn"), [""] * 4)):
-            names = ["a", "b", "m", "n", "voltage"][-width:]
+        electrodes &= roles[:4] in (list("abmn"), [""] * 4)
+        indexed = width == 6 and not any(roles) and _first_electrode_column(values) == 1
+        if width == 1 or electrodes or indexed:
+            names = ["ignore", "a", "b", "m", "n", "voltage"][-width:]
             columns = [c._replace(role=name) for c, name in zip(columns, names, strict=True)]
         else:  # `layouts` may yet find frames in it
             return Measurement(values)

@@ -28,6 +28,7 @@ _NO_FIT = 0.36  # chests on a disk reach 0.3
 # standard deviations of the correlation that random numbers have.
 _LEAST_CORRELATION, _BY_CHANCE = 0.55, 4.0
 _ALL_ALIKE = 0.05  # unless they differ by less than this, or than half the prediction's spread
+_MOST_OTHER_ZEROS = 0.3  # of the readings; a dead one of 16 electrodes has a quarter
 _RETRIED = 16  # so many of the best are tried again without their worst electrodes
 _RARITY = 1.15  # a protocol must fit better by this factor for each thing that is rare about it
 # A protocol rivals the best one if its misfit is under _CLOSE times the best, plus _CLOSE_MARGIN.
@@ -106,11 +107,13 @@ class Match(NamedTuple):
     Attributes:
         sign: "signed", "negated" or "magnitudes".
         misfit: The mean of |d − h| / (|d| + |h|), with a floor under small readings.
+        by_zeros: Whether the readings are zero just where it has them on driven electrodes.
     """
 
     usual: PairProtocol
     sign: str
     misfit: float
+    by_zeros: bool = False
 
     def __str__(self) -> str:
         endings = {
@@ -134,6 +137,7 @@ def identify(readings: Array, transfer: Array | None = None) -> list[Match]:
     """Return the usual protocol that fits a frame best, then any that fit alike; none if none fits.
 
     Readings that are exactly 0 count as missing, as files have them for those that were not taken.
+    If those lie just on a protocol's driven electrodes, that outranks any fit.
 
     Args:
         transfer: The body's (L, L) matrix from currents to potentials. By default the body is a
@@ -142,22 +146,25 @@ def identify(readings: Array, transfer: Array | None = None) -> list[Match]:
     values = (readings / common_phase(readings)).real
     values = np.where(values == 0, np.nan, values)
     signs = ["signed", "negated", *["magnitudes"] * (not (values < 0).any())]
-    tried = []
-    for usual in usual_protocols(len(values), None if transfer is None else len(transfer)):
+    tried, zeros = [], np.isnan(values)
+    candidates = usual_protocols(len(values), None if transfer is None else len(transfer))
+    shown = [u for u in candidates if u.driven and zeros.any() and _has_driven_at(u, zeros)]
+    for usual in shown or candidates:
         rows = usual.rows
         predicted = _predicted(
             rows, ring.transfer(usual.n_electrodes) if transfer is None else transfer
         )
         for sign in signs:
             signed = _with_sign(predicted, sign)
-            tried.append((Match(usual, sign, _mean(_misfits(values, signed))), rows, signed))
+            misfit = _mean(_misfits(values, signed))
+            tried.append((Match(usual, sign, misfit, bool(shown)), rows, signed))
     tried.sort(key=lambda entry: _ranking(entry[0]))
     tried = tried[:_RETRIED]
     if tried and tried[0][0].misfit > GOOD_FIT / 2:
         trimmed = [_without_bad_electrodes(values, *entry) for entry in tried]
         if min(match.misfit for match, _, _ in trimmed) < tried[0][0].misfit / 2:
             tried = sorted(trimmed, key=lambda entry: _ranking(entry[0]))
-    if not tried or tried[0][0].misfit > _NO_FIT or not resembles(values, tried[0][2]):
+    if not (shown or (tried and tried[0][0].misfit <= _NO_FIT and resembles(values, tried[0][2]))):
         return []
 
     # Magnitudes and signed readings of one protocol may tie, and are no alternatives. Nor are pairs
@@ -240,6 +247,12 @@ def _on_ring(n: int, count: int) -> Iterator[PairProtocol]:
                     yield PairProtocol(n, n_patterns, drive, sense, True, driven, False)
             if sense == drive and not driven and n * each == 2 * count:
                 yield PairProtocol(n, n, drive, sense, False, False, True)
+
+
+def _has_driven_at(usual: PairProtocol, zeros: Array) -> bool:
+    """Return whether those are its driven readings, apart from any that a dead electrode has."""
+    driven = _on_driven(usual.rows)
+    return bool(zeros[driven].all() and zeros[~driven].mean() < _MOST_OTHER_ZEROS)
 
 
 def _on_driven(rows: Array) -> Array:

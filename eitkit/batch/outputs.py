@@ -121,8 +121,9 @@ def _write_image(
     # On top of a reference with structure, the conductivity alone would hide what has changed.
     structured = np.asarray(image.reference_conductivity).size > 1
     with private_figures():
-        if found is None and not structured:
-            figure = image.plot(title=title, change=image.settings.get("rescale") or None)
+        if found is None and (image.mesh.dim == 3 or not structured):  # 3D takes three panels
+            relative = structured or image.settings.get("rescale")
+            figure = image.plot(title=title, change=relative or None)
         elif has_two_parts(image.settings):
             figure, axes = private_panels(2, 2, (5.2, 4.6))
             image.plot(change=False, ax=axes[0], title=title)

@@ -157,3 +157,8 @@ def calibration_of(instrument: Instrument, unknowns: Unknowns) -> Calibration:
         conductivity=None if body.structure is None else instrument.background,
         electronics=instrument.electronics,
     )
+
+
+def has_fixed_gains(calibration: Calibration) -> bool:
+    """Return whether each reading has a gain of its own, since no body gave the reference."""
+    return any(finding.kind == "gains" for finding in calibration.findings)

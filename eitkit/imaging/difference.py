@@ -27,6 +27,9 @@ _WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
 
 _LEAST_NOISE = 2e-3  # the share of the readings that their noise is never taken to be under
 _KEPT_MASKS, _KEPT_GRIDS = 8, 2  # how many inverses and pixel grids are remembered
+# these get the problem with its L1 norms smoothed
+# A first-order image of an insulator overshoots, and a conductivity cannot be negative.
+_LARGEST_FALL = 0.99
 
 
 class _Inverse(NamedTuple):
@@ -176,6 +179,17 @@ class DifferenceProblem:
         noise = np.linalg.norm(data - basis @ (data @ basis)) / np.sqrt(spare)
         return float(change), float(residual), max(float(noise), _LEAST_NOISE)
 
+    def nonlinear_misfit(self, frame: Array) -> float:
+        """Return what a frame's image leaves of its change through the full model, over that."""
+        (changes, missing), errors = self._changes(frame), self.errors
+        before, after = (
+            errors.model.evaluate(errors.conductivity * ratio).prediction
+            for ratio in (1, ratio_of(self.solve(frame)))
+        )
+        problem, data = self._posed(missing[0], errors.modes), self._to_model * changes[0]
+        change, left = (np.linalg.norm(problem.weigh(v)) for v in (data, data - (after - before)))
+        return float(left / (change or 1))
+
     def common_factor(self, frame: Array) -> float:
         """Return the median ratio of a frame's sizes to the reference's, after any rescaling."""
         changes, missing = self._changes(frame)
@@ -270,6 +284,11 @@ class DifferenceProblem:
         sampler = None if grid is None else mesh.sampler(mesh.grid(grid, square=square), basis)
         left, right, offset = self._whole
         return sampler, _Inverse(left, _sampled(sampler, right), _sampled(sampler, offset))
+
+
+def ratio_of(change: Array) -> Array:
+    """Return the conductivity over the reference's, which stays positive whatever δσ/σ is."""
+    return 1 + change + np.maximum(-_LARGEST_FALL - change.real, 0)
 
 
 def _sampled(sampler: _Sampler, values: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eitkit.calibration import Calibration
-from eitkit.calibration.calibration import instrument_of
+from eitkit.calibration.calibration import has_fixed_gains, instrument_of
 from eitkit.calibration.noise import ASSUMED_NOISE
 from eitkit.calibration.observation import ErrorModes, Observation
 from eitkit.calibration.unknowns import Unknowns
@@ -24,6 +24,7 @@ _SMALLEST_DIVISOR = 0.03
 # one, or if its logarithm differs by this from the model's. Both were chosen on the chests of
 # people and pigs, whose images streak without them; half or twice the values does nearly as well.
 _SMALL_READING, _UNLIKE_THE_MODEL = 0.5, 0.4
+_CONTRARY = 0.3  # of the larger readings; a body reverses few of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,7 @@ def difference_errors(screened: Screened, options: Options) -> DifferenceErrors:
         conductivity = Observation(instrument, frame, unknowns).levelled().instrument.background
     fields, gains = model.evaluate(conductivity), gains * phase
     doubts = [] if options.normalise else known.findings(frame / gains, reference is not None)
+    doubts += [] if options.normalise else _contrary_signs(frame / gains, fields.prediction)
     reference = gains * fields.prediction if reference is None else reference
     if screened.noise is not None:
         reference = np.where(np.isnan(screened.noise), np.nan, reference)
@@ -94,6 +96,8 @@ def difference_errors(screened: Screened, options: Options) -> DifferenceErrors:
     if options.normalise == "robust":
         factors = _error_factors(reference, fields.prediction)
         noise = factors * (np.maximum(np.abs(reference), 1e-300) if noise is None else noise)
+    elif noise is None and calibration and has_fixed_gains(calibration):
+        noise = np.abs(reference)  # so that the ratio is imaged
     elif options.normalise and noise is None and floor:
         noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
     data_weights, model_weights = _difference_weights(
@@ -112,6 +116,20 @@ def difference_errors(screened: Screened, options: Options) -> DifferenceErrors:
         findings=(*screened.findings, *doubts),
         modes=_nuisance_modes(screened, Instrument(model, conductivity), options, data_weights),
     )
+
+
+def _contrary_signs(readings: Array, predicted: Array) -> list[Finding]:
+    """Return a finding if many of the larger readings have another sign than the model's."""
+    larger = (np.abs(predicted) >= np.median(np.abs(predicted))) & ~np.isnan(readings)
+    contrary = (readings * predicted.conj()).real[larger] < 0
+    if contrary.sum() <= _CONTRARY * len(contrary):
+        return []
+    message = (
+        f"The readings contradict the model's signs: {contrary.mean():.0%} of the larger ones have "
+        "the other sign, so a fall of conductivity may show as a rise. Correct their signs, or use "
+        "normalise, which cancels them."
+    )
+    return [Finding("misfit", message)]
 
 
 def _nuisance_modes(

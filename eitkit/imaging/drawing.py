@@ -29,6 +29,7 @@ class Picture(NamedTuple):
     settings: dict[str, Any]
     converged: bool
     findings: tuple[Finding, ...]
+    unseen: Array | None
 
 
 def draw(image: Picture, change: bool | None, part: str | None, options: dict[str, Any]) -> Figure:
@@ -51,6 +52,7 @@ def draw(image: Picture, change: bool | None, part: str | None, options: dict[st
     frames = np.atleast_2d(shown)
     values = frames[np.abs(frames - style["background"]).sum(axis=1).argmax()]
     style |= {"title": None if image.converged else "NOT converged", "note": _note(image)}
+    style["blind"] = image.unseen
     return plot.image(image.mesh, values, **(style | options))
 
 

@@ -9,6 +9,7 @@ from eitkit.calibration import Calibration
 from eitkit.calibration.blobs import BlobFit, fit_blobs
 from eitkit.calibration.calibration import calibration_of, instrument_of
 from eitkit.calibration.error_fit import ErrorFit
+from eitkit.calibration.faint import is_blank, looked_at_again
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
 from eitkit.calibration.model_choice import PARTS, SHAPE, best_fit
 from eitkit.calibration.observation import Observation
@@ -183,6 +184,9 @@ def _error_model(screened: Screened, options: Options) -> ErrorModel:
         observation = observation.levelled()
         fit = _fit(observation, options)
         errors = _with_blobs(_described(observation, fit, findings, options), fit, options)
+        if is_blank(fit) and not (is_sparse(errors, options) or options.fit or options.within):
+            fit, doubts = looked_at_again(fit, options.nuisances, reference is not None)
+            errors = _described(observation, fit, findings + doubts, options)
 
     before = _unchanged(stated if known.is_absolute else None, reference, errors)
     fitted = describe(screened.model, errors.model.replace(mesh=errors.unknowns.mesh), parts)

@@ -6,6 +6,7 @@ import numpy as np
 
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
+from eitkit.imaging.coverage import unseen
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
@@ -22,6 +23,8 @@ _LARGEST_SCORE = 10.0  # of one whitened residual; with an L1 norm, outliers are
 _FLAT = 0.02  # the range of an image's log conductivity and phase, below which it shows nothing
 _NOT_FLAT = 1.5  # a flat image's residual over the errors, above which the readings show something
 _FLAT_MISFIT = 0.12  # or its misfit, as above: errors that large may hide any object
+# Shares of the body: that of objects which depend little on the rest, and too much to be unseen.
+_SMALL_OBJECTS, _MUCH_UNSEEN = 0.05, 0.2
 _ON_BOUND = 0.01  # of log conductivity; a barrier keeps the unknowns this little inside a bound
 _MUCH_ON_BOUNDS = 0.01  # of the body
 
@@ -29,6 +32,9 @@ _MUCH_ON_BOUNDS = 0.01  # of the body
 # finding if it is _LINEAR_TIMES the noise, or the share _LINEAR_SIZE of the readings.
 _LINEAR_SHARE, _LINEAR_TIMES, _LINEAR_SIZE = 0.85, 10.0, 0.15
 _LINEAR_FACTOR = 3.0  # on all readings; a first-order change is then wrong by as much
+# Through the nonlinear model, a linear image may miss a change by so many times its size, without
+# and with a reference. Objects of contrast 10 give up to 1.4 and 2.8, and keep their places.
+_BEYOND_LINEAR = {False: 1.5, True: 4.0}
 
 
 def assess(
@@ -43,6 +49,7 @@ def assess(
         *(() if posed.errors is None else posed.errors.findings),
         *_convergence(posed, result, options.method_name),
         *bounds,
+        *_coverage(posed, result, options),
         *_misfit(posed, result, "Widen the bounds" if bounds else _remedy(options)),
     )
 
@@ -68,6 +75,14 @@ def linear_misfit(problem: DifferenceProblem, frames: Array) -> Iterator[Finding
             f"it leaves {residual / change:.0%} of that unexplained. Lower alpha, or check the "
             "reference and the readings with `eitkit inspect`.",
         )
+    elif (times := problem.nonlinear_misfit(flat[largest])) > _BEYOND_LINEAR[
+        problem.errors.referenced
+    ]:
+        yield Finding(
+            "misfit",
+            f"The body is far beyond a linear image: through the full model, the image misses "
+            f'{which} by {times:.2g} times as much as a flat one does. Use method="pdipm".',
+        )
 
 
 def _convergence(posed: Posed, result: Result, method: str) -> Iterator[Finding]:
@@ -82,6 +97,28 @@ def _convergence(posed: Posed, result: Result, method: str) -> Iterator[Finding]
             "convergence",
             "The estimate of the noise and the model error did not converge, so the weights and "
             "alpha may be off. Check the readings with `eitkit inspect`, or give a reference.",
+        )
+
+
+def _coverage(posed: Posed, result: Result, options: Options) -> Iterator[Finding]:
+    """Yield a finding if an image with more than small objects rests on a part that is unseen.
+
+    A background that is stated or fitted tells what is there.
+    """
+    errors, known = posed.errors, options.background is not None or "regions" in options.fit
+    if errors is None or errors.quadrature or options.matrix_free or known or options.within:
+        return
+    masses = posed.graph.masses / posed.graph.masses.sum()
+    change = np.abs(result.unknowns - errors.unknowns.surroundings(result.unknowns, 0.0))
+    if masses @ (change > change.max() / 4) < _SMALL_OBJECTS or change.max() < _FLAT:
+        return
+    masses = posed.mesh.masses(errors.model.basis)
+    if (share := masses @ unseen(posed, result.unknowns) / masses.sum()) > _MUCH_UNSEEN:
+        yield Finding(
+            "coverage",
+            f"The readings see too little of {share:.0%} of the body, which is hatched. The image "
+            "there is a guess, and may distort the rest. Put electrodes round that part, or state "
+            "what is there with `background`.",
         )
 
 

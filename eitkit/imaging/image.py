@@ -13,6 +13,7 @@ from eitkit.common.arrays import Array, Values, values_on
 from eitkit.common.findings import Finding
 from eitkit.common.medians import rim_level
 from eitkit.forward import CEM
+from eitkit.imaging.coverage import unseen
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
@@ -50,6 +51,7 @@ class Image(Result):
         findings: Each reason to distrust the image; empty when all is well.
         reference_conductivity: That of the reference in S/m, one value or one per cell or node.
             Without a reference it is the background, if that was stated or has structure.
+        unseen: With a "coverage" finding, flags for the cells or nodes that it is about.
 
     Example:
         >>> import eitkit as ek
@@ -68,6 +70,7 @@ class Image(Result):
     posed: Posed | None = None
     findings: tuple[Finding, ...] = ()
     reference_conductivity: Array | float | None = None
+    unseen: Array | None = None
 
     @classmethod
     def from_result(
@@ -111,6 +114,9 @@ class Image(Result):
             settings["permittivity_alpha"] = posed.permittivity_alpha
             settings["background_susceptivity"] = level.imag
         settings |= {name: getattr(model, name) for name in _OF_THE_MODEL}
+        hidden = None
+        if isinstance(posed, Posed) and any(finding.kind == "coverage" for finding in findings):
+            hidden = unseen(posed, result.unknowns)
         return cls(
             result.unknowns,
             conductivity,
@@ -125,6 +131,7 @@ class Image(Result):
             posed=posed if isinstance(posed, Posed) else None,
             findings=tuple(findings),
             reference_conductivity=before,
+            unseen=hidden,
         )
 
     @classmethod
@@ -328,6 +335,8 @@ class Image(Result):
         arrays |= self._permittivity_if_known
         if self.reference_conductivity is not None:
             arrays["reference_conductivity"] = self.reference_conductivity
+        if self.unseen is not None:
+            arrays["unseen"] = self.unseen
         arrays |= {f"history_{name}": values for name, values in self.history.items()}
         findings = dict.fromkeys([*self.findings, *(segmentation.findings if segmentation else ())])
         arrays["findings"] = json.dumps([asdict(finding) for finding in findings])
@@ -360,6 +369,7 @@ class Image(Result):
             settings=settings,
             findings=findings,
             reference_conductivity=arrays.get("reference_conductivity"),
+            unseen=arrays.get("unseen"),
             **{name: arrays[name].item() for name in _SCALARS},
         )
 

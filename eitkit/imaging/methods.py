@@ -7,16 +7,16 @@ import numpy as np
 from tqdm import tqdm
 
 from eitkit.common.arrays import Array
-from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.difference import DifferenceProblem, ratio_of
 from eitkit.imaging.options import Options, matching_options
 from eitkit.imaging.posing import Posed
 from eitkit.imaging.solvers import SOLVERS, Solver
 from eitkit.inverse import Point, Result
 
-_NEED_GRADIENTS = ("gauss-newton", "mlsqr")  # these get the problem with its L1 norms smoothed
-# A first-order image of an insulator overshoots, and a conductivity cannot be negative.
-_LARGEST_FALL = 0.99
-# Without an estimate, an image is taken to have this share of the independent readings as its
+_NEED_GRADIENTS = (
+    "gauss-newton",
+    "mlsqr",
+)  # Without an estimate, an image is taken to have this share of the independent readings as its
 # degrees of freedom. With half as much real tanks get ripples; with more, edges stay blurred.
 _FITTED_SHARE = 0.6
 
@@ -55,9 +55,10 @@ def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> R
 def linear_step(problem: DifferenceProblem, frames: Array) -> Result:
     """Return the linear method's result for screened frames. Its unknowns are δσ/σ."""
     change = problem.solve(frames)
-    ratio = 1 + change + np.maximum(-_LARGEST_FALL - change.real, 0)
     reason, history = "one linear step is the whole method", {"objective": np.full(2, np.nan)}
-    return Result(change, problem.errors.background * ratio, problem.alpha, True, reason, history)
+    return Result(
+        change, problem.errors.background * ratio_of(change), problem.alpha, True, reason, history
+    )
 
 
 def _run_own(solver: Solver, posed: Posed, options: Options) -> Result:

@@ -8,14 +8,19 @@ from scipy.spatial import KDTree
 
 from eit_meshes import Mesh
 from eitkit.calibration import Calibration
-from eitkit.calibration.calibration import require_alike
+from eitkit.calibration.calibration import has_fixed_gains, require_alike
+from eitkit.calibration.gains import with_fixed_gains, with_noise_floor
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.imaging.options import Options, background_for, require_cem
 from eitkit.instrument.contacts import with_real_contacts
+from eitkit.instrument.homogeneous import in_phase
 from eitkit.inverse.readings import checked_frame, checked_frames
 from eitkit.screening import Inspector
+from eitkit.screening.body import NO_BODY
+from eitkit.screening.conventions import NoBodyError, body_misfit, conventions
 from eitkit.synthetic.simulation import warn_of_inverse_crime
 
 _REFERENCE = "reference readings"
@@ -118,19 +123,61 @@ def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Op
     inspector = _inspector(model, options)
     checked: Array | Calibration
     if isinstance(reference, Calibration):
-        reference = _for_model(reference, model)
-        checked, frame, findings = reference, reference.readings, reference.findings
-        inspector = inspector and inspector.trusting(frame, findings)
+        checked = _for_model(reference, model)
     else:
-        frame = checked_frame(reference, len(signs), _REFERENCE)
+        checked = checked_frame(reference, len(signs), _REFERENCE)
         if inspector is not None:
-            voltages = checked_drive_voltages(options.drive_voltages, model, ())
-            inspector, cleaned = inspector.with_reference(frame, voltages)
-            signs = inspector.signs(frame, cleaned, _REFERENCE)
-            frame = cleaned * signs
-        checked, findings = frame, () if inspector is None else inspector.findings
+            inspector, checked, signs = _screened_frame(model, inspector, checked, options)
+    if isinstance(checked, Calibration):
+        frame, findings = checked.readings, checked.findings
+        if inspector is not None:
+            gains = (
+                frame / (frame / checked.gains - checked.offsets)
+                if has_fixed_gains(checked)
+                else 1.0
+            )
+            inspector = replace(inspector, gains=gains).trusting(frame, findings)
+    else:
+        frame, findings = checked, () if inspector is None else inspector.findings
     noise = _checked_noise(options.noise, ~np.isnan(frame))
     return Screened(model, frame, checked, signs, noise, findings, inspector)
+
+
+def _screened_frame(
+    model: CEM, inspector: Inspector, reference: Array, options: Options
+) -> tuple[Inspector, Array | Calibration, Array]:
+    """Return the inspector for later frames, the reference for them, and the signs that it got.
+
+    A reference that no body gives becomes a calibration with a gain for each reading.
+    """
+    known, ones = background_for(options, model), np.ones(len(reference))
+    voltages = checked_drive_voltages(options.drive_voltages, model, ())
+    trusting, cleaned = inspector.with_reference(reference, voltages)
+    try:
+        signs = trusting.signs(reference, cleaned, _REFERENCE)
+    except NoBodyError:
+        if not np.nan_to_num(reference).any():
+            raise
+        return (
+            inspector,
+            with_fixed_gains(known, Unknowns.of(model, options.pixels), reference),
+            ones,
+        )
+    # Normalising images the ratio anyway. And a shape that is to be fitted may be the cause.
+    if (
+        not (options.normalise or options.fit)
+        and conventions(inspector.model, in_phase(cleaned * signs))[0].misfit > NO_BODY / 2
+    ):
+        unknowns = Unknowns.of(model, options.pixels)
+        if (floored := with_noise_floor(known, unknowns, cleaned)) is not None:
+            return (
+                inspector,
+                replace(floored, findings=(*trusting.findings, *floored.findings)),
+                ones,
+            )
+        if body_misfit(inspector.model, in_phase(cleaned * signs)) > NO_BODY:
+            return inspector, with_fixed_gains(known, unknowns, reference), ones
+    return trusting, cleaned * signs, signs
 
 
 def checked_drive_voltages(

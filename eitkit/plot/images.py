@@ -22,7 +22,7 @@ from eitkit.plot.solids import Plane, cut, solid
 
 _MOST_FRAMES = 300
 _LABEL_COLOURS, _KINDS = ["white", "#2166ac", "#b2182b"], ("resistive", "conductive")
-_HATCH = "///"
+_HATCH_GRID = 200
 
 
 def image(
@@ -36,6 +36,7 @@ def image(
     numbers: bool = True,
     plane: Plane | None = None,
     note: str | None = None,
+    blind: ArrayLike | None = None,
     ax: Any = None,
 ) -> Figure:
     """Draw values per cell, node or region, and return the figure.
@@ -49,21 +50,25 @@ def image(
         numbers: Write each electrode's name beside it.
         plane: A point and a normal; by default horizontal, through the strongest feature.
         note: Text in red below the picture.
+        blind: A flag for each cell or node; those are hatched.
     """
     given = values_on(mesh, values)
     basis, style = mesh.basis_of(given), colours(given, background, limits)
     if mesh.dim == 3 and ax is None and plane is None:
-        texts: dict[str, Any] = {"label": label, "title": title, "note": note}
+        texts: dict[str, Any] = {"label": label, "title": title, "note": note, "blind": blind}
         return solid(mesh, given, background=background, limits=limits, **texts)
     ax = axes_of(ax)
     if mesh.dim == 3:
         plane = plane or Features.of(mesh, given, background).planes[0]
-        drawn = cut(ax, mesh, given, plane, numbers, style)
+        drawn = cut(ax, mesh, given, plane, numbers, style, blind)
     else:
         shading = "gouraud" if basis == "node" else "flat"
         drawn = ax.tripcolor(
             *mesh.points.T, mesh.cells, given, shading=shading, rasterized=True, **style
         )
+        if blind is not None:
+            places = mesh.grid(_HATCH_GRID)
+            marks.hatch(ax, places, mesh.sample(1.0 * np.asarray(blind), places))
         marks.outline(ax, mesh, numbers)
     if label is not None:
         colour_bar(drawn, ax, label, given)
@@ -150,9 +155,8 @@ def probabilities(
     keys = [Patch(color=_LABEL_COLOURS[k], label=f"surely {_KINDS[k - 1]}") for k in (1, 2)]
     if labels is not None and np.any(labels):
         ax.contour(x, y, np.asarray(labels) > 0, [0.5], colors="black", linewidths=0.7)
-    if blind is not None and np.any(flags := np.nan_to_num(blind) > 0.5):
-        ax.contourf(x, y, flags, [0.5, 1.5], colors="none", hatches=[_HATCH]).set_edgecolor("0.55")
-        keys.append(Patch(fc="none", ec="0.55", hatch=_HATCH, label="small objects unseen"))
+    if blind is not None and marks.hatch(ax, np.stack([x, y], axis=-1), blind):
+        keys.append(Patch(fc="none", ec="0.55", hatch=marks.HATCH, label="small objects unseen"))
     marks.outline(ax, mesh, False)
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3}
     ax.legend(handles=keys, fontsize=7, frameon=False, columnspacing=1, **place)

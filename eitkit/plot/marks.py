@@ -11,6 +11,7 @@ from eit_meshes import Chest, Mesh
 from eit_meshes.mesh import interfaces
 from eitkit.common.arrays import Array
 
+HATCH = "///"
 CONDUCTIVITY = "conductivity (S/m)"
 NOTE: dict[str, Any] = {"color": "#b2182b", "fontsize": 7.5, "parse_math": False}
 _SIDES = {"R": (-1, 0), "L": (1, 0), "A": (0, 1), "P": (0, -1)}
@@ -69,3 +70,12 @@ def frame(ax: Any, low: Array, high: Array, share: float) -> None:
     x, y = np.column_stack([low - margin, high + margin])
     ax.set(xlim=x, ylim=y, aspect="equal")
     ax.axis("off")
+
+
+def hatch(ax: Any, places: Array, flags: Any) -> bool:
+    """Hatch where (N, N) flags at (N, N, 2) places are set, and return whether any is."""
+    marked = np.nan_to_num(flags) > 0.5
+    if marked.any():
+        x, y = np.moveaxis(places, -1, 0)
+        ax.contourf(x, y, marked, [0.5, 1.5], colors="none", hatches=[HATCH]).set_edgecolor("0.55")
+    return bool(marked.any())

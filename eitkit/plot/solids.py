@@ -32,6 +32,7 @@ def solid(
     label: str | None = marks.CONDUCTIVITY,
     title: str | None = None,
     note: str | None = None,
+    blind: ArrayLike | None = None,
 ) -> Figure:
     """Draw a horizontal and a vertical cut through the strongest features, and their surfaces.
 
@@ -44,7 +45,7 @@ def solid(
     figure, axes = panels(1, 3)
     style = colours(given, background, limits)
     for ax, plane in zip(axes, features.planes, strict=False):
-        drawn = cut(ax, mesh, given, plane, True, style)
+        drawn = cut(ax, mesh, given, plane, True, style, blind)
     if label is not None:
         colour_bar(drawn, axes[:2], label, given)
     place = axes[2].get_subplotspec()
@@ -83,7 +84,13 @@ def slices(
 
 
 def cut(
-    ax: Any, mesh: Mesh, values: Array, plane: Plane, numbers: bool, style: dict[str, Any]
+    ax: Any,
+    mesh: Mesh,
+    values: Array,
+    plane: Plane,
+    numbers: bool,
+    style: dict[str, Any],
+    blind: ArrayLike | None = None,
 ) -> Any:
     """Draw the values on a plane, and return the picture."""
     point, normal = (np.asarray(part, dtype=float) for part in plane)
@@ -102,6 +109,8 @@ def cut(
     picture = mesh.sample(values, flat @ axes + level * normal)
     extent = (low[0], high[0], low[1], high[1])
     drawn = ax.imshow(picture, origin="lower", extent=extent, **style)
+    if blind is not None:
+        marks.hatch(ax, flat, mesh.sample(1.0 * np.asarray(blind), flat @ axes + level * normal))
     inside = np.pad(~np.isnan(picture), 1) * 1.0
     ax.contour(inside, [0.5], colors="0.5", linewidths=0.6, extent=extent)
     if mesh.regions:

@@ -9,57 +9,48 @@ from eitkit.screening.expectation import Expectation
 # people and pigs, sound ones stay under 1.2.
 _HIGH_DRIVE_VOLTAGE = 1.45
 _HIGH_RESISTANCE = 4.0  # likewise for the electrode's own resistance, where the readings show it
-# An insulator in front of an electrode raises those too. But it also changes what the electrode
-# senses, by this share more than what the others sense.
-_OBJECT = 0.12
-_CUT_OFF = 20.0  # at this many times the resistance, it does not touch the body, whatever the cause
 
 # One factor on an electrode's readings counts if it is below this. With voltage drive an insulator
 # before the electrode does just the same, so it takes more.
 _LOW_GAINS = {"current": 0.78, "voltage": 0.3}
-_SCATTER = 0.3  # the readings around it must follow its logarithm to within this share of that
+_SCATTER = (
+    0.3  # the readings around it must follow its logarithm to within this share of that, or of 1
+)
 _FEWEST_AROUND = 6  # of its readings; only protocols between neighbours have so many
 
 
-def loose_contacts(
-    expectation: Expectation, frame: Array, drive_voltages: Array | None
-) -> dict[int, str]:
-    """Return the electrodes of high resistance that no object explains, with the evidence."""
-    protocol, found = expectation.protocol, {}
-    if protocol.drive != "current":
+def loose_contacts(expectation: Expectation, frame: Array) -> dict[int, str]:
+    """Return the electrodes whose own readings show a high resistance, with the evidence."""
+    protocol, rows = expectation.protocol, expectation.protocol.on_driven & ~np.isnan(frame)
+    if protocol.drive != "current" or not rows.any():
         return {}
     homogeneous = expectation.without_reference()
     level = homogeneous.level(frame)
     senses = protocol.senses - protocol.senses.mean(axis=1, keepdims=True)
     series = protocol.drives[protocol.patterns] * senses  # what one ohm before each electrode adds
-    if (rows := protocol.on_driven & ~np.isnan(frame)).any() and expectation.contact_free[
-        rows
-    ].all():
+    if expectation.contact_free[rows].all():
         # No reading is free of the contacts, so the body's share is fitted together with them.
         both = np.column_stack([homogeneous.readings, series * expectation.transfer[0, 0]])
         level = abs(np.linalg.lstsq(both[rows], frame[rows])[0][0]) or level
-    residual, certain = frame / level - homogeneous.readings, np.zeros(len(series.T), bool)
-    if rows.any():
-        added = np.linalg.lstsq(series[rows], residual[rows], 1e-3)[0]
-        residual = residual - series @ added
-        own = expectation.transfer.diagonal()
-        times = (own + added) / max(np.median(own + added), np.median(own))
-        certain = times > _CUT_OFF
-        for k in np.flatnonzero(times > _HIGH_RESISTANCE):
-            found[int(k)] = f"has poor contact: its resistance is {times[k]:.3g} times the others'"
-    if drive_voltages is not None:
-        times = high_drive_voltages(expectation, drive_voltages)
-        for k in np.flatnonzero(times):
-            found[int(k)] = (
-                f"has poor contact: drives through it need {times[k]:.2g} times the usual voltage"
-            )
-    if not found:
+    residual = frame / level - homogeneous.readings
+    added = np.linalg.lstsq(series[rows], residual[rows], 1e-3)[0]
+    times = 1 + added / expectation.transfer.diagonal()
+    times /= max(np.median(times), 1)
+    return {
+        k: f"has poor contact: its resistance is {times[k]:.3g} times the others'"
+        for k in np.flatnonzero(times > _HIGH_RESISTANCE).tolist()
+    }
+
+
+def loose_by_voltages(expectation: Expectation, drive_voltages: Array | None) -> dict[int, str]:
+    """Return the electrodes whose drives all need a high voltage, with the evidence."""
+    if drive_voltages is None:
         return {}
-    sensed = (protocol.senses.T != 0) & expectation.contact_free & ~np.isnan(frame)
-    changes = np.abs(residual / homogeneous.sizes)
-    by_electrode = np.array([np.median(changes[rows]) if rows.any() else 0 for rows in sensed])
-    behind_object = by_electrode > 1.5 * np.median(by_electrode) + _OBJECT
-    return {k: evidence for k, evidence in found.items() if certain[k] or not behind_object[k]}
+    times = high_drive_voltages(expectation, drive_voltages)
+    return {
+        k: f"has poor contact: drives through it need {times[k]:.2g} times the usual voltage"
+        for k in np.flatnonzero(times).tolist()
+    }
 
 
 def high_drive_voltages(expectation: Expectation, voltages: Array) -> Array:
@@ -103,7 +94,7 @@ def scaled_electrode(expectation: Expectation, frame: Array) -> dict[int, str]:
         step = np.median(inside) - level
         scatter = np.abs(np.concatenate([inside - step, outside]) - level).max()
         elsewhere = np.quantile(np.abs(logs[own] - level - step), 0.75) / 2
-        factor, even = np.exp(step), max(scatter, elsewhere) < _SCATTER * -step
+        factor, even = np.exp(step), max(scatter, elsewhere) < _SCATTER * min(-step, 1)
         if even and factor < _LOW_GAINS[expectation.protocol.drive]:
             return {electrode: f"has poor contact: all its readings have the factor {factor:.2g}"}
     return {}

@@ -10,6 +10,8 @@ from eitkit.common.arrays import Array
 from eitkit.common.reporting import warn
 from eitkit.forward import CEM
 from eitkit.instrument.homogeneous import first_guess, typical_ratio, without_driven
+from eitkit.screening.body import NO_BODY
+from eitkit.screening.expectation import Expectation
 from eitkit.screening.families import GOOD_FIT, Match, identify, resembles
 
 OVERRULE = "If you know better, screen=False or --no-screen takes them as they are."
@@ -26,6 +28,10 @@ _PLAUSIBLE_FIT = 0.4  # another convention may be named as the right one
 NO_FIT = 0.55  # the readings are refused
 _LEAST_CORRELATION = 0.35  # and so are those whose sizes follow the predicted ones less than this
 _RARITY = 1.2  # each rarer order must fit better by this factor
+
+
+class NoBodyError(ValueError):
+    """No body gives the readings, in any common order or sign."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +100,12 @@ def restored_signs(model: CEM, readings: Array, name: str = "readings") -> Array
     unlike = stated.misfit > 2 * _GOOD_FIT and not resembles(
         readings, predicted, _LEAST_CORRELATION
     )
-    if stated.misfit > NO_FIT or unlike:
-        raise ValueError(
+    if (stated.misfit > NO_FIT or unlike) and (
+        left := body_misfit(model, stated.readings)
+    ) > NO_BODY:
+        raise NoBodyError(
             f"The {name} do not fit the protocol in any common order or sign (misfit "
-            f"{stated.misfit:.0%} against a homogeneous body). Check the drive and sense pairs and "
+            f"{left:.0%} against the best body). Check the drive and sense pairs and "
             "the electrodes' numbering, and pass whole readings, not differences from a reference. "
             f"{OVERRULE}"
         )
@@ -107,6 +115,14 @@ def restored_signs(model: CEM, readings: Array, name: str = "readings") -> Array
     if np.any(signs * readings.real < readings.real):
         warn(UserWarning(f"The {name} are all positive, so they got the model's signs."))
     return signs
+
+
+def body_misfit(model: CEM, readings: Array) -> float:
+    """Return the share of the readings that the best body misses."""
+    readings = without_driven(model, readings.real)
+    if not np.nan_to_num(readings).any():
+        return 1.0
+    return Expectation.of(model, matrix_free=True).body_of(readings).misfit
 
 
 def misfit_of(readings: Array, predicted: Array) -> float:

@@ -7,11 +7,17 @@ import numpy as np
 
 from eitkit.common.arrays import Array
 from eitkit.screening import readings, wiring
-from eitkit.screening.contacts import loose_contacts, scaled_electrode
+from eitkit.screening.body import NO_BODY, Body, share_shown
+from eitkit.screening.contacts import loose_by_voltages, loose_contacts, scaled_electrode
 from eitkit.screening.expectation import Expectation
 from eitkit.screening.residuals import inconsistent_electrodes
 
 _FEWEST_ELECTRODES = 6  # with fewer, the others cannot vouch for a body
+# Some body can mimic even readings that are all zero, but would hardly hide from all the others. It
+# is believed if those show this share of its contrast. Dead electrodes give under 0.08. A loose one
+# gives up to 0.2, since it no longer conducts along the wall. Noise is mimicked by no body at all,
+# so there it is enough that one fits.
+_FOR_NOISE, _FOR_STUCK, _FOR_LOOSE, _NEVER = 0.0, 0.1, 0.3, np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +65,7 @@ def find_defects(
     *,
     outliers: bool = True,
 ) -> Defects:
-    """Run every test on a real frame. What one test leaves out is hidden from the next.
+    """Return what is wrong with a real frame, both beside the background and beside its own body.
 
     Args:
         unsigned: Whether the frame's signs came from the model.
@@ -67,31 +73,70 @@ def find_defects(
         outliers: Whether to look for them. Against a homogeneous body, an error that a reference
             shares with all frames looks like one, and it would cancel.
     """
+    suspected, shares = _tested(expectation, frame, unsigned, drive_voltages, outliers)
+    needed = max(shares.values(), default=_FOR_NOISE)
+    if not suspected.left_out.any() or needed == _NEVER:
+        return suspected
+    rest = np.where(suspected.left_out, np.nan, frame)
+    if not np.nan_to_num(rest - 0 * expectation.readings)[expectation.contact_free].any():
+        return suspected
+    whole, without = expectation.body_of(frame), expectation.body_of(rest)
+
+    def about(body: Body) -> Defects:
+        return _tested(expectation.about(body, frame), frame, unsigned, drive_voltages, outliers)[0]
+
+    if whole.misfit < NO_BODY or without.misfit > NO_BODY:
+        again = about(whole)
+        if share_shown(expectation.model, whole, by=without) > max(needed, _FOR_STUCK):
+            return suspected.shared_with([again])
+        if needed == _FOR_NOISE and whole.misfit < NO_BODY and not again.left_out.any():
+            return again
+    # There is a fault. But the body of the other readings may still clear the lesser suspects.
+    if len(worst := [k for k, share in shares.items() if share == needed]) < len(shares):
+        without = expectation.body_of(np.where(expectation.lost_with(worst), np.nan, frame))
+    narrowed = suspected.shared_with([about(without)])
+    return narrowed if narrowed.bad_electrodes else suspected
+
+
+def _tested(
+    expectation: Expectation,
+    frame: Array,
+    unsigned: bool,
+    drive_voltages: Array | None,
+    outliers: bool,
+) -> tuple[Defects, dict[int, float]]:
+    """Return the defects, and by electrode the share of a body that must show to clear it.
+
+    What one test leaves out is hidden from the next.
+    """
     through = expectation.through
     usable = expectation.contact_free & ~np.isnan(frame - expectation.readings)
     if np.count_nonzero((through & usable).any(axis=1)) < _FEWEST_ELECTRODES:
-        return Defects(np.zeros(len(frame), bool))
+        return Defects(np.zeros(len(frame), bool)), {}
     cut_off = readings.saturated(expectation, frame)
     if _are_of_few_electrodes(cut_off, through & ~np.isnan(frame)):
         cut_off[:] = False  # the electrode is at fault, and not the amplifier's range
     rest = np.where(cut_off, np.nan, frame)
 
     electrodes: dict[int, str] = {}
+    shares: dict[int, float] = {}
 
-    def leave_out(found: dict[int, str]) -> bool:
+    def leave_out(found: dict[int, str], needed: float = _FOR_NOISE) -> bool:
+        shares.update(dict.fromkeys(found, needed) | shares)
         electrodes.update(found | electrodes)
         rest[expectation.lost_with(found)] = np.nan
         return bool(found)
 
-    leave_out(wiring.stuck_electrodes(expectation, rest))
+    leave_out(wiring.stuck_electrodes(expectation, rest), _FOR_STUCK)
     swapped = wiring.swapped_leads(expectation, rest, unsigned)
     rest[expectation.lost_with(k for pair in swapped for k in pair)] = np.nan
-    leave_out(loose_contacts(expectation, rest, drive_voltages))
+    leave_out(loose_by_voltages(expectation, drive_voltages), _NEVER)
+    leave_out(loose_contacts(expectation, rest), _FOR_LOOSE)
     if leave_out(inconsistent_electrodes(expectation, rest)):
         leave_out(wiring.stuck_electrodes(expectation, rest))
     else:
         leave_out(wiring.erratic_electrodes(expectation, rest))
-    while leave_out(scaled_electrode(expectation, rest)):
+    while leave_out(scaled_electrode(expectation, rest), _NEVER):
         pass
     if gross := readings.outliers(expectation, rest) if outliers else []:
         rest[np.concatenate(gross)] = np.nan
@@ -101,13 +146,14 @@ def find_defects(
     named = [*electrodes, *(k for pair in swapped for k in pair)]
     for k in expectation.enclosed(named, usable):
         electrodes[k] = "may be bad too: all its readings also go through bad ones"
-    return Defects(
+    defects = Defects(
         left_out,
         dict(sorted(electrodes.items())),
         tuple(swapped),
         tuple(np.flatnonzero(cut_off).tolist()),
         tuple(sorted(int(rows[0]) for rows in gross)),
     )
+    return defects, shares | {k: _NEVER for pair in swapped for k in pair}
 
 
 def _are_of_few_electrodes(flags: Array, through: Array) -> bool:

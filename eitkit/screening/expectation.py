@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
+from eitkit.instrument.contacts import with_real_contacts
 from eitkit.instrument.homogeneous import electrode_width, first_guess, without_driven
 from eitkit.inverse.model import rank_of
+from eitkit.screening.body import Body, box_labels, fitted_body
 
 # A reading's size is at least this share of the median one, since small readings are mostly noise.
 _LEAST_SIZE = 0.5
 _SIZEABLE = 0.2  # of the median reading; the ratio of a smaller one to its expectation is erratic
-_REGIONS_PER_SPACING = {2: 4, 3: 3}  # next to the electrodes, by the mesh's dimension
 _NEIGHBOURS = 6  # so many of the nearest electrodes are around one
 _MOSTLY_RECIPROCAL = 0.6  # independent readings, as a share of all
 _COMMON = 10  # the level of the conductivity or of the contacts is far less known than a detail
@@ -53,7 +53,7 @@ class Expectation:
         contact_free: (n_readings,) all but those on driven electrodes, if enough others remain.
     """
 
-    protocol: Protocol
+    model: CEM
     readings: Array
     referenced: bool
     homogeneous: Array
@@ -76,15 +76,41 @@ class Expectation:
         )
         predicted = fields.prediction.real
         return cls(
-            protocol=protocol,
+            model=model,
             readings=predicted,
             referenced=False,
             homogeneous=predicted,
             transfer=fields.transfer.real,
-            body=None if reciprocity_suffices else _body(model),
+            body=None if reciprocity_suffices else _body(model, first_guess(model)),
             through=readings_through(protocol),
             around=_readings_around(model),
             contact_free=~np.isnan(without_driven(model, predicted)),
+        )
+
+    @property
+    def protocol(self) -> Protocol:
+        """The model's protocol."""
+        return self.model.protocol
+
+    def body_of(self, frame: Array) -> Body:
+        """Return the body that explains a frame best, apart from its NaN readings."""
+        # What the background misses of a reference is the instrument's, and no body's.
+        offsets = self.level(frame) * (self.readings - self.homogeneous)
+        data = np.where(self.contact_free, frame - offsets, np.nan)
+        model, data = _from_their_mean(with_real_contacts(self.model), data)
+        sizes = np.hypot(np.nan_to_num(data), _LEAST_SIZE * _typical(data[~np.isnan(data)]))
+        return fitted_body(model, data, sizes)
+
+    def about(self, body: Body, frame: Array) -> "Expectation":
+        """Return the expectation of the body that was fitted to a frame."""
+        model = with_real_contacts(self.model)
+        fields = model.evaluate(body.conductivity)
+        return replace(
+            self,
+            readings=fields.prediction + self.level(frame) * (self.readings - self.homogeneous),
+            homogeneous=fields.prediction,
+            transfer=fields.transfer,
+            body=None if self.body is None else _body(model, body.conductivity),
         )
 
     def with_reference(self, reference: Array) -> "Expectation":
@@ -98,8 +124,7 @@ class Expectation:
     @cached_property
     def typical(self) -> float:
         """The median size of the `contact_free` readings, unless symmetry makes most zero."""
-        sizes = np.abs(self.homogeneous[self.contact_free])
-        return float(max(np.median(sizes), _SIZEABLE * sizes.mean()))
+        return _typical(self.homogeneous[self.contact_free])
 
     @cached_property
     def sizeable(self) -> Array:
@@ -171,14 +196,35 @@ def readings_through(protocol: Protocol) -> Array:
     return (driven[protocol.patterns] | (protocol.senses != 0)).T
 
 
-def _body(model: CEM) -> Array:
-    """Return `Expectation.body`."""
-    conductivity = first_guess(model)
+def _from_their_mean(model: CEM, frame: Array) -> tuple[CEM, Array]:
+    """Take single-ended readings from the mean of those that are left, in the model too.
+
+    A bad electrode shifts the mean of all.
+    """
+    protocol, kept = model.protocol, ~np.isnan(frame)
+    if protocol.drive != "current" or np.count_nonzero(protocol.senses) != len(frame):
+        return model, frame
+    members = sparse.csr_array((1.0 * kept, (protocol.patterns, np.arange(len(frame)))))
+    counts = members.sum(axis=1)
+    means = sparse.diags_array((counts > 1) / np.maximum(counts, 1)) @ members
+    senses = protocol.senses - (means @ protocol.senses)[protocol.patterns]
+    shifted = frame - (means @ np.nan_to_num(frame))[protocol.patterns]
+    return model.replace(protocol=Protocol(protocol.drives, senses, protocol.patterns)), shifted
+
+
+def _typical(readings: Array) -> float:
+    return float(max(np.median(np.abs(readings)), _SIZEABLE * np.abs(readings).mean()))
+
+
+def _body(model: CEM, conductivity: Array | float) -> Array:
+    """Return `Expectation.body` about this conductivity."""
+    labels, values = box_labels(model), np.full(model.n_parameters, conductivity)
+    changes = sparse.csc_array((values, (np.arange(len(labels)), labels)))
     fields, (rows, span) = model.evaluate(conductivity), model.redundancy or (None, None)
-    regions = fields.jacobian(conductivity * _regions(model), rows).real
+    regions = fields.jacobian(changes, rows).real
     if span is not None:  # a triangular matrix with the same B Bᵀ has fewer columns
         regions = span @ np.transpose(np.linalg.qr(regions.T, "r"))
-    contacts = fields.contact_jacobian().real * electrode_width(model) / conductivity
+    contacts = fields.contact_jacobian().real * electrode_width(model) / np.median(values)
     return np.column_stack([regions, contacts, _COMMON * contacts.sum(axis=1)])
 
 
@@ -187,14 +233,3 @@ def _readings_around(model: CEM) -> Array:
     ranks = np.linalg.norm(centers - centers[:, None], axis=2).argsort(axis=1).argsort(axis=1)
     used = (protocol.drives[protocol.patterns] != 0) | (protocol.senses != 0)
     return 1.0 * (ranks > _NEIGHBOURS) @ used.T == 0
-
-
-def _regions(model: CEM) -> sparse.csc_array:
-    """Return (n_parameters, k) indicators of boxes that grow with the distance from electrodes."""
-    positions, centers = model.mesh.positions(model.basis), model.mesh.electrode_centers
-    tree = KDTree(centers)
-    smallest = np.median(tree.query(centers, 2)[0][:, 1]) / _REGIONS_PER_SPACING[model.mesh.dim]
-    doublings = np.floor(np.log2(np.maximum(tree.query(positions)[0] / (2 * smallest), 1)))
-    boxes = np.floor(positions / (smallest * 2**doublings)[:, None])
-    region = np.unique(np.column_stack([doublings, boxes]), axis=0, return_inverse=True)[1].ravel()
-    return sparse.csc_array((np.ones(len(region)), (np.arange(len(region)), region)))

@@ -186,7 +186,8 @@ def identify(readings: Array, transfer: Array | None = None) -> list[Match]:
 def _cost_of_a_body(values: Array, match: Match, rows: Array, predicted: Array) -> float:
     """Return the least mean square residual, with the image's own penalty, of a linear image."""
     n, known = match.usual.n_electrodes, ~np.isnan(values + predicted)
-    known &= np.abs(values) < _MAYBE_SATURATED * np.abs(values[known]).max()
+    below = known & (np.abs(values) < _MAYBE_SATURATED * np.abs(values[known]).max())
+    known = below if below.any() else known
     rows, values, predicted = rows[known], values[known], predicted[known]
     homogeneous = _predicted(rows, ring.transfer(n))
     signs = np.sign(_with_sign(homogeneous, match.sign) * homogeneous)

@@ -39,6 +39,7 @@ class Inspector:
         noise_floor: If many of the reference's readings miss their reciprocals, the size below
             which a reading is mostly noise; else 0.
         unsigned_reference: Whether the reference was all positive, and got the model's signs.
+        gains: What frames are divided by before any test.
     """
 
     model: CEM
@@ -46,6 +47,7 @@ class Inspector:
     findings: tuple[Finding, ...] = ()
     noise_floor: float = 0.0
     unsigned_reference: bool = False
+    gains: Array | float = 1.0
 
     @classmethod
     def of(cls, model: CEM, matrix_free: bool = False) -> "Inspector":
@@ -157,6 +159,7 @@ class Inspector:
             ValueError: It does not fit the protocol, or too little of it is left.
         """
         before, after = (np.count_nonzero(~np.isnan(frame)) for frame in (given, cleaned))
+        given, cleaned = given / self.gains, cleaned / self.gains
         try:
             if after < _LEAST_KEPT * before:
                 raise ValueError(
@@ -181,6 +184,7 @@ class Inspector:
 
     def _real(self, frames: Array) -> tuple[Array, bool]:
         """Return the frames without their phase, with signs if they had none, and whether so."""
+        frames = frames / self.gains if np.ndim(self.gains) else frames
         if np.iscomplexobj(frames):
             phases = [common_phase(frame) for frame in np.atleast_2d(frames)]
             frames = (frames.T / np.squeeze(phases)).T.real

@@ -4,7 +4,7 @@ import numpy as np
 
 from eitkit.common.arrays import Array
 from eitkit.instrument.channels import READINGS_PER_CHANNEL
-from eitkit.screening.expectation import Comparison, Expectation
+from eitkit.screening.expectation import Expectation
 from eitkit.screening.residuals import MODEL_TOLERANCE
 from eitkit.screening.ridge import Ridge
 
@@ -22,10 +22,6 @@ _NEAR_RAIL, _SQUEEZED, _FEWEST_SQUEEZED = 0.92, 1.6, 0.06
 # An outlier is off by the share _OF_OWN of its own size, and by _OF_ALL of the readings' root mean
 # square. Smaller errors are left to the error model, which lowers their weights.
 _OF_OWN, _OF_ALL = 0.1, 0.18
-# Reciprocity confirms a reading that it fixes to the degree _REDUNDANT, where a plain pair has
-# about ½, and that it finds off by under _CONFIRMED of an outlier's least error.
-_REDUNDANT, _CONFIRMED = 0.2, 0.25
-_EXACT = 1e-5  # of a reading; no instrument obeys reciprocity this well
 _MOST_OUTLIERS = 0.1  # of the readings; more are not isolated
 _SEVERAL = 3
 _MEASURABLE = 0.1  # of the median reading
@@ -70,32 +66,12 @@ def outliers(expectation: Expectation, frame: Array) -> list[Array]:
     ridge = Ridge(expectation.body_columns() / comparison.sizes[:, None] / MODEL_TOLERANCE, kept)
     least = outlier_limits(expectation, comparison.sizes)
     found = ridge.trimmed(comparison.deviations, int(_MOST_OUTLIERS * kept.sum()), least).outliers
-    if found:
-        confirmed = _confirmed_by_reciprocity(expectation, comparison, kept, least)
-        found = [rows for rows in found if not confirmed[rows[0]]]
     # A channel with several is noisy. If it has enough readings, the error model finds its noise.
     channel = expectation.protocol.channels[1]
     sizes = np.bincount(channel)
     counts = np.bincount(channel[[rows[0] for rows in found]], minlength=len(sizes))
     noisy = (sizes > READINGS_PER_CHANNEL) & (counts >= _SEVERAL)
     return [rows for rows in found if not noisy[channel[rows[0]]]]
-
-
-def _confirmed_by_reciprocity(
-    expectation: Expectation, comparison: Comparison, kept: Array, least: Array
-) -> Array:
-    """Return which readings agree with their reciprocals far better than an outlier would.
-
-    If a linear body cannot give those, the fault is its own, as among several strong objects.
-    """
-    if (columns := expectation.reciprocal_columns()) is None:
-        return np.zeros(len(kept), bool)
-    ridge = Ridge(columns / comparison.sizes[:, None] / MODEL_TOLERANCE, kept)
-    scores = ridge.scores(ridge.residual(comparison.deviations))
-    redundant = ridge.freedom > _REDUNDANT
-    if not redundant.any() or np.median(scores[redundant]) < _EXACT**2:
-        return np.zeros(len(kept), bool)  # they were copied or averaged, errors and all
-    return redundant & (scores < (_CONFIRMED * least) ** 2)
 
 
 def outlier_limits(expectation: Expectation, sizes: Array) -> Array:

@@ -32,11 +32,6 @@ _RECIPROCITY_LIMITS = {False: 0.012, True: 0.006}
 # An electrode is bad if its errors' variance exceeds the limit's by this many times the others'.
 # Where all readings err by the share below, the channels differ more, and it takes twice as many.
 _BAD_RATIO, _POOR = 16.0, 0.14
-# Several strong objects scatter each other's currents, which no linear body reproduces. All
-# readings then miss the body by more than they miss reciprocity, and a sound electrode's variance
-# may be this many times that excess. To know it, reciprocity needs so many degrees of freedom per
-# reading.
-_SCATTERING_RATIO, _CHECKED_BY_RECIPROCITY = 100.0, 0.25
 _SUSPECT_RATIO = 1.6  # it is suspect at this many; with a fifth equally bad, each has about 2
 _CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
 _LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise
@@ -88,13 +83,9 @@ def inconsistent_electrodes(expectation: Expectation, frame: Array) -> dict[int,
     """
     found: dict[int, str] = {}
     accusers: dict[int, _Test] = {}
-    true_noise = np.inf
     for criterion in criteria(expectation):
-        test = _Test(expectation, frame, criterion, true_noise)
-        new, enough = test.suspects(list(found)), _CHECKED_BY_RECIPROCITY * test.usable.sum()
-        if criterion.what == "reciprocity" and test.degrees > enough:
-            true_noise = test.noise
-        if not new:
+        test = _Test(expectation, frame, criterion)
+        if not (new := test.suspects(list(found))):
             continue
         # The last are judged first, while the earlier ones can take the blame from them. One whose
         # readings all go through suspects may be the single cause of them all, so it stays longest.
@@ -110,17 +101,10 @@ def inconsistent_electrodes(expectation: Expectation, frame: Array) -> dict[int,
 
 
 class _Test:
-    """An F test of what a ridge regression gains without an electrode's readings.
+    """An F test of what a ridge regression gains without an electrode's readings."""
 
-    Args:
-        true_noise: The readings' variance as reciprocity shows it; infinite if it does not.
-    """
-
-    def __init__(
-        self, expectation: Expectation, frame: Array, criterion: Criterion, true_noise: float
-    ) -> None:
-        self.expectation, self.frame, self._true_noise = expectation, frame, true_noise
-        self.noise = np.inf  # the residual's variance without all `suspects`
+    def __init__(self, expectation: Expectation, frame: Array, criterion: Criterion) -> None:
+        self.expectation, self.frame = expectation, frame
         self.columns, self.limit, self.what = criterion
         self.usable = expectation.contact_free & ~np.isnan(frame - expectation.readings)
         self.degrees = 0.0  # of the residual, with the fewest electrodes left out
@@ -140,7 +124,6 @@ class _Test:
             if electrode is None or len(known) + len(suspects) >= most:
                 break
             suspects[electrode] = variance
-        self.noise = cost / max(ridge.degrees, 1)
         if not suspects:
             return []
         rest = ridge.trimmed(deviations, int(ridge.kept.sum()) // len(through))
@@ -174,8 +157,7 @@ class _Test:
 
     def _allowed(self, noise: float) -> float:
         """Return the largest variance of a sound electrode's errors, given that of the others."""
-        scattering = _SCATTERING_RATIO * max(noise - self._true_noise, 0)
-        return self.limit**2 + _BAD_RATIO * noise * (1 + min(noise / _POOR**2, 2)) + scattering
+        return self.limit**2 + _BAD_RATIO * noise * (1 + min(noise / _POOR**2, 2))
 
     def _worst(self, ridge: Ridge, residual: Array, cost: float) -> tuple[int | None, float]:
         """Return the electrode that stands out most, if any does, and its errors' variance."""

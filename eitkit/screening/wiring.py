@@ -10,9 +10,6 @@ from eitkit.screening.expectation import Expectation
 _NEXT_TO_ZERO = 0.1  # of the expected reading
 _FEWEST_READINGS = 4
 _MOST = 0.85  # the share of an electrode's readings that must be so
-# Metal that joins three electrodes also makes the middle one's readings vanish. But then it raises
-# some reading by the factor _RAISED, or changes one around that electrode by _CHANGED.
-_RAISED, _CHANGED = 2.5, 1.7
 # An electrode is stuck if its readings agree to the factor _STUCK, where they should span _VARIED.
 _STUCK, _VARIED = 1.05, 1.3
 
@@ -30,20 +27,14 @@ def stuck_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
 
     It is enough that those are so which sense the electrode, or those which drive it.
     """
-    signed = expectation.compare(frame, np.isnan(frame)).ratios
-    ratios = np.abs(signed)
-    usable = expectation.contact_free & ~np.isnan(ratios)
-    tiny = ratios < _NEXT_TO_ZERO
-    changed = usable & ~tiny & ((ratios > _CHANGED) | (ratios < 1 / _CHANGED))
-    may_be_shorted = (expectation.around @ changed) | (ratios[usable] > _RAISED).any()
+    ratios = np.abs(expectation.compare(frame, np.isnan(frame)).ratios)
+    usable, tiny = expectation.contact_free & ~np.isnan(ratios), ratios < _NEXT_TO_ZERO
     through, sensing = expectation.through, expectation.protocol.senses.T != 0
 
-    def evidence(electrode: int, rows: Array) -> str:
+    def evidence(rows: Array) -> str:
         if rows.sum() < _FEWEST_READINGS:
             return ""
-        # What metal leaves of the readings keeps its sign, unlike noise.
-        shorted = may_be_shorted[electrode] and (signed[rows] > 0).mean() >= _MOST
-        if not shorted and tiny[rows].mean() >= _MOST:
+        if tiny[rows].mean() >= _MOST:
             return "is dead: its readings are next to zero"
         stuck = _span(frame[rows]) < _STUCK and _span(expectation.readings[rows]) > _VARIED
         stuck = stuck and rows.sum() >= 2 * _FEWEST_READINGS
@@ -55,13 +46,13 @@ def stuck_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
         (electrode, rows)
         for role in (through, sensing, through & ~sensing)
         for electrode, rows in enumerate(role)
-        if evidence(electrode, rows & usable)
+        if evidence(rows & usable)
     ]
     found: dict[int, str] = {}
     while candidates:
         candidates.sort(key=lambda candidate: -np.count_nonzero(candidate[1] & usable))
         electrode, rows = candidates.pop(0)
-        if words := evidence(electrode, rows & usable):
+        if words := evidence(rows & usable):
             found[electrode], usable = words, usable & ~through[electrode]
     return found
 

@@ -13,8 +13,8 @@ _PIXELS = 200
 # It is judged by its means over this width. Both are shares of the body's extent.
 _CORRELATION, _WIDTH = 0.25, 0.15
 # A place is unseen if the readings leave this share of that mean's variance. A ring of 8 electrodes
-# with 3 % noise leaves less in all of a disk. In 3D, what a ring cannot tell between above and below
-# is up to a half by itself.
+# with 3 % noise leaves less in all of a disk. In 3D, what a ring cannot tell between above and
+# below is up to a half by itself.
 _UNSEEN = {2: 0.25, 3: 0.55}
 
 

@@ -171,3 +171,11 @@ def test_poor_readings_of_a_patient_are_no_fault_of_an_electrode(data, capsys):
     report = capsys.readouterr().out
     assert "bad electrodes: none" in report
     assert "52 of 208 readings miss their reciprocals" in report
+
+
+@pytest.mark.filterwarnings("ignore::eitkit.FindingWarning")
+def test_the_small_tank_without_its_reference_is_in_doubt(data):
+    path = data / "small-tank" / "metal-at-1-plastic-at-5.csv"
+    model, readings = ek.io.read_setup(SETUPS / "small-tank.toml").load(path)
+    findings = ek.reconstruct(model, readings.real).findings
+    assert any("deeper than the model" in finding.message for finding in findings)

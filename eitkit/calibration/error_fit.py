@@ -15,6 +15,9 @@ from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.loop import Proposal, minimise
 from eitkit.inverse.whitening import Whitener
 
+UNEXPLAINED = 0.02
+"""A flat image's `ErrorFit.unexplained` is up to 0.01 for water, and from 0.045 with objects."""
+
 _UNDAMPED_STEPS, _MOST_STEPS = 6, 16  # tanks take three to six
 _NO_GAIN = 1.0  # in log likelihood: so much is within the estimate's own uncertainty
 # Converged once the noise's variance changes by less than this in the mean logarithm, and a step
@@ -56,6 +59,14 @@ class ErrorFit:
         assert self.linearised is not None
         return self.linearised.evidence(np.concatenate([np.empty(0), *self.applied]))
 
+    @property
+    def unexplained(self) -> float:
+        """The share of the readings that the image leaves, and that another body could explain."""
+        assert self.linearised is not None
+        return float(
+            np.sqrt(np.mean(self.linearised.model_error**2) / np.nanmean(self.readings**2))
+        )
+
     @cached_property
     def corrected(self) -> Instrument:
         """The instrument with the remaining amounts too."""
@@ -88,8 +99,8 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
             if nuisance.linear_range < np.inf
         }
         far = [nuisances[k] for k in taken if np.any(np.abs(taken[k]) > nuisances[k].linear_range)]
-        # Without a gain in evidence, further steps would not change the image.
-        if not any(gain > _NO_GAIN or nuisance.must_settle for nuisance in far):
+        # Once the evidence stays the same, further steps would not change the image.
+        if not any(abs(gain) > _NO_GAIN or nuisance.must_settle for nuisance in far):
             return fit
         try:
             for k, amounts in taken.items():
@@ -102,6 +113,21 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
         gain = further.linearised.fit.evidence - fit.linearised.fit.evidence
         fit = replace(further, observation=observation, applied=applied)
     return replace(fit, converged=False)
+
+
+def settled_evidence(fit: ErrorFit) -> float:
+    """Return a fit's evidence once further passes no longer raise it.
+
+    The variances go on improving after the image has settled. So a fit that took many passes would
+    beat one that took few, even if it were no better.
+    """
+    observation = fit.observation.replace(instrument=fit.instrument)
+    for _ in range(_MOST_STEPS):
+        further = replace(fit_as_linear(observation, fit), applied=fit.applied)
+        if further.evidence < fit.evidence + _NO_GAIN:
+            return max(fit.evidence, further.evidence)
+        fit = further
+    return fit.evidence
 
 
 def fit_as_linear(observation: Observation, start: ErrorFit | None = None) -> ErrorFit:

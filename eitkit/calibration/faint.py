@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eitkit.calibration.error_fit import ErrorFit, fit_errors
+from eitkit.calibration.error_fit import UNEXPLAINED, ErrorFit, fit_errors
 from eitkit.common.findings import Finding
 from eitkit.instrument import Nuisance
 
@@ -45,11 +45,11 @@ def looked_at_again(
     excess = np.sqrt(
         np.mean((fit.linearised.model_error / fit.linearised.fit.noise.deviations) ** 2)
     )
-    if referenced and excess > _ABOVE_THE_NOISE:
+    if excess > _ABOVE_THE_NOISE and (referenced or fit.unexplained > UNEXPLAINED):
         message = (
-            f"The readings hold more than the image does: they have changed by {excess:.2g} times "
-            "their noise, in a way that no smooth image explains. A thin layer or a change of the "
-            "body's shape may do that. Try a protocol with more readings near the electrodes."
+            f"The readings hold more than the image does: it misses them by {excess:.2g} times "
+            "their noise, in a way that some body could cause. A thin layer or another shape of "
+            "the body may do that. Try a protocol with more readings near the electrodes."
         )
         return fit, (Finding("flat", message),)
     return fit, ()

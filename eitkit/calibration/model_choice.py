@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from eitkit.calibration.error_fit import ErrorFit, fit_errors
+from eitkit.calibration.error_fit import ErrorFit, fit_errors, settled_evidence
 from eitkit.calibration.observation import Observation
 from eitkit.forward.cem import in_cells, with_jumps
 from eitkit.instrument import Nuisance
@@ -71,7 +71,7 @@ def is_deep(fit: ErrorFit, flat: ErrorFit) -> bool:
     """Return whether a fit has a depth that clearly beats the evidence of one without."""
     model = fit.instrument.model
     short = model.ring is not None and np.ptp(model.ring) < _NEARLY_FLAT * model.thickness
-    return bool(short and fit.evidence > flat.evidence + _CLEAR_GAIN)
+    return bool(short and fit.evidence > settled_evidence(flat) + _CLEAR_GAIN)
 
 
 def _without_false_layer(fit: ErrorFit) -> ErrorFit:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eitkit.calibration.calibration import Calibration, calibration_of
-from eitkit.calibration.error_fit import ErrorFit
+from eitkit.calibration.error_fit import UNEXPLAINED, ErrorFit
 from eitkit.calibration.matrix_free import fit_errors_matrix_free
 from eitkit.calibration.model_choice import SHAPE, best_fit, checked_parts
 from eitkit.calibration.observation import Observation
@@ -34,11 +34,9 @@ from eitkit.screening.open_contacts import with_open_contacts
 LARGEST_JACOBIAN = 1e8
 """Above so many entries, a method that forms no Jacobian is the faster one."""
 
-# Limits on the share of the readings that a homogeneous body leaves, and another body could
-# explain. Above _WORTH_IMAGING the reference is imaged, which may show its depth. Above
-# _UNEXPLAINED it may have structure. Tanks of water leave up to 0.01, and tanks with objects from
-# 0.045.
-_WORTH_IMAGING, _UNEXPLAINED = 0.005, 0.02
+# If a homogeneous body leaves this share of a 2D reference, it is imaged, which may show its depth.
+# Above `UNEXPLAINED`, any may have structure.
+_WORTH_IMAGING = 0.005
 # Structure must also gain this in log evidence, and its log conductivity vary by this root mean
 # square. Below that it hardly changes the sensitivities, and may be the model's own error.
 _CLEAR_GAIN, _CLEAR_CONTRAST = 30.0, 0.15
@@ -204,10 +202,9 @@ def _instrument_and_body(
 
     observation = observation.replace(instrument=flat.instrument) if regions else observation
     model, graph = observation.instrument.model, observation.unknowns.graph
-    unexplained = np.sqrt(np.mean(flat.linearised.model_error**2) / np.nanmean(flat.readings**2))
-    least = _WORTH_IMAGING if model.mesh.dim == 2 else _UNEXPLAINED
+    least = _WORTH_IMAGING if model.mesh.dim == 2 else UNEXPLAINED
     large = len(graph) * rank_of(model) > LARGEST_JACOBIAN
-    if not may_image or unexplained < least or large or _mesh_may_explain(observation):
+    if not may_image or flat.unexplained < least or large or _mesh_may_explain(observation):
         return found, findings + shape_findings(observation, flat, parts)
 
     smooth = best_fit(observation)
@@ -215,7 +212,7 @@ def _instrument_and_body(
     blurred = priors.blur(graph, _BLUR * graph.extent)(smooth.image)
     deviations = blurred - weighted_median(blurred, graph.masses)
     if (
-        unexplained > _UNEXPLAINED
+        flat.unexplained > UNEXPLAINED
         and smooth.evidence > flat.evidence + _CLEAR_GAIN
         and np.average(deviations**2, weights=graph.masses) > _CLEAR_CONTRAST**2
         and all(finding.kind != "depth" for finding in findings)  # or the structure is a false one

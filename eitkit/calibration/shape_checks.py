@@ -24,7 +24,14 @@ _SUSPECT_MOVE = 0.012
 _SUSPECT_RISE, _INWARD = 0.25, 0.4
 
 _BENT = 0.02  # a finding needs an electrode to lie this share of the extent from its place
-_OTHER_DEPTH = 1.25  # or the depth to differ by this factor from that of a model with a ring
+_OTHER_DEPTH = 1.35  # the factor by which a fitted height may be off
+
+_UNDECIDED = Finding(
+    "convergence",
+    "The image rises inward from most electrodes, and a fit of the body's depth did not settle. "
+    "Either a large conductor fills the middle, or the body is deeper than the model, and that "
+    "conductor is false. Give a reference, or the model's thickness and ring.",
+)
 
 
 def shape_findings(
@@ -62,6 +69,8 @@ def fitted_mesh(fit: ErrorFit) -> Mesh:
 def _other_shape(observation: Observation, fit: ErrorFit, parts: list[str]) -> Iterator[Finding]:
     given, other = observation.instrument.model, fit_with(observation, parts)
     deep = "depth" in parts and other.converged and is_deep(other, fit)
+    if "depth" in parts and not other.converged:
+        yield _UNDECIDED
     if len(parts) == 2 and not deep:
         other = fit_with(observation, ["outline"])
     found, mesh = other.instrument.model, fitted_mesh(other)
@@ -74,8 +83,7 @@ def _other_shape(observation: Observation, fit: ErrorFit, parts: list[str]) -> I
             'image is distorted as much. Mesh the true outline, or use fit=["outline"] or --fit '
             "outline.",
         )
-    factor = max(found.thickness / given.thickness, given.thickness / found.thickness)
-    if deep and found.ring is not None and (given.ring is None or factor > _OTHER_DEPTH):
+    if deep and found.ring is not None and _is_in_doubt(given, found):
         yield Finding(
             "depth",
             f"The body seems deeper than the model, so that current spreads above and below the "
@@ -85,6 +93,20 @@ def _other_shape(observation: Observation, fit: ErrorFit, parts: list[str]) -> I
             "model its thickness and ring, or use "
             'fit=["depth"] or --fit depth.',
         )
+
+
+def _is_in_doubt(given: CEM, found: CEM) -> bool:
+    """Return whether a fitted depth speaks against the model's.
+
+    A resistive lining of the wall fits as well as a depth. So where a flat model states its
+    thickness, the fit must agree that this is the depth, or the electrodes' height.
+    """
+    assert found.ring is not None
+    heights = np.array([found.thickness, np.ptp(found.ring)])
+    agrees = np.abs(np.log(heights / given.thickness)) < np.log(_OTHER_DEPTH)
+    if given.ring is not None:
+        return not agrees[0]
+    return bool(given.thickness == 1 or agrees.any())
 
 
 def describe(given: CEM, fitted: CEM, parts: Collection[str]) -> dict[str, float]:

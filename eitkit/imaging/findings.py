@@ -32,9 +32,10 @@ _MUCH_ON_BOUNDS = 0.01  # of the body
 # finding if it is _LINEAR_TIMES the noise, or the share _LINEAR_SIZE of the readings.
 _LINEAR_SHARE, _LINEAR_TIMES, _LINEAR_SIZE = 0.85, 10.0, 0.15
 _LINEAR_FACTOR = 3.0  # on all readings; a first-order change is then wrong by as much
-# Through the nonlinear model, a linear image may miss a change by so many times its size, without
-# and with a reference. Objects of contrast 10 give up to 1.4 and 2.8, and keep their places.
-_BEYOND_LINEAR = {False: 1.5, True: 4.0}
+# Through the nonlinear model, a linear image may miss a change by so many times its size. Strong
+# insulators give up to 8, and still keep their places. The lesser limit holds where the image has
+# fallen by _COLLAPSED on the share _OF_THE_RIM of the surface.
+_BEYOND_LINEAR, _BEYOND_LINEAR_AT_THE_RIM, _COLLAPSED, _OF_THE_RIM = 10.0, 1.0, 0.7, 0.25
 
 
 def assess(
@@ -75,14 +76,19 @@ def linear_misfit(problem: DifferenceProblem, frames: Array) -> Iterator[Finding
             f"it leaves {residual / change:.0%} of that unexplained. Lower alpha, or check the "
             "reference and the readings with `eitkit inspect`.",
         )
-    elif (times := problem.nonlinear_misfit(flat[largest])) > _BEYOND_LINEAR[
-        problem.errors.referenced
-    ]:
+    elif (times := problem.nonlinear_misfit(flat[largest])) > _linear_limit(problem, flat[largest]):
         yield Finding(
             "misfit",
             f"The body is far beyond a linear image: through the full model, the image misses "
             f'{which} by {times:.2g} times as much as a flat one does. Use method="pdipm".',
         )
+
+
+def _linear_limit(problem: DifferenceProblem, frame: Array) -> float:
+    model = problem.errors.model
+    collapsed = problem.solve(frame).real < -_COLLAPSED
+    share = np.average(collapsed, weights=model.mesh.exposures(model.basis))
+    return _BEYOND_LINEAR_AT_THE_RIM if share > _OF_THE_RIM else _BEYOND_LINEAR
 
 
 def _convergence(posed: Posed, result: Result, method: str) -> Iterator[Finding]:

@@ -186,11 +186,11 @@ class Image(Result):
 
     @property
     def fitted(self) -> dict[str, float]:
-        """What the option `fit` estimated: each region's conductivity in S/m, and lengths in m.
+        """The regions' conductivities in S/m, and the lengths in m, that `fit` estimated.
 
-        Those are the outline's "width" and "height" and the "largest move" of an electrode; and the
-        "depth" and the "electrode height". A body that seems flat keeps the model's thickness as
-        both.
+        The latter are the outline's "width" and "height" and the "largest move" of an electrode;
+        and the "depth" and the "electrode height". A body that seems flat keeps the model's
+        thickness as both.
         """
         return dict(self.settings.get("fitted", {}))
 

@@ -135,3 +135,9 @@ def test_a_linear_image_far_out_of_its_range_names_another_method(model):
     readings = ek.simulate(model, Phantom(1.0, [(Disk((0.1, 0.1), 0.75), 3.0)]), noise=0.003)
     (finding,) = ek.reconstruct(model, readings, method="linear").findings
     assert finding.kind == "misfit" and 'method="pdipm"' in finding.message
+
+
+def test_no_shape_is_fitted_to_a_reference_with_fixed_gains(model, readings, reference):
+    gains = np.exp(2 * np.random.default_rng(0).normal(size=model.n_readings))
+    with pytest.raises(ValueError, match="reference readings do not fit"):
+        ek.reconstruct(model, gains * readings, reference=gains * reference, fit=["outline"])

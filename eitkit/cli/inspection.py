@@ -14,7 +14,8 @@ from eitkit.imaging.screening import mean_frame
 from eitkit.instrument.background import Background
 from eitkit.instrument.homogeneous import common_phase
 from eitkit.io import Measurement, Setup
-from eitkit.screening.conventions import NO_FIT
+from eitkit.screening.body import NO_BODY
+from eitkit.screening.conventions import NO_FIT, body_misfit
 
 _JUDGED_FRAMES = 20  # the mean of so many first frames is compared with a homogeneous body
 
@@ -75,7 +76,7 @@ def _fit(model: CEM, readings: Array) -> Iterator[str]:
     best, *others = conventions(model, readings)
     for found in (best, *others[:2]):
         yield f"    {found.misfit:4.0%}  order {found.order}, sign {found.sign}"
-    if best.misfit > NO_FIT:
+    if best.misfit > NO_FIT and body_misfit(model, readings) > NO_BODY:
         yield "  no common order or sign fits: check the protocol and the numbering"
     else:
         yield f"  best fit: {best.fix or 'as stated'}"

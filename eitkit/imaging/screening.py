@@ -150,33 +150,25 @@ def _screened_frame(
 
     A reference that no body gives becomes a calibration with a gain for each reading.
     """
-    known, ones = background_for(options, model), np.ones(len(reference))
+    known, unknowns = background_for(options, model), Unknowns.of(model, options.pixels)
     voltages = checked_drive_voltages(options.drive_voltages, model, ())
     trusting, cleaned = inspector.with_reference(reference, voltages)
+    unchanged = np.ones(len(reference))
     try:
         signs = trusting.signs(reference, cleaned, _REFERENCE)
     except NoBodyError:
-        if not np.nan_to_num(reference).any():
-            raise
-        return (
-            inspector,
-            with_fixed_gains(known, Unknowns.of(model, options.pixels), reference),
-            ones,
-        )
-    # Normalising images the ratio anyway. And a shape that is to be fitted may be the cause.
-    if (
-        not (options.normalise or options.fit)
-        and conventions(inspector.model, in_phase(cleaned * signs))[0].misfit > NO_BODY / 2
-    ):
-        unknowns = Unknowns.of(model, options.pixels)
+        if options.fit or not np.nan_to_num(reference).any():
+            raise  # no shape or tissue can be fitted to such a reference
+        return inspector, with_fixed_gains(known, unknowns, reference), unchanged
+
+    # Normalising images the ratio anyway, and what is to be fitted may be the misfit's cause.
+    signed, may_have_gains = in_phase(cleaned * signs), not (options.normalise or options.fit)
+    if may_have_gains and conventions(inspector.model, signed)[0].misfit > NO_BODY / 2:
         if (floored := with_noise_floor(known, unknowns, cleaned)) is not None:
-            return (
-                inspector,
-                replace(floored, findings=(*trusting.findings, *floored.findings)),
-                ones,
-            )
-        if body_misfit(inspector.model, in_phase(cleaned * signs)) > NO_BODY:
-            return inspector, with_fixed_gains(known, unknowns, reference), ones
+            findings = (*trusting.findings, *floored.findings)
+            return inspector, replace(floored, findings=findings), unchanged
+        if body_misfit(inspector.model, signed) > NO_BODY:
+            return inspector, with_fixed_gains(known, unknowns, reference), unchanged
     return trusting, cleaned * signs, signs
 
 

@@ -25,7 +25,7 @@ _SIGNS = {
 # Limits on `Convention.misfit`. Tanks with objects stay under 0.2, and random numbers exceed 0.7.
 _GOOD_FIT = 0.1  # the stated convention is accepted, whatever the others give
 _PLAUSIBLE_FIT = 0.4  # another convention may be named as the right one
-NO_FIT = 0.55  # the readings are refused
+NO_FIT = 0.55  # the readings are refused, unless some other body gives them
 _LEAST_CORRELATION = 0.35  # and so are those whose sizes follow the predicted ones less than this
 _RARITY = 1.2  # each rarer order must fit better by this factor
 
@@ -100,9 +100,8 @@ def restored_signs(model: CEM, readings: Array, name: str = "readings") -> Array
     unlike = stated.misfit > 2 * _GOOD_FIT and not resembles(
         readings, predicted, _LEAST_CORRELATION
     )
-    if (stated.misfit > NO_FIT or unlike) and (
-        left := body_misfit(model, stated.readings)
-    ) > NO_BODY:
+    left = body_misfit(model, stated.readings) if stated.misfit > NO_FIT or unlike else 0.0
+    if left > NO_BODY:
         raise NoBodyError(
             f"The {name} do not fit the protocol in any common order or sign (misfit "
             f"{left:.0%} against the best body). Check the drive and sense pairs and "

@@ -162,3 +162,8 @@ def calibration_of(instrument: Instrument, unknowns: Unknowns) -> Calibration:
 def has_fixed_gains(calibration: Calibration) -> bool:
     """Return whether each reading has a gain of its own, since no body gave the reference."""
     return any(finding.kind == "gains" for finding in calibration.findings)
+
+
+def over_prediction(calibration: Calibration) -> Array:
+    """Return the reference's readings over the model's prediction of them."""
+    return calibration.readings / calibration._fields.prediction

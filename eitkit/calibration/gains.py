@@ -16,6 +16,10 @@ from eitkit.common.findings import Finding
 from eitkit.instrument import Instrument
 from eitkit.instrument.background import Background
 from eitkit.instrument.homogeneous import in_phase, without_driven
+from eitkit.inverse import Pixels
+from eitkit.inverse.maps import Interpolation
+
+_Pixels = int | Pixels | Interpolation | None  # as the option of that name
 
 _NEXT_TO_ZERO = 0.01  # of the median reading; a smaller one tells no gain
 # Magnitudes have a noise floor if that leaves this share of the scatter of their logarithms about
@@ -23,9 +27,9 @@ _NEXT_TO_ZERO = 0.01  # of the median reading; a smaller one tells no gain
 _SCATTER_LEFT, _UNDER_THE_FLOOR = 0.4, 0.25
 
 
-def with_fixed_gains(known: Background, unknowns: Unknowns, reference: Array) -> Calibration:
+def with_fixed_gains(known: Background, pixels: _Pixels, reference: Array) -> Calibration:
     """Return the calibration whose gains make the background give a reference."""
-    plain = _on_the_background(known, unknowns, reference)
+    plain = _on_the_background(known, pixels, reference)
     predicted = plain.readings
     telling = np.all(
         [abs(v) > _NEXT_TO_ZERO * np.nanmedian(abs(v)) for v in (reference, predicted)], 0
@@ -43,14 +47,14 @@ def with_fixed_gains(known: Background, unknowns: Unknowns, reference: Array) ->
     return found.matching(np.where(telling, reference, np.nan))
 
 
-def with_noise_floor(known: Background, unknowns: Unknowns, reference: Array) -> Calibration | None:
+def with_noise_floor(known: Background, pixels: _Pixels, reference: Array) -> Calibration | None:
     """Return the calibration of magnitudes m = √(d² + f²) with a floor f; None if they have none.
 
     A change of d shows in m with the gain d / m.
     """
     if np.iscomplexobj(reference) or (np.any(reference < 0) and np.any(reference > 0)):
         return None
-    plain = _on_the_background(known, unknowns, reference)
+    plain = _on_the_background(known, pixels, reference)
     predicted, measured = plain.readings, np.abs(without_driven(plain.model, reference))
     sizes, measured = np.abs(predicted[measured > 0]), measured[measured > 0]
     typical = np.median(sizes)
@@ -76,8 +80,9 @@ def with_noise_floor(known: Background, unknowns: Unknowns, reference: Array) ->
     return found.matching(np.where(telling, reference, np.nan))
 
 
-def _on_the_background(known: Background, unknowns: Unknowns, reference: Array) -> Calibration:
+def _on_the_background(known: Background, pixels: _Pixels, reference: Array) -> Calibration:
     """Return the calibration of a faultless instrument, at the level of the reference's sizes."""
+    unknowns = Unknowns.of(known.model, pixels)
     instrument = Instrument(known.model, unknowns.with_held(known.conductivity))
     if not known.is_absolute:
         signs = np.sign(in_phase(known.model.predict(instrument.background)))

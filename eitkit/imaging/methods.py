@@ -13,10 +13,8 @@ from eitkit.imaging.posing import Posed
 from eitkit.imaging.solvers import SOLVERS, Solver
 from eitkit.inverse import Point, Result
 
-_NEED_GRADIENTS = (
-    "gauss-newton",
-    "mlsqr",
-)  # Without an estimate, an image is taken to have this share of the independent readings as its
+_NEED_GRADIENTS = ("gauss-newton", "mlsqr")  # these get the problem with its L1 norms smoothed
+# Without an estimate, an image is taken to have this share of the independent readings as its
 # degrees of freedom. With half as much real tanks get ripples; with more, edges stay blurred.
 _FITTED_SHARE = 0.6
 

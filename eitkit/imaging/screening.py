@@ -8,9 +8,8 @@ from scipy.spatial import KDTree
 
 from eit_meshes import Mesh
 from eitkit.calibration import Calibration
-from eitkit.calibration.calibration import has_fixed_gains, require_alike
+from eitkit.calibration.calibration import has_fixed_gains, over_prediction, require_alike
 from eitkit.calibration.gains import with_fixed_gains, with_noise_floor
-from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
@@ -131,11 +130,7 @@ def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Op
     if isinstance(checked, Calibration):
         frame, findings = checked.readings, checked.findings
         if inspector is not None:
-            gains = (
-                frame / (frame / checked.gains - checked.offsets)
-                if has_fixed_gains(checked)
-                else 1.0
-            )
+            gains = over_prediction(checked) if has_fixed_gains(checked) else 1.0
             inspector = replace(inspector, gains=gains).trusting(frame, findings)
     else:
         frame, findings = checked, () if inspector is None else inspector.findings
@@ -150,7 +145,7 @@ def _screened_frame(
 
     A reference that no body gives becomes a calibration with a gain for each reading.
     """
-    known, unknowns = background_for(options, model), Unknowns.of(model, options.pixels)
+    known = background_for(options, model)
     voltages = checked_drive_voltages(options.drive_voltages, model, ())
     trusting, cleaned = inspector.with_reference(reference, voltages)
     unchanged = np.ones(len(reference))
@@ -159,16 +154,16 @@ def _screened_frame(
     except NoBodyError:
         if options.fit or not np.nan_to_num(reference).any():
             raise  # no shape or tissue can be fitted to such a reference
-        return inspector, with_fixed_gains(known, unknowns, reference), unchanged
+        return inspector, with_fixed_gains(known, options.pixels, reference), unchanged
 
     # Normalising images the ratio anyway, and what is to be fitted may be the misfit's cause.
     signed, may_have_gains = in_phase(cleaned * signs), not (options.normalise or options.fit)
     if may_have_gains and conventions(inspector.model, signed)[0].misfit > NO_BODY / 2:
-        if (floored := with_noise_floor(known, unknowns, cleaned)) is not None:
+        if (floored := with_noise_floor(known, options.pixels, cleaned)) is not None:
             findings = (*trusting.findings, *floored.findings)
             return inspector, replace(floored, findings=findings), unchanged
         if body_misfit(inspector.model, signed) > NO_BODY:
-            return inspector, with_fixed_gains(known, unknowns, reference), unchanged
+            return inspector, with_fixed_gains(known, options.pixels, reference), unchanged
     return trusting, cleaned * signs, signs
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from eitkit.common.arrays import Array
 from eitkit.screening.families import GOOD_FIT, identify
 
-_FEWEST, _SURE = 40, 100  # fewer readings may fit by chance, and so many never do
+SMALLEST_FRAME, _SURE = 40, 100  # fewer readings may fit by chance, and so many never do
 _BETTER = 1.3  # a later arrangement must fit better by this factor
 _CHANCE = 0.5  # over the root of the number of readings, what a misfit may owe to chance
 _MOST_COPIED = 10_000_000  # numbers; a larger table can only be transposed, which copies nothing
@@ -40,7 +40,7 @@ def arranged(table: Array, judge: FrameCriterion) -> tuple[Array, str] | None:
     """
     best, least = None, np.inf
     for frames, words in _arrangements(table, judge.counts):
-        if words and frames.shape[1] < min(_FEWEST, *judge.counts):
+        if words and frames.shape[1] < min(SMALLEST_FRAME, *judge.counts):
             continue
         misfit = _misfit(frames, judge)
         score = misfit + _CHANCE / np.sqrt(frames.shape[1])

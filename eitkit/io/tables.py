@@ -11,13 +11,13 @@ from eit_protocols.patterns import MAX_ELECTRODES
 from eitkit.common.arrays import Array
 from eitkit.io.cells import Row, numbers
 from eitkit.io.columns import Column, column, unit_of
+from eitkit.io.layouts import SMALLEST_FRAME
 from eitkit.io.measurement import Measurement, abmn_protocol
 from eitkit.io.typos import mistyped
 from eitkit.screening.conventions import OVERRULE
 
 _VALUES = ("voltage", "magnitude", "resistance")
 _SAMPLED_ROWS = 500
-_FEWEST_IN_A_LOG = 40  # readings in a row; a shorter one is a drive pattern, which must be whole
 FEWEST = 9  # readings in a frame; narrower tables are columns of quantities, or of frames
 
 
@@ -179,7 +179,8 @@ def _first_electrode_column(table: Array) -> int | None:
 def _without_cut_frames(data: list[Row]) -> tuple[list[Row], int]:
     """Drop a first or last row that is shorter than the frames between them, and count those."""
     widths = {len(row.cells) for row in data[1:-1]}
-    if len(widths) != 1 or (width := widths.pop()) < _FEWEST_IN_A_LOG:
+    # A row that is too short for a frame is a drive pattern, which must be whole.
+    if len(widths) != 1 or (width := widths.pop()) < SMALLEST_FRAME:
         return data, 0
     first, last = (len(row.cells) < width - 1 for row in (data[0], data[-1]))
     return data[first : len(data) - last], first + last

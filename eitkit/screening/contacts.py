@@ -13,9 +13,8 @@ _HIGH_RESISTANCE = 4.0  # likewise for the electrode's own resistance, where the
 # One factor on an electrode's readings counts if it is below this. With voltage drive an insulator
 # before the electrode does just the same, so it takes more.
 _LOW_GAINS = {"current": 0.78, "voltage": 0.3}
-_SCATTER = (
-    0.3  # the readings around it must follow its logarithm to within this share of that, or of 1
-)
+# The readings around it must follow its logarithm to within this share of that, or of 1.
+_SCATTER = 0.3
 _FEWEST_AROUND = 6  # of its readings; only protocols between neighbours have so many
 
 

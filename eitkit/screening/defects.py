@@ -78,7 +78,8 @@ def find_defects(
     if not suspected.left_out.any() or needed == _NEVER:
         return suspected
     rest = np.where(suspected.left_out, np.nan, frame)
-    if not np.nan_to_num(rest - 0 * expectation.readings)[expectation.contact_free].any():
+    usable = expectation.contact_free & ~np.isnan(rest - expectation.readings)
+    if not rest[usable].any():  # nothing is left to fit a body to
         return suspected
     whole, without = expectation.body_of(frame), expectation.body_of(rest)
 

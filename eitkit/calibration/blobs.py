@@ -32,6 +32,8 @@ _SMALLER_IS_LIKELIER = 10.0
 # No blob explains the readings to better than this share of their signal. Without it, the errors of
 # the model's geometry would decide between blobs that the readings can hardly tell apart.
 _MODEL_ERROR = 0.04
+# An object may as well lie where a blob would gain less by only this share.
+_AS_GOOD = 0.1
 _MOST_BLOBS = 12
 _PASSES, _ROUNDS = 2, 6  # of picking blobs; rounds of `fit_variances` after each
 _SMOOTH_REST = 1e-2  # the share of its variance with which the smooth image starts again
@@ -79,7 +81,7 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
     for _ in range(_PASSES):
         root, data = _whitened(current, weights[0], levels)
         deviation = max(1, _MODEL_ERROR * np.linalg.norm(data))
-        picked, variances = _picked(
+        picked, variances, rivals = _picked(
             product(root / deviation, signals), data / deviation, volumes, cost
         )
         columns = np.hstack([smooth.columns, levels, smooth.span @ signals[:, picked]])
@@ -93,9 +95,10 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
     # A conductor's signal hardly grows with its contrast, so a high blob stands for a wider and
     # lower object.
     reaches = _WIDENING * widths[picked] * np.maximum(1, 1 + heights)
-    distances = np.linalg.norm(graph.positions[:, None] - centres[picked], axis=2)
-    slopes = np.exp(-((distances / reaches) ** 2) / 2) @ (np.abs(heights) / reaches)
-    slopes += np.abs(graph.differences @ rest / graph.distances).mean()
+    slopes = np.full(len(graph), np.abs(graph.differences @ rest / graph.distances).mean())
+    for places, height, reach in zip(rivals, heights, reaches, strict=True):
+        distances = KDTree(centres[places]).query(graph.positions)[0]
+        slopes += np.exp(-((distances / reach) ** 2) / 2) * abs(height) / reach
     # The same number of rounds makes the two evidences comparable.
     alone = fit_variances(smooth.data, smooth.columns, smooth.fit.signal, smooth.fit.noise, _ROUNDS)
     gain = fit.evidence - cost * len(picked) - alone.evidence
@@ -113,17 +116,21 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
 def _dictionary(graph: Graph) -> tuple[Matrix, Array, Array]:
     """Return blobs as the columns of a sparse matrix, with their centres and widths."""
     tree, columns, centres, widths = KDTree(graph.positions), [], [], []
+    # On a coarse mesh an object may lie between two unknowns. A blob on either would fit it worse
+    # than one further from the electrodes, whose signal is more blurred.
+    candidates = np.vstack([graph.positions, graph.positions[graph.pairs].mean(axis=1)])
     for width in np.multiply(_WIDTHS, graph.extent):
         # One centre in each box of half a blob's width.
-        boxes = np.floor(2 * graph.positions / width)
-        places = graph.positions[np.unique(boxes, axis=0, return_index=True)[1]]
+        boxes = np.floor(2 * candidates / width)
+        places = candidates[np.unique(boxes, axis=0, return_index=True)[1]]
         near = tree.sparse_distance_matrix(KDTree(places), _REACH * width, output_type="ndarray")
         values = np.exp(-((near["v"] / width) ** 2) / 2)
-        columns.append(
-            sparse.csc_array((values, (near["i"], near["j"])), (len(graph), len(places)))
-        )
-        centres.append(places)
-        widths.append(np.full(len(places), width))
+        shapes = sparse.csc_array((values, (near["i"], near["j"])), (len(graph), len(places)))
+        peaks = shapes.max(axis=0).toarray()
+        kept = peaks > 0
+        columns.append(shapes[:, kept] @ sparse.diags_array(1 / peaks[kept]))
+        centres.append(places[kept])
+        widths.append(np.full(kept.sum(), width))
     return sparse.hstack(columns, "csc"), np.vstack(centres), np.concatenate(widths)
 
 
@@ -143,13 +150,19 @@ def _whitened(model: Linearised, amplitude: float, levels: Array) -> tuple[Array
     return root.matrix, root.solve_transposed(mix.T @ (whitener @ model.data))
 
 
-def _picked(signals: Array, data: Array, volumes: Array, cost: float) -> tuple[list[int], Array]:
+def _picked(
+    signals: Array, data: Array, volumes: Array, cost: float
+) -> tuple[list[int], Array, list[Array]]:
     """Return the blobs that each gain more than `cost` in log evidence, and their variances.
+
+    For each it also returns those that would do nearly as well in its place, itself among them.
 
     Args:
         signals, data: Whitened, with a column for each blob.
     """
     powers, matches = np.einsum("rb,rb->b", signals, signals), data @ signals
+
+    rivals: dict[int, Array] = {}
 
     def best(others: dict[int, float]) -> tuple[int, float, float]:
         # Tipping and Faul's sparsity s and quality q of each blob, with the others as errors.
@@ -164,7 +177,9 @@ def _picked(signals: Array, data: Array, volumes: Array, cost: float) -> tuple[l
         gains = (q * heights - np.log1p(variances * s)) / 2
         sizes = np.log1p(np.abs(heights) * volumes / np.median(volumes))
         gains[list(others)] = -np.inf
-        blob = int(np.where(gains > cost, gains - _SMALLER_IS_LIKELIER * sizes, -np.inf).argmax())
+        scores = np.where(gains > cost, gains - _SMALLER_IS_LIKELIER * sizes, -np.inf)
+        blob = int(scores.argmax())
+        rivals[blob] = np.flatnonzero(scores >= scores[blob] - _AS_GOOD * abs(gains[blob]))
         return blob, float(variances[blob]), float(gains[blob])
 
     picked: dict[int, float] = {}
@@ -179,4 +194,4 @@ def _picked(signals: Array, data: Array, volumes: Array, cost: float) -> tuple[l
             blob, variance, gain = best(picked)
             if gain > cost:
                 picked[blob] = variance
-    return list(picked), np.array([*picked.values()])
+    return list(picked), np.array([*picked.values()]), [rivals[blob] for blob in picked]

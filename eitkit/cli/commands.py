@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import eitkit as ek
 from eitkit.cli import inspection
 from eitkit.cli import lungs as lung_report
@@ -15,7 +17,11 @@ from eitkit.synthetic import Disk, Ellipse, Noise, Phantom, Polygon
 
 def demo(out: str) -> int:
     """Simulate on a finer mesh, reconstruct without a reference, and draw both."""
-    mesh = ek.meshes.disk(radius=0.14, n_electrodes=32, size=0.007)
+    # An edge snaps to a row of nodes that runs along it, so the rows are turned off the x axis.
+    disk, turn = ek.meshes.disk(radius=0.14, n_electrodes=32, size=0.004), np.radians(22.5)
+    rotation = [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]]
+    electrodes = [*disk.electrodes[2:], *disk.electrodes[:2]]  # the first is at the top again
+    mesh = ek.meshes.Mesh(disk.points @ rotation, disk.cells, electrodes)
     model = ek.CEM(mesh, ek.protocols.adjacent(32, current=1e-3), basis="node")
     triangle = Polygon([(0.015, 0.02), (0.095, 0.015), (0.04, 0.095)])
     objects = [(triangle, 0.25), (Disk((-0.06, 0.035), 0.03), 4.0)]
@@ -23,7 +29,7 @@ def demo(out: str) -> int:
     image = ek.reconstruct(model, ek.simulate(model, phantom, noise=0.001))
 
     figure, axes = panels(1, 2, (4.8, 4.0))
-    fine = ek.meshes.refine(ek.meshes.finer(mesh))
+    fine = ek.meshes.refine(ek.meshes.refine(mesh))
     style: dict[str, Any] = {"background": 1.0, "limits": (0.2, 5)}
     ek.plot.image(fine, phantom.on(fine), title="truth", ax=axes[0], **style)
     image.plot(title="reconstruction", ax=axes[1], **style)

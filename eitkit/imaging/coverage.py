@@ -9,12 +9,12 @@ from eitkit.imaging.posing import Posed
 from eitkit.inverse import Pixels, Point
 
 _PIXELS = 200
-# The log conductivity is taken as a random field with the deviation 1 and this correlation length.
-# It is judged by its means over this width. Both are shares of the body's extent.
+# The log conductivity is taken as a random field with this correlation length, and with the image's
+# own deviation, up to 1. It is judged by its means over this width. Both are shares of the body's
+# extent.
 _CORRELATION, _WIDTH = 0.25, 0.15
-# A place is unseen if the readings leave this share of that mean's variance. A ring of 8 electrodes
-# with 3 % noise leaves less in all of a disk. In 3D, what a ring cannot tell between above and
-# below is up to a half by itself.
+# A place is unseen if the readings leave this share of that mean's variance. In 3D, what a ring cannot
+# tell between above and below is up to a half by itself.
 _UNSEEN = {2: 0.25, 3: 0.55}
 
 
@@ -33,7 +33,8 @@ def _variance_left(point: Point, graph: Graph) -> Array:
     signals = problem.weigh(point.evaluation.jacobian(chain))
     places = pixels.graph.positions / graph.extent
     distances = cdist(places, places)
-    prior = np.exp(-distances / _CORRELATION)
+    variance = min(np.cov(point.unknowns, aweights=graph.masses), 1)
+    prior = variance * np.exp(-distances / _CORRELATION)
     posterior = np.linalg.solve(np.eye(len(prior)) + prior @ (signals.T @ signals), prior)
     means = np.exp(-((distances / _WIDTH) ** 2) / 2) * pixels.graph.masses
     before, after = (np.einsum("ij,ij->i", means @ each, means) for each in (prior, posterior))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from eitkit.calibration.faint import BLANK
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.imaging.coverage import unseen
@@ -24,7 +25,7 @@ _FLAT = 0.02  # the range of an image's log conductivity and phase, below which 
 _NOT_FLAT = 1.5  # a flat image's residual over the errors, above which the readings show something
 _FLAT_MISFIT = 0.12  # or its misfit, as above: errors that large may hide any object
 # Shares of the body: that of objects which depend little on the rest, and too much to be unseen.
-_SMALL_OBJECTS, _MUCH_UNSEEN = 0.05, 0.2
+_SMALL_OBJECTS, _MUCH_UNSEEN = 0.05, 0.3
 _ON_BOUND = 0.01  # of log conductivity; a barrier keeps the unknowns this little inside a bound
 _MUCH_ON_BOUNDS = 0.01  # of the body
 
@@ -116,15 +117,17 @@ def _coverage(posed: Posed, result: Result, options: Options) -> Iterator[Findin
         return
     masses = posed.graph.masses / posed.graph.masses.sum()
     change = np.abs(result.unknowns - errors.unknowns.surroundings(result.unknowns, 0.0))
-    if masses @ (change > change.max() / 4) < _SMALL_OBJECTS or change.max() < _FLAT:
+    is_blank = errors.degrees_of_freedom <= BLANK or not np.ptp(change)
+    if masses @ (change > change.max() / 4) < _SMALL_OBJECTS or is_blank:
         return
     masses = posed.mesh.masses(errors.model.basis)
     if (share := masses @ unseen(posed, result.unknowns) / masses.sum()) > _MUCH_UNSEEN:
         yield Finding(
             "coverage",
-            f"The readings see too little of {share:.0%} of the body, which is hatched. The image "
-            "there is a guess, and may distort the rest. Put electrodes round that part, or state "
-            "what is there with `background`.",
+            f"The readings see too little of {share:.0%} of the body, for the image's contrast. That "
+            "part is hatched. The image "
+            "there is a guess, and may distort the rest. Put electrodes round that part, lower the "
+            "noise, or state what is there with `background`.",
         )
 
 

@@ -9,24 +9,24 @@ from scipy import sparse
 from eit_meshes import Graph, Mesh
 from eitkit.calibration import Calibration
 from eitkit.calibration.blobs import BlobFit
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.medians import weighted_quantile
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
 from eitkit.imaging.error_model import ErrorModel, is_sparse
 from eitkit.imaging.options import Options, matching_options
-from eitkit.inverse import Prior, Problem, Spectrum, priors
+from eitkit.imaging.quantity import quantity_for
+from eitkit.inverse import Point, Prior, Problem, Spectrum, priors
 from eitkit.inverse.alpha import evidence
-from eitkit.inverse.alpha.rules import balance
+from eitkit.inverse.alpha.rules import balance, prominence
 from eitkit.inverse.components import Admittivity
-from eitkit.inverse.maps import Linear, Log, Map, Resistivity
+from eitkit.inverse.maps import Linear, Map
 from eitkit.inverse.priors.penalties import Absolute, Square, of_norm
 from eitkit.linalg.threads import serial_blas
 
 # In 3D, total variation costs more where the sensitivity exceeds that of this share of the body.
 _ORDINARY_SHARE = 0.75
-# A conductivity or resistivity that is itself the unknown stays above this share of the background.
-_LEAST_RATIO = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,8 @@ class Posed:
     """A problem that is ready for a solver.
 
     Attributes:
-        problem: Its unknowns are relative to the background, and its residual is whitened.
+        problem: Its unknowns are 0 at the background, and its `map` turns them into S/m. Its
+            residual is whitened.
         start: The unknowns of the option `start`, or else of the error model's smooth image.
         graph: Where the unknowns sit.
         mesh: The model's mesh before any electrode was moved.
@@ -84,17 +85,21 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
         raise ValueError(
             'prior="sparse" needs its own error model. Give it to estimate_errors too.'
         )
-    unknowns, quantity = errors.unknowns, _Quantity(options.quantity, errors.background)
+    unknowns, quantity = errors.unknowns, quantity_for(errors, options)
     smooth = quantity.unknowns(np.exp(errors.smooth_image))
     lower, upper = unknowns.tightest(options.bounds or (0.0, np.inf))
     known_rim = False
     if not isinstance(prior, Prior):
-        # With a reference the surroundings are known, so a jump from them to the rim counts too.
+        # A reference or blobs tell the surroundings, so a jump from them to the rim counts too.
         # A depth that is fitted to these readings leaves the level at the rim uncertain.
-        known_rim = unknowns.kept is not None or (
-            errors.referenced
-            and not options.matrix_free
-            and not ("depth" in options.fit and errors.model.ring is not None)
+        known_rim = (
+            unknowns.kept is not None
+            or blobs is not None
+            or (
+                errors.referenced
+                and not options.matrix_free
+                and not ("depth" in options.fit and errors.model.ring is not None)
+            )
         )
         outside = unknowns.surroundings(smooth, 0.0) if known_rim else None
         prior = _default_prior(errors, options.default_prior_norm, outside, blobs)
@@ -119,8 +124,10 @@ def _posed(errors: ErrorModel, prior: Prior | str | None, options: Options) -> P
         bounds=bounds,
     )
     alpha = options.alpha
-    if alpha is None:  # MLSQR regularises by stopping early, so it needs none
-        alpha = 0.0 if options.matrix_free else _alpha(problem, smooth, errors.degrees_of_freedom)
+    if alpha is None and options.matrix_free:  # MLSQR regularises by stopping early
+        alpha = 0.0
+    elif alpha is None:
+        alpha = _alpha(problem, unknowns, smooth, errors.degrees_of_freedom)
     problem = problem.replace(alpha=alpha)
     return Posed(problem, start, unknowns.graph, unknowns.mesh, errors.calibration, errors)
 
@@ -160,7 +167,8 @@ def _with_permittivity(errors: ErrorModel, real: _Conductivity, options: Options
         images = np.array([real.smooth, smooth])
         held = images * (np.arange(2) != half)[:, None]
         varied = to_admittivity(1) @ Linear(sparse.eye_array(2 * n, n, k=-half * n), held.ravel())
-        return _alpha(problem.replace(prior=prior, map=varied), images[half], degrees_of_freedom)
+        own = problem.replace(prior=prior, map=varied)
+        return _alpha(own, unknowns, images[half], degrees_of_freedom)
 
     alpha, second = options.alpha, options.permittivity_alpha
     if alpha is None:
@@ -204,38 +212,6 @@ def _default_prior(
     return priors.reweighted(prior, scales) if np.any(scales != 1) else prior
 
 
-@dataclass(frozen=True)
-class _Quantity:
-    """The unknowns x for a ratio r = σ / background: log r, r − 1 or 1/r − 1."""
-
-    name: str
-    background: float
-
-    def unknowns(self, ratios: Array) -> Array:
-        if self.name == "log":
-            return np.log(ratios)
-        return (ratios if self.name == "conductivity" else 1 / ratios) - 1
-
-    def map(self, size: int) -> Map:
-        """Return the map from x to σ."""
-        if self.name == "log":
-            return Log(self.background)
-        identity = sparse.eye_array(size)
-        if self.name == "conductivity":
-            return Linear(self.background * identity, self.background)
-        return Resistivity() @ Linear(identity / self.background, 1 / self.background)
-
-    def bounds(self, least: Array, most: Array) -> tuple[Array, Array]:
-        """Return the bounds on x for those on r, which may be 0 and infinite."""
-        with np.errstate(divide="ignore"):
-            lower, upper = self.unknowns(least), self.unknowns(most)
-        if self.name == "log":
-            return lower, upper
-        if self.name == "resistivity":
-            lower, upper = upper, lower
-        return np.maximum(lower, _LEAST_RATIO - 1), upper
-
-
 def _with_norm(prior: Prior, norm: int | None) -> Prior:
     """Return the prior with this norm on its rows; a smoothed L1 norm stays smoothed."""
     if norm is None or isinstance(prior.penalty, type(of_norm(norm))):
@@ -243,8 +219,11 @@ def _with_norm(prior: Prior, norm: int | None) -> Prior:
     return prior.replace(penalty=of_norm(norm))
 
 
-def _alpha(problem: Problem, smooth: Array, degrees_of_freedom: float) -> float:
-    """Return the most likely alpha, or for an L1 prior the one that balances the smooth image."""
-    if isinstance(problem.prior.penalty, Absolute):
-        return balance(problem.prior, smooth, degrees_of_freedom)
-    return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))
+def _alpha(problem: Problem, unknowns: Unknowns, smooth: Array, degrees_of_freedom: float) -> float:
+    """Return the most likely alpha, or for an L1 prior the one that suits the smooth image."""
+    if not isinstance(problem.prior.penalty, Absolute):
+        return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))
+    flat = np.full(len(smooth), unknowns.surroundings(smooth, 0.0))
+    signal = np.linalg.norm(Point(problem, flat).residual) / np.sqrt(problem.n_valid)
+    factor = prominence(smooth - flat, unknowns.graph, float(signal))
+    return factor * balance(problem.prior, smooth, degrees_of_freedom)

@@ -21,25 +21,19 @@ MODEL_TOLERANCE = 1e-3
 
 # The share by which an electrode's readings may miss all bodies; nonlinearity gives half of that.
 _BODY_LIMIT = 0.025
-# The same two for protocols with so few readings that such a close fit explains anything.
-_LOOSE_TOLERANCE, _LOOSE_LIMIT = 0.03, 0.14
-_PLENTY = 3  # readings for each independent one; from here on the loose fit adds nothing
 
 # The share by which they may miss reciprocity, without and with a reference, which cancels the
 # fixed differences between an instrument's channels.
 _RECIPROCITY_LIMITS = {False: 0.012, True: 0.006}
 
 # An electrode is bad if its errors' variance exceeds the limit's by this many times the others'.
-# Where all readings err by the share below, the channels differ more, and it takes twice as many.
-_BAD_RATIO, _POOR = 16.0, 0.14
+_BAD_RATIO = 16.0
 _SUSPECT_RATIO = 1.6  # it is suspect at this many; with a fifth equally bad, each has about 2
 _CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
 _LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise
-_LARGEST_SHARE = 0.7  # an electrode that has more of all readings cannot be tested
 # Outliers must not get an electrode blamed. So it is judged without its two worst readings, and one
-# more for every _FEW_OUTLIERS that it has. With one left out for every _MANY_OUTLIERS, its variance
-# must still be _STILL_BAD times the others'.
-_FEW_OUTLIERS, _MANY_OUTLIERS, _STILL_BAD = 12, 4, 4.0
+# more for every so many that it has.
+_FEW_OUTLIERS = 12
 _EXACTLY_SCORED = 3  # electrodes with the largest residuals, at each step
 _SAME_SIZE = 0.05  # the share by which the scale of a reading's error may be off
 
@@ -60,18 +54,12 @@ class Criterion(NamedTuple):
 
 def criteria(expectation: Expectation) -> list[Criterion]:
     """Return the criteria that suit the protocol, the most sensitive first."""
-    body, reciprocal = expectation.body_columns(), expectation.reciprocal_columns()
-    found = [Criterion(body / MODEL_TOLERANCE, _BODY_LIMIT, "any body's")]
-    if reciprocal is not None:
-        limit = _RECIPROCITY_LIMITS[expectation.referenced]
-        found.insert(0, Criterion(reciprocal / MODEL_TOLERANCE, limit, "reciprocity"))
-    if expectation.body is None:
-        return found[:1]
-    if (
-        expectation.contact_free.sum()
-        < _PLENTY * (body if reciprocal is None else reciprocal).shape[1]
-    ):
-        found.append(Criterion(body / _LOOSE_TOLERANCE, _LOOSE_LIMIT, "any body's"))
+    found, limit = [], _RECIPROCITY_LIMITS[expectation.referenced]
+    if (reciprocal := expectation.reciprocal_columns()) is not None:
+        found.append(Criterion(reciprocal / MODEL_TOLERANCE, limit, "reciprocity"))
+    if expectation.body is not None:
+        columns = expectation.body_columns() / MODEL_TOLERANCE
+        found.append(Criterion(columns, _BODY_LIMIT, "any body's"))
     return found
 
 
@@ -135,20 +123,13 @@ class _Test:
         all_out = [*left_out, electrode]
         (ridge, deviations), (rest, _) = (self._fit(out, all_out) for out in (left_out, all_out))
         count = int(np.sum(ridge.kept & ~rest.kept))
-
-        def variances(outliers: int) -> tuple[float, float, float]:
-            """Return that of its errors, that of the others', and the degrees of the latter."""
-            with_it, without = (fit.trimmed(deviations, outliers) for fit in (ridge, rest))
-            noise = without.cost / max(without.degrees, 1)
-            return (with_it.cost - without.cost) / max(count, 1), noise, without.degrees
-
-        variance, noise, degrees = variances(2 + count // _FEW_OUTLIERS)
+        outliers = 2 + count // _FEW_OUTLIERS
+        with_it, without = (fit.trimmed(deviations, outliers) for fit in (ridge, rest))
+        variance, degrees = (with_it.cost - without.cost) / max(count, 1), without.degrees
+        noise = without.cost / max(degrees, 1)
         if not count or degrees < max(_LEAST_DEGREES, _LEAST_SHARE * self.degrees):
             return ""
         if variance <= max(self._allowed(noise), fdtri(count, degrees, 1 - _CHANCE) * noise):
-            return ""
-        remaining, calmer, _ = variances(2 + count // _MANY_OUTLIERS)
-        if remaining <= _STILL_BAD * calmer:
             return ""
         return (
             f"is noisy or has poor contact: its readings miss {self.what} by "
@@ -157,14 +138,14 @@ class _Test:
 
     def _allowed(self, noise: float) -> float:
         """Return the largest variance of a sound electrode's errors, given that of the others."""
-        return self.limit**2 + _BAD_RATIO * noise * (1 + min(noise / _POOR**2, 2))
+        return self.limit**2 + _BAD_RATIO * noise
 
     def _worst(self, ridge: Ridge, residual: Array, cost: float) -> tuple[int | None, float]:
         """Return the electrode that stands out most, if any does, and its errors' variance."""
         own = self.expectation.through & ridge.kept
         counts, total = own.sum(axis=1), ridge.kept.sum()
         testable = (
-            (counts > 0) & (counts < _LARGEST_SHARE * total) & (counts * self.limit**2 < cost)
+            (counts > 0) & (counts < total) & (counts * self.limit**2 < cost)
         )
         rough = np.where(testable, own @ ridge.scores(residual) / np.maximum(counts, 1), -1)
         candidates = [int(k) for k in np.argsort(-rough)[:_EXACTLY_SCORED] if testable[k]]

@@ -29,12 +29,15 @@ def stuck_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]:
     """
     ratios = np.abs(expectation.compare(frame, np.isnan(frame)).ratios)
     usable, tiny = expectation.contact_free & ~np.isnan(ratios), ratios < _NEXT_TO_ZERO
+    signed = frame * expectation.readings > 0
+    by_contact = expectation.protocol.drive == "voltage"  # an open one draws a small current
     through, sensing = expectation.through, expectation.protocol.senses.T != 0
 
     def evidence(rows: Array) -> str:
         if rows.sum() < _FEWEST_READINGS:
             return ""
-        if tiny[rows].mean() >= _MOST:
+        # Small readings that keep their signs were measured, as between electrodes in metal.
+        if tiny[rows].mean() >= _MOST and (by_contact or signed[rows].mean() < 1):
             return "is dead: its readings are next to zero"
         stuck = _span(frame[rows]) < _STUCK and _span(expectation.readings[rows]) > _VARIED
         stuck = stuck and rows.sum() >= 2 * _FEWEST_READINGS

@@ -64,6 +64,7 @@ def find_defects(
     drive_voltages: Array | None = None,
     *,
     outliers: bool = True,
+    quick: bool = False,
 ) -> Defects:
     """Return what is wrong with a real frame, both beside the background and beside its own body.
 
@@ -72,6 +73,7 @@ def find_defects(
         drive_voltages: (n_patterns,) if they are known.
         outliers: Whether to look for them. Against a homogeneous body, an error that a reference
             shares with all frames looks like one, and it would cancel.
+        quick: Fit no body if the readings that are not suspect stay near their expectation.
     """
     suspected, shares = _tested(expectation, frame, unsigned, drive_voltages, outliers)
     needed = max(shares.values(), default=_FOR_NOISE)
@@ -80,6 +82,9 @@ def find_defects(
     rest = np.where(suspected.left_out, np.nan, frame)
     usable = expectation.contact_free & ~np.isnan(rest - expectation.readings)
     if not rest[usable].any():  # nothing is left to fit a body to
+        return suspected
+    missed = np.abs(rest - expectation.level(rest) * expectation.readings)
+    if quick and missed[usable].sum() < NO_BODY * np.abs(rest[usable]).sum():
         return suspected
     whole, without = expectation.body_of(frame), expectation.body_of(rest)
 

@@ -16,8 +16,9 @@ from eitkit.instrument.homogeneous import electrode_width, first_guess, without_
 from eitkit.inverse.model import rank_of
 from eitkit.screening.body import Body, box_labels, fitted_body
 
-# A reading's size is at least this share of the median one, since small readings are mostly noise.
-_LEAST_SIZE = 0.5
+SMALL = 0.5
+"""Readings below this share of the median one are mostly noise, so no size is taken as less."""
+
 _SIZEABLE = 0.2  # of the median reading; the ratio of a smaller one to its expectation is erratic
 _NEIGHBOURS = 6  # so many of the nearest electrodes are around one
 _MOSTLY_RECIPROCAL = 0.6  # independent readings, as a share of all
@@ -98,7 +99,7 @@ class Expectation:
         offsets = self.level(frame) * (self.readings - self.homogeneous)
         data = np.where(self.contact_free, frame - offsets, np.nan)
         model, data = _from_their_mean(with_real_contacts(self.model), data)
-        sizes = np.hypot(np.nan_to_num(data), _LEAST_SIZE * _typical(data[~np.isnan(data)]))
+        sizes = np.hypot(np.nan_to_num(data), SMALL * _typical(data[~np.isnan(data)]))
         return fitted_body(model, data, sizes)
 
     def about(self, body: Body, frame: Array) -> "Expectation":
@@ -134,7 +135,7 @@ class Expectation:
     @cached_property
     def sizes(self) -> Array:
         """(n_readings,) what errors are measured against, before a frame is known."""
-        return np.hypot(np.nan_to_num(self.readings), _LEAST_SIZE * self.typical)
+        return np.hypot(np.nan_to_num(self.readings), SMALL * self.typical)
 
     def level(self, frame: Array) -> float:
         """Return the factor between a frame and the expectation.
@@ -154,7 +155,7 @@ class Expectation:
         scaled = frame / self.level(np.where(left_out, np.nan, frame))
         # Errors grow with the reading itself, which an object may have made much larger.
         mean_square = np.nan_to_num((scaled**2 + self.readings**2) / 2)
-        sizes = np.sqrt(mean_square + (_LEAST_SIZE * self.typical) ** 2)
+        sizes = np.sqrt(mean_square + (SMALL * self.typical) ** 2)
         ratios = scaled / np.where(self.sizeable, self.readings, np.nan)
         return Comparison(ratios, sizes, (scaled - self.readings) / sizes)
 

@@ -51,7 +51,7 @@ class FrameTest:
                 continue
             voltages = None if drive_voltages is None else drive_voltages[k]
             with serial_blas():
-                defects = find_defects(self.expectation, frames[k], unsigned, voltages)
+                defects = find_defects(self.expectation, frames[k], unsigned, voltages, quick=quick)
             if not defects.left_out.any():
                 if quick:
                     pending[k + 1 :] &= self._unlike(frames, drive_voltages, k, pending)[k + 1 :]

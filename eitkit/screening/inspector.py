@@ -15,7 +15,7 @@ from eitkit.instrument.homogeneous import common_phase, in_phase
 from eitkit.linalg.threads import serial_blas
 from eitkit.screening.conventions import OVERRULE, restored_signs
 from eitkit.screening.defects import Defects, find_defects
-from eitkit.screening.expectation import Expectation
+from eitkit.screening.expectation import SMALL, Expectation
 from eitkit.screening.floating import FloatingOffsets
 from eitkit.screening.frames import FrameTest
 from eitkit.screening.readings import reciprocity_errors
@@ -24,9 +24,9 @@ from eitkit.screening.wording import findings_of
 _LEAST_KEPT = 0.15  # of the readings; a fifth of the electrodes takes up to 0.7 of them
 _SAMPLED_FRAMES = 7  # of a recording, to find what a sound frame of it is like
 _ZERO_SUM = 0.03  # single-ended readings from their mean add up to this share of their sizes
-# If the readings that miss their reciprocals are below _SMALL times the median reading, then
-# readings below _UNRELIABLE times their typical error are mostly noise.
-_SMALL, _UNRELIABLE = 0.6, 3
+# If the readings that miss their reciprocals are small, then readings below this many times their
+# typical error are mostly noise.
+_UNRELIABLE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,7 @@ class Inspector:
         if not (count := np.count_nonzero(errors)):
             return self
         sizes = np.abs(frame)
-        small = np.median(sizes[errors > 0]) < _SMALL * np.nanmedian(sizes)
+        small = np.median(sizes[errors > 0]) < SMALL * np.nanmedian(sizes)
         advice = (
             "The smallest readings are mostly noise, so the image's middle is unsure. Raise the "
             "current, or average more frames."

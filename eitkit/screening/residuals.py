@@ -11,7 +11,7 @@ from scipy.special import fdtri
 
 from eitkit.common.arrays import Array
 from eitkit.screening.expectation import Expectation
-from eitkit.screening.ridge import Ridge
+from eitkit.screening.ridge import AS_LIKELY, Ridge
 
 # The limits below lie between what sound electrodes and bad ones gave, on simulations with objects
 # of contrast 1,000 at the wall and on real tanks and chests. `benchmarks/findings.py` counts both.
@@ -144,15 +144,21 @@ class _Test:
         """Return the electrode that stands out most, if any does, and its errors' variance."""
         own = self.expectation.through & ridge.kept
         counts, total = own.sum(axis=1), ridge.kept.sum()
-        testable = (
-            (counts > 0) & (counts < total) & (counts * self.limit**2 < cost)
-        )
+        testable = (counts > 0) & (counts < total) & (counts * self.limit**2 < cost)
         rough = np.where(testable, own @ ridge.scores(residual) / np.maximum(counts, 1), -1)
         candidates = [int(k) for k in np.argsort(-rough)[:_EXACTLY_SCORED] if testable[k]]
         if not candidates:
             return None, 0.0
         gains = {k: ridge.gain_without(residual, own[k]) for k in candidates}
         worst = max(gains, key=lambda k: gains[k] / np.sqrt(counts[k]))
+        # With a skip protocol, one factor on an electrode's readings is gone without a partner's
+        # too. But only its own factor explains them.
+        scaled = own * np.nan_to_num(self.frame) / self._sizes
+        lengths = np.einsum("er,er->e", scaled, ridge.residual(scaled))
+        by_factor = testable * (scaled @ residual) ** 2 / np.maximum(lengths, 1e-300)
+        if by_factor.max() > AS_LIKELY * gains[worst]:
+            worst = int(by_factor.argmax())
+            gains[worst] = ridge.gain_without(residual, own[worst])
         variance, rest = (
             gains[worst] / counts[worst],
             (cost - gains[worst]) / (total - counts[worst]),

@@ -8,9 +8,10 @@ from eitkit.common.arrays import Array
 from eitkit.inverse.alpha.variances import MEDIAN_OF_CHI_SQUARE
 from eitkit.linalg import dense
 
+AS_LIKELY = 0.8
+"""A fault explains readings as well as another does, if it gains this share as much."""
+
 _OUTLIER_SCORE = 6.0  # standard deviations; real errors have heavier tails than Gaussian ones
-# A reading shares an outlier's blame if its score was this close, and goes with the outlier's.
-_AS_LIKELY = 0.8
 _ROUND_OFF = 1e-12  # keeps the normal matrix positive beside huge columns
 
 
@@ -97,7 +98,8 @@ class Ridge:
             residual, freedom = residual - update * residual[worst] / root, freedom - update**2
             updates, live[worst] = np.vstack([updates, update]), False
             before, scores = scores, live * residual**2 / np.maximum(freedom, 1e-6)
-            alike = (before >= _AS_LIKELY * before[worst]) & (scores < (1 - _AS_LIKELY) * before)
+            # A reading shares the blame if its score was as high, and goes with the outlier's.
+            alike = (before >= AS_LIKELY * before[worst]) & (scores < (1 - AS_LIKELY) * before)
             outliers.append(np.flatnonzero(alike))
         return Trimmed(max(cost, 0.0), float(freedom[live].sum()), outliers)
 

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from eitkit.common.arrays import Array
-from eitkit.screening.expectation import Expectation
+from eitkit.screening.expectation import SMALL, Expectation
 
 _NEXT_TO_ZERO = 0.1  # of the expected reading
 _FEWEST_READINGS = 4
@@ -13,8 +13,8 @@ _MOST = 0.85  # the share of an electrode's readings that must be so
 # An electrode is stuck if its readings agree to the factor _STUCK, where they should span _VARIED.
 _STUCK, _VARIED = 1.05, 1.3
 
-# No body changes the sign of many readings above this share of the median one.
-_LARGE, _MANY_WRONG, _FEW_WRONG = 0.5, 0.28, 0.03
+# No body changes the sign of many readings that are not small.
+_MANY_WRONG, _FEW_WRONG = 0.28, 0.03
 
 _MOST_SWAPS = 3
 _SWAP_CANDIDATES, _MOST_TRIED = 6, 32  # the electrodes whose readings fit worst
@@ -65,9 +65,7 @@ def erratic_electrodes(expectation: Expectation, frame: Array) -> dict[int, str]
 
     This needs no fit, so it still works where too few sound readings are left for one.
     """
-    usable = expectation.contact_free & (
-        np.abs(expectation.readings) > _LARGE * expectation.typical
-    )
+    usable = expectation.contact_free & (np.abs(expectation.readings) > SMALL * expectation.typical)
     usable &= ~np.isnan(frame)
     wrong, found = usable & (frame * expectation.readings < 0), dict[int, str]()
     while len(found) <= len(expectation.through) // 5:

@@ -26,10 +26,10 @@ def compared(samples):
         yield [name, *100 * np.reshape(errors, (-1, 5)).mean(axis=0)[::2]]
 
 
-def against_the_best(dim, seeds, **options):
+def against_the_best(dim, seeds, noises=defaults.NOISES, **options):
     """The mean and the worst ratio of the default alpha's error to the best one's, by noise."""
     trials = [defaults.trial(seed, dim, **options) for seed in seeds]
-    ratios = np.reshape([t.default / t.best for t in trials], (-1, len(defaults.NOISES)))
+    ratios = np.reshape([t.default / t.best for t in trials], (-1, len(noises)))
     return [f"{column.mean():.2f} ({column.max():.2f})" for column in ratios.T]
 
 
@@ -43,3 +43,6 @@ if __name__ == "__main__":
         ["3D, the default prior", *against_the_best(3, SEEDS[:10])],
     ]
     report("The default alpha against the best", ["Noise", *noises], rows)
+    header = ["Noise", *(f"{100 * noise:.2g} %" for noise in defaults.FAINT_NOISES)]
+    faint = against_the_best(2, range(30), defaults.FAINT_NOISES, faint=True)
+    report("The same on large, faint objects", header, [["2D, total variation", *faint]])

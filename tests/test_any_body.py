@@ -141,3 +141,17 @@ def test_no_shape_is_fitted_to_a_reference_with_fixed_gains(model, readings, ref
     gains = np.exp(2 * np.random.default_rng(0).normal(size=model.n_readings))
     with pytest.raises(ValueError, match="reference readings do not fit"):
         ek.reconstruct(model, gains * readings, reference=gains * reference, fit=["outline"])
+
+
+def test_small_readings_between_electrodes_in_metal_are_not_those_of_a_dead_one(gmsh):
+    image = imaged(Case("square", 24, "adjacent", "at the wall", 100, QUIET, True))
+    assert "electrode" not in kinds(image)
+
+
+def test_a_faint_image_that_is_mostly_a_guess_says_so():
+    model = ek.CEM(ek.meshes.disk(1, 8, size=0.14), ek.protocols.adjacent(8), 0.01, basis="node")
+    faint, clear = (Phantom(1.0, [(Disk((0.3, 0.2), 0.45), value)]) for value in (0.97, 0.5))
+    found = [
+        kinds(ek.reconstruct(model, ek.simulate(model, b, noise=2e-3))) for b in (faint, clear)
+    ]
+    assert found == [["coverage"], []]

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import eitkit as ek
 from checks import near
 from eitkit.cases import defaults, norms
+from eitkit.imaging.quantity import Quantity
 from eitkit.inverse.maps import Interpolation
 from eitkit.metrics import relative_error
 from eitkit.synthetic import Disk, Noise, Phantom
@@ -178,6 +179,32 @@ def test_default_alpha_is_near_the_best():
     trials = [defaults.trial(seed) for seed in range(20)]
     assert sum(trial.default <= 1.2 * trial.best for trial in trials) >= 18
     assert all(trial.default < trial.flat for trial in trials)
+
+
+@pytest.mark.parametrize("seed", [4, 10, 16])
+def test_alpha_is_near_the_best_for_two_large_faint_disks(seed, monkeypatch):
+    monkeypatch.setattr(defaults, "FACTORS", np.array([0.5, 2, 4, 8]))
+    trial = defaults.trial(seed, faint=True)
+    assert trial.noise == 0.01
+    assert trial.default < 1.2 * trial.best
+
+
+@pytest.mark.parametrize("seed", [1, 6, 11])
+def test_a_conductor_in_3d_does_not_overshoot_and_no_object_sinks_to_the_floor(seed):
+    model, truth, _, readings = defaults.sample(seed, 3)
+    mesh, image = model.mesh, ek.reconstruct(model, readings)
+    flat = np.full(mesh.n_cells, np.average(truth.on(mesh), weights=mesh.volumes))
+    errors = [ek.metrics.relative_error(mesh, x, truth) for x in (image.conductivity, flat)]
+    assert errors[0] < errors[1]
+    assert image.conductivity.max() < 2.5 * truth.on(mesh).max()
+
+
+def test_the_root_quantity_inverts_its_map_and_has_its_derivative():
+    quantity, ratios = Quantity("root", 3.0), np.array([0.1, 0.9, 1.0, 1.2, 30.0])
+    unknowns, to_conductivity = quantity.unknowns(ratios), quantity.map(5)
+    np.testing.assert_allclose(to_conductivity(unknowns), 3 * ratios)
+    slopes = (to_conductivity(unknowns + 1e-6) - to_conductivity(unknowns - 1e-6)) / 2e-6
+    np.testing.assert_allclose(to_conductivity.derivative(unknowns).diagonal(), slopes, 1e-6)
 
 
 def test_the_background_beside_a_large_object(model):

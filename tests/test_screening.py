@@ -294,3 +294,11 @@ def test_random_sizes_with_the_right_signs_are_refused():
     assert ek.calibration.conventions(model, readings)[0].misfit < 0.4  # as a body's may be
     with pytest.raises(ValueError, match="in any common order or sign"):
         restored_signs(model, readings)
+
+
+@pytest.mark.parametrize("electrode", range(0, 16, 3))
+def test_halved_readings_are_not_blamed_on_a_partner_in_the_skip_protocol(electrode):
+    model = models("skip")[0]
+    own = (model.protocol.abmn == electrode).any(axis=1)
+    (finding,) = screen(model, np.where(own, 0.5, 1) * measured("skip", BODY)).findings
+    assert finding.electrodes == (electrode,)

@@ -12,16 +12,14 @@ from eitkit.calibration.error_fit import UNEXPLAINED, ErrorFit, fit_errors
 from eitkit.common.findings import Finding
 from eitkit.instrument import Nuisance
 
-BLANK = 2.0
-"""An image with no more degrees of freedom is blank. Its level is one of them."""
-
+_BLANK = 2.0  # degrees of freedom, of which the image's level is one
 _AS_LIKELY = 10.0  # in log evidence; the errors of a mesh alone are 40 or more less like an image
 _ABOVE_THE_NOISE = 2.0
 
 
 def is_blank(fit: ErrorFit) -> bool:
     """Return whether the readings determine next to nothing of a fit's smooth image."""
-    return fit.linearised is not None and len(fit.image) > 1 and fit.degrees_of_freedom <= BLANK
+    return fit.linearised is not None and len(fit.image) > 1 and fit.degrees_of_freedom <= _BLANK
 
 
 def looked_at_again(
@@ -34,9 +32,9 @@ def looked_at_again(
     """
     assert fit.linearised is not None
     sound = fit_errors(fit.observation.replace(nuisances=kept))
-    if sound.degrees_of_freedom > BLANK and sound.evidence > fit.evidence:
+    if sound.degrees_of_freedom > _BLANK and sound.evidence > fit.evidence:
         return sound, ()
-    if sound.degrees_of_freedom > BLANK and sound.evidence > fit.evidence - _AS_LIKELY:
+    if sound.degrees_of_freedom > _BLANK and sound.evidence > fit.evidence - _AS_LIKELY:
         message = (
             "The readings may hold more than the image does. What they show was put down to gains "
             "and contacts, but a faint object explains it nearly as well. If those are sound, "

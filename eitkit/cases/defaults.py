@@ -11,10 +11,11 @@ from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.imaging import Options, estimate_errors, pose_problem, screen, solve
 from eitkit.metrics import relative_error
-from eitkit.synthetic import Phantom, random_phantom, simulate
+from eitkit.synthetic import Disk, Phantom, random_phantom, simulate
 
 FACTORS = 2.0 ** np.arange(-6, 5)
 NOISES = np.geomspace(1e-4, 0.03, 5)
+FAINT_NOISES = (0.001, 0.01, 0.03)
 
 
 class Trial(NamedTuple):
@@ -41,9 +42,22 @@ def sample(seed: int, dim: int = 2) -> tuple[CEM, Phantom, float, Array]:
     return model, truth, noise, simulate(model, truth, noise=noise, seed=seed)
 
 
-def trial(seed: int, dim: int = 2, **options: Any) -> Trial:
-    """Reconstruct a `sample` with the default alpha, and with each of its multiples `FACTORS`."""
-    model, truth, noise, readings = sample(seed, dim)
+def faint_sample(seed: int) -> tuple[CEM, Phantom, float, Array]:
+    """Return what `sample` does in 2D, for one or two large disks with a contrast of 1.3 to 2.5."""
+    model, rng = CEM(disk(size=0.08), adjacent(16), 0.01, basis="node"), np.random.default_rng(seed)
+    angle = rng.uniform(0, 2 * np.pi)
+    place = 0.45 * np.array([np.cos(angle), np.sin(angle)])
+    objects = [(Disk(place, 0.3), 2.0), (Disk(-place, 0.3), 0.4)]
+    if seed % 2:
+        contrast = rng.uniform(1.3, 2) ** rng.choice([-1, 1])
+        objects = [(Disk(rng.random() * place, rng.uniform(0.3, 0.5)), contrast)]
+    truth, noise = Phantom(1.0, objects), FAINT_NOISES[seed % len(FAINT_NOISES)]
+    return model, truth, noise, simulate(model, truth, noise=noise, seed=seed)
+
+
+def trial(seed: int, dim: int = 2, *, faint: bool = False, **options: Any) -> Trial:
+    """Reconstruct a `sample` or `faint_sample` with the default alpha times each of `FACTORS`."""
+    model, truth, noise, readings = faint_sample(seed) if faint else sample(seed, dim)
     mesh = model.mesh
     chosen = Options.from_keywords(progress=False, **options).for_model(model)
     error_model = estimate_errors(screen(model, readings, None, chosen), chosen)

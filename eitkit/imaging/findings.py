@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eitkit.calibration.faint import BLANK
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.imaging.coverage import unseen
@@ -22,6 +21,7 @@ _LARGEST_MISFIT = 0.4
 _LARGEST_SCORE = 10.0  # of one whitened residual; with an L1 norm, outliers are meant to stay
 
 _FLAT = 0.02  # the range of an image's log conductivity and phase, below which it shows nothing
+_NOTHING = 0.004  # a mesh's own error gives an empty tank's image half as much contrast
 _NOT_FLAT = 1.5  # a flat image's residual over the errors, above which the readings show something
 _FLAT_MISFIT = 0.12  # or its misfit, as above: errors that large may hide any object
 # Shares of the body: that of objects which depend little on the rest, and too much to be unseen.
@@ -117,17 +117,16 @@ def _coverage(posed: Posed, result: Result, options: Options) -> Iterator[Findin
         return
     masses = posed.graph.masses / posed.graph.masses.sum()
     change = np.abs(result.unknowns - errors.unknowns.surroundings(result.unknowns, 0.0))
-    is_blank = errors.degrees_of_freedom <= BLANK or not np.ptp(change)
-    if masses @ (change > change.max() / 4) < _SMALL_OBJECTS or is_blank:
+    if masses @ (change > change.max() / 4) < _SMALL_OBJECTS or change.max() < _NOTHING:
         return
     masses = posed.mesh.masses(errors.model.basis)
     if (share := masses @ unseen(posed, result.unknowns) / masses.sum()) > _MUCH_UNSEEN:
         yield Finding(
             "coverage",
-            f"The readings see too little of {share:.0%} of the body, for the image's contrast. That "
-            "part is hatched. The image "
-            "there is a guess, and may distort the rest. Put electrodes round that part, lower the "
-            "noise, or state what is there with `background`.",
+            f"For the image's contrast, the readings see too little of {share:.0%} of the body, "
+            "which is hatched. The image there is a guess, and may distort the rest. Put "
+            "electrodes round that part, lower the noise, or state what is there with "
+            "`background`.",
         )
 
 

@@ -225,5 +225,5 @@ def _alpha(problem: Problem, unknowns: Unknowns, smooth: Array, degrees_of_freed
         return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))
     flat = np.full(len(smooth), unknowns.surroundings(smooth, 0.0))
     signal = np.linalg.norm(Point(problem, flat).residual) / np.sqrt(problem.n_valid)
-    factor = prominence(smooth - flat, unknowns.graph, float(signal))
+    factor = prominence(smooth - flat, unknowns.graph, float(signal), degrees_of_freedom)
     return factor * balance(problem.prior, smooth, degrees_of_freedom)

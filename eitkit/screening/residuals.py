@@ -32,8 +32,9 @@ _SUSPECT_RATIO = 1.6  # it is suspect at this many; with a fifth equally bad, ea
 _CHANCE = 1e-6  # of noise alone giving the ratio; this counts where few readings are left
 _LEAST_DEGREES, _LEAST_SHARE = 3, 0.1  # of the residual that must be left, to know the noise
 # Outliers must not get an electrode blamed. So it is judged without its two worst readings, and one
-# more for every so many that it has.
-_FEW_OUTLIERS = 12
+# more for every _FEW_OUTLIERS that it has. With one left out for every _MANY_OUTLIERS, its variance
+# must still be √_BAD_RATIO times the others'.
+_FEW_OUTLIERS, _MANY_OUTLIERS = 12, 4
 _EXACTLY_SCORED = 3  # electrodes with the largest residuals, at each step
 _SAME_SIZE = 0.05  # the share by which the scale of a reading's error may be off
 
@@ -123,13 +124,20 @@ class _Test:
         all_out = [*left_out, electrode]
         (ridge, deviations), (rest, _) = (self._fit(out, all_out) for out in (left_out, all_out))
         count = int(np.sum(ridge.kept & ~rest.kept))
-        outliers = 2 + count // _FEW_OUTLIERS
-        with_it, without = (fit.trimmed(deviations, outliers) for fit in (ridge, rest))
-        variance, degrees = (with_it.cost - without.cost) / max(count, 1), without.degrees
-        noise = without.cost / max(degrees, 1)
+
+        def variances(outliers: int) -> tuple[float, float, float]:
+            """Return that of its errors, that of the others', and the degrees of the latter."""
+            with_it, without = (fit.trimmed(deviations, outliers) for fit in (ridge, rest))
+            noise = without.cost / max(without.degrees, 1)
+            return (with_it.cost - without.cost) / max(count, 1), noise, without.degrees
+
+        variance, noise, degrees = variances(2 + count // _FEW_OUTLIERS)
         if not count or degrees < max(_LEAST_DEGREES, _LEAST_SHARE * self.degrees):
             return ""
         if variance <= max(self._allowed(noise), fdtri(count, degrees, 1 - _CHANCE) * noise):
+            return ""
+        remaining, calmer, _ = variances(2 + count // _MANY_OUTLIERS)
+        if remaining <= np.sqrt(_BAD_RATIO) * calmer:
             return ""
         return (
             f"is noisy or has poor contact: its readings miss {self.what} by "

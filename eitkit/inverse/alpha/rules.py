@@ -15,9 +15,8 @@ from eitkit.inverse.priors.penalties import Absolute
 # For an L1 prior, α times the smooth image's prior is this much per degree of freedom. More gives
 # calmer images with less contrast. `eitkit.cases.defaults` compares it with the best alpha.
 _PRIOR_PER_DEGREE = 1.5
-# `prominence` is a power within limits. They were fitted to the best alpha of 360 simulated bodies.
-# In 3D, a factor under 1 lets specks near the electrodes outshine a faint object.
-_POWER, _LEAST_FACTOR, _LARGEST_FACTOR = 0.75, {2: 0.5, 3: 1.0}, 4.0
+# The constants of `prominence`, which were fitted to the best alpha of 440 simulated bodies in 2D.
+_ORDINARY_DEGREES, _POWER, _LEAST_FACTOR, _LARGEST_FACTOR = 50.0, 0.6, 0.5, 4.0
 
 
 class NoAlphaError(ValueError):
@@ -60,23 +59,24 @@ def balance(prior: Prior, smooth: Array, degrees_of_freedom: float) -> float:
     return _PRIOR_PER_DEGREE * max(degrees_of_freedom, 1) / max(size, 1e-6)
 
 
-def prominence(change: Array, graph: Graph, signal: float) -> float:
+def prominence(change: Array, graph: Graph, signal: float, degrees_of_freedom: float) -> float:
     """Return the factor on `balance` for an image of objects with this size and this signal.
 
-    Total variation takes contrast from an object, the more the smaller it is and the weaker its
-    signal. A large and clear one bears a larger alpha, which keeps noise out of its shape.
+    Total variation takes contrast from an object, the more the smaller it is, the weaker its signal
+    and the coarser the resolution. A large and clear one bears a larger alpha, which keeps noise
+    out of its shape. In 3D no such rule gains anything, and the factor is 1.
 
     Args:
         change: The smooth image, less its value round the objects.
         signal: The root mean square by which it changes the whitened readings.
     """
-    if not change.any():
+    if graph.dim != 2 or not change.any():
         return 1.0
     squares = (change / np.abs(change).max()) ** 2
-    # For a plateau, (∫ x²)² / ∫ x⁴ is its area or volume.
+    # For a plateau, (∫ x²)² / ∫ x⁴ is its area.
     share = (graph.masses @ squares) ** 2 / (graph.masses @ squares**2) / graph.masses.sum()
-    factor = (share ** (2 / graph.dim) * signal) ** _POWER
-    return float(np.clip(factor, _LEAST_FACTOR.get(graph.dim, 1), _LARGEST_FACTOR))
+    product = share * signal * (degrees_of_freedom / _ORDINARY_DEGREES) ** 2
+    return float(np.clip(product**_POWER, _LEAST_FACTOR, _LARGEST_FACTOR))
 
 
 def l_curve(spectrum: Spectrum) -> float:

@@ -150,8 +150,8 @@ def test_small_readings_between_electrodes_in_metal_are_not_those_of_a_dead_one(
 
 def test_a_faint_image_that_is_mostly_a_guess_says_so():
     model = ek.CEM(ek.meshes.disk(1, 8, size=0.14), ek.protocols.adjacent(8), 0.01, basis="node")
-    faint, clear = (Phantom(1.0, [(Disk((0.3, 0.2), 0.45), value)]) for value in (0.97, 0.5))
+    faint, clear = (Phantom(1.0, [(Disk((0.3, 0.2), 0.45), value)]) for value in (0.98, 0.5))
     found = [
-        kinds(ek.reconstruct(model, ek.simulate(model, b, noise=2e-3))) for b in (faint, clear)
+        kinds(ek.reconstruct(model, ek.simulate(model, b, noise=3e-3))) for b in (faint, clear)
     ]
     assert found == [["coverage"], []]

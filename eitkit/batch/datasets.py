@@ -15,6 +15,7 @@ from eit_meshes.checks import MAX_GRID, require_count
 from eitkit.batch.engine import spread
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
+from eitkit.forward.anisotropy import in_each_cell
 from eitkit.io import archive, files
 from eitkit.linalg.threads import one_thread
 from eitkit.synthetic import Noise, measure, random_phantom
@@ -155,6 +156,8 @@ def _fingerprint(model: CEM) -> str:
     protocol, mesh = model.protocol, model.mesh
     arrays = (mesh.cells, mesh.electrode_sizes, *mesh.electrodes, np.ptp(mesh.points, axis=0))
     arrays += (protocol.drives, protocol.senses, protocol.patterns, model.contact_impedance)
+    tensors = in_each_cell(model.anisotropy, mesh)
+    arrays += (*mesh.passive, *(a for a in (tensors, model.passive_impedance) if a is not None))
     content = b"".join(np.asarray(a, np.float32).tobytes() for a in (*arrays, model.thickness))
     return hashlib.sha256(content + protocol.drive.encode()).hexdigest()[:16]
 

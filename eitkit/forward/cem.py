@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from eit_meshes import Mesh
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array, Values
+from eitkit.forward.anisotropy import Anisotropy, carried_over, checked_anisotropy, in_each_cell
 from eitkit.forward.fields import Fields, Layout
 from eitkit.forward.prism import Prism
 from eitkit.forward.system import Solution, System
@@ -34,7 +35,8 @@ class CEM:
     Args:
         mesh: The body and its electrodes.
         protocol: The drives and readings.
-        contact_impedance: z in Ω·m², one value or one per electrode.
+        contact_impedance: z in Ω·m², one value or one per electrode. A point electrode has none,
+            and its value has no effect.
         order: 1 for linear potentials, 2 for quadratic ones.
         basis: Conductivity per "cell" (constant in it) or per "node" (linear in each cell).
         thickness: Of a 2D body, in metres.
@@ -42,6 +44,11 @@ class CEM:
             for multigrid where the factor would take more than 4 GB.
         ring: (bottom, top) in metres above the floor, if the electrodes of a 2D body are shorter
             than its `thickness`. Current then spreads above and below them: the 2.5D model.
+        anisotropy: A known tensor that the conductivity multiplies: one (dim, dim) for the body,
+            (n_cells, dim, dim), or one for some of the mesh's regions by name. Each is symmetric
+            and positive definite. With a `ring`, the factor along z is 1.
+        passive_impedance: The contact impedance of the mesh's passive conductors, one value or one
+            each. By default it is the electrodes' median. With a `ring`, they are as high as that.
 
     Example:
         >>> import eitkit as ek
@@ -62,6 +69,8 @@ class CEM:
     thickness: float
     solver: str
     ring: tuple[float, float] | None
+    anisotropy: Anisotropy | None = None
+    passive_impedance: Array | None = None
     _weights: Array | None = field(default=None, init=False)  # see `weighted`
 
     def __init__(
@@ -74,13 +83,16 @@ class CEM:
         thickness: float = 1.0,
         solver: str = "auto",
         ring: tuple[float, float] | None = None,
+        anisotropy: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        passive_impedance: ArrayLike | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh) or not isinstance(protocol, Protocol):
             raise TypeError("CEM takes a Mesh from eitkit.meshes, then a Protocol from protocols.")
         if mesh.n_electrodes != protocol.n_electrodes:
             raise ValueError(
                 f"The mesh has {mesh.n_electrodes} electrodes and the protocol has "
-                f"{protocol.n_electrodes}. Build both with the same number."
+                f"{protocol.n_electrodes}. Build both with the same number. An electrode that is "
+                "only a conductor, such as a metal wall, is marked by mesh.with_passive."
             )
         if order not in (1, 2):
             raise ValueError(f"order must be 1 (linear) or 2 (quadratic), not {order!r}.")
@@ -94,7 +106,16 @@ class CEM:
         impedance = _positive(
             "contact_impedance", contact_impedance, mesh.n_electrodes, "electrode"
         )
+        if passive_impedance is not None and not mesh.passive:
+            raise ValueError("The mesh has no passive conductor. Drop passive_impedance.")
+        if mesh.passive:
+            given = np.median(impedance.real) if passive_impedance is None else passive_impedance
+            passive_impedance = _positive(
+                "passive_impedance", given, len(mesh.passive), "conductor"
+            )
         checked = {
+            "anisotropy": None if anisotropy is None else checked_anisotropy(mesh, anisotropy),
+            "passive_impedance": passive_impedance,
             "mesh": mesh,
             "protocol": protocol,
             "contact_impedance": impedance,
@@ -172,7 +193,7 @@ class CEM:
             if same_kind and np.array_equal(known.conductivity, values):
                 return known
         with serial_blas():
-            settings = (self.contact_impedance, self.thickness, self._solver)
+            settings = (self._impedances, self.thickness, self._solver)
             fields = Fields(self._system, self._layout, values, *settings, self._in_prism(values))
         self._latest[:] = [fields]
         return fields
@@ -183,15 +204,16 @@ class CEM:
 
     def replace(self, **changes: Any) -> "CEM":
         """Return a model with some arguments changed. It shares what need not be built again."""
-        other = replace(self, **changes)
+        tensors = carried_over(self.anisotropy, self.mesh, changes.get("mesh", self.mesh))
+        other = replace(self, **dict[str, Any](anisotropy=tensors) | changes)
         same_cells = other.basis == self.basis and _same_cells(self.mesh, other.mesh)
         if same_cells:
             object.__setattr__(other, "_weights", self._weights)
-        if not changes.keys() & {"mesh", "order", "basis"}:
+        if not changes.keys() & {"mesh", "order", "basis", "anisotropy"}:
             object.__setattr__(other, "_system", self._system)
             if self.ring is not None:
                 object.__setattr__(other, "_prism", self._prism)
-        elif same_cells and other.order == self.order:
+        elif same_cells and other.order == self.order and "anisotropy" not in changes:
             object.__setattr__(other, "_system", self._system.on(other.mesh))
         if "protocol" not in changes:
             object.__setattr__(other, "_layout", self._layout)
@@ -203,7 +225,13 @@ class CEM:
         if self.ring is None or np.isclose(covered, 1):
             return None
         modes = condensed_modes(self.thickness, self.ring)
-        return self._prism.solve(conductivity, self.contact_impedance, modes, covered)
+        return self._prism.solve(conductivity, self._impedances, modes, covered)
+
+    @property
+    def _impedances(self) -> Array:
+        """The contact impedances of the passive conductors, and then of the electrodes."""
+        passive = () if self.passive_impedance is None else self.passive_impedance
+        return np.append(passive, self.contact_impedance)
 
     @property
     def _size(self) -> int:
@@ -228,7 +256,7 @@ class CEM:
 
     @cached_property
     def _system(self) -> System:
-        system = System(self.mesh, self.order, self.basis)
+        system = System(self.mesh, self.order, self.basis, in_each_cell(self.anisotropy, self.mesh))
         return system if self._weights is None else system.weighted(self._weights)
 
     @cached_property
@@ -288,9 +316,9 @@ def _same_cells(first: Mesh, second: Mesh) -> bool:
     """Return whether two meshes differ only in their points."""
     if first is second:
         return True
-    return first.n_electrodes == second.n_electrodes and all(
-        map(np.array_equal, (first.cells, *first.electrodes), (second.cells, *second.electrodes))
-    )
+    ours, theirs = ((mesh.cells, *mesh.electrodes, *mesh.passive) for mesh in (first, second))
+    alike = first.n_electrodes == second.n_electrodes and len(ours) == len(theirs)
+    return alike and all(map(np.array_equal, ours, theirs))
 
 
 def _checked_ring(ring: ArrayLike, thickness: float) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """The contact layers under the electrodes, with the energy Σ_l ∫_(e_l) (u − U_l)² / z_l."""
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -8,38 +8,41 @@ from scipy import sparse
 from eitkit.common.arrays import Array
 from eitkit.forward.space import Space
 
+# A point electrode has no contact impedance. It counts as one with this many times the body's size
+# as its area, whose resistance z / area is below round-off.
+_POINT_AREA = 1e24
+
 
 class Contacts:
     """The jumps u − U_l at the space's unknowns under each electrode l in turn.
+
+    The mesh's passive conductors count as the first electrodes.
 
     Attributes:
         dofs, owners: For each jump, the unknown of the space and the electrode.
         electrodes: Each electrode's slice of the jumps.
         mass: ∫ φ_i φ_j under the electrodes, for the jumps i and j.
         lifting: For each unknown of the space, the system's unknown U_l that is added to it to give
-            the potential; −1 where there is none. Where electrodes touch, the later one counts.
+            the potential; −1 where there is none. Where electrodes touch, a point electrode
+            counts, or else the later one.
         lifted: The unknowns that have one.
         jump: From the system's unknowns to the jumps.
     """
 
     def __init__(self, space: Space) -> None:
-        mesh, n, last = space.mesh, space.size, space.mesh.n_electrodes - 1
-        facets = np.concatenate(mesh.electrodes)
-        electrode = np.repeat(np.arange(last + 1), [len(own) for own in mesh.electrodes])
-        dofs = space.dofs(facets)
-        keys, jumps = np.unique(electrode[:, None] * n + dofs, return_inverse=True)
-        self.owners, self.dofs = np.divmod(keys, n)
-        stops = np.searchsorted(self.owners, np.arange(last + 2)).tolist()
-        self.electrodes = [slice(*ends) for ends in pairwise(stops)]
-
-        local = mesh.facet_sizes(facets)[:, None, None] * space.mass(facets)
-        jumps = jumps.reshape(dofs.shape)
-        rows, columns = np.broadcast_arrays(jumps[:, :, None], jumps[:, None, :])
-        self.mass = sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
+        conductors = (*space.mesh.passive, *space.mesh.electrodes)
+        n, last = space.size, len(conductors) - 1
+        dofs, masses = zip(*(_mass(space, facets) for facets in conductors), strict=True)
+        self.dofs, counts = np.concatenate(dofs), [len(own) for own in dofs]
+        self.owners = np.repeat(np.arange(last + 1), counts)
+        self.electrodes = [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
+        self.mass = sparse.csr_array(sparse.block_diag(masses))
         self._mass_rows = self.mass.tocoo().row
+        self._is_point = np.equal(counts, 1)
 
-        self.lifting = np.full(n, -1)
+        self.lifting, at_point = np.full(n, -1), self._is_point[self.owners]
         np.maximum.at(self.lifting, self.dofs, n + self.owners)
+        self.lifting[self.dofs[at_point]] = n + self.owners[at_point]
         self.lifting[self.lifting == n + last] = -1  # U_last is 0
         self.lifted = np.flatnonzero(self.lifting >= 0)
         # The jump is the unknown itself, plus what lifts it, less its own electrode's potential.
@@ -47,7 +50,7 @@ class Contacts:
         present = (terms >= 0) & (terms < n + last)
         signs = np.broadcast_to([1.0, 1.0, -1.0], terms.shape)[present]
         entries = np.nonzero(present)[0], terms[present]
-        self.jump = sparse.csr_array((signs, entries), (len(keys), n + last))
+        self.jump = sparse.csr_array((signs, entries), (len(self.dofs), n + last))
         self.jump.eliminate_zeros()
 
     def terms(self, contact_impedance: Array) -> Array:
@@ -63,5 +66,18 @@ class Contacts:
 
     def integrals(self, values: Array) -> Array:
         """Return for each electrode the matrix of ∫ f f′ under it, for the columns of `values`."""
-        weighted = self.mass @ values
+        weighted = self.mass @ values * ~self._is_point[self.owners, None]
         return np.array([values[own].T @ weighted[own] for own in self.electrodes])
+
+
+def _mass(space: Space, facets: Array) -> tuple[Array, sparse.coo_array]:
+    """Return the space's unknowns under one electrode, and ∫ φ_i φ_j there."""
+    mesh = space.mesh
+    if facets.size == 1:
+        area = _POINT_AREA * np.ptp(mesh.points, axis=0).max() ** (mesh.dim - 1)
+        return facets[0], sparse.coo_array([[area]])
+    dofs, places = np.unique(each := space.dofs(facets), return_inverse=True)
+    local, places = mesh.facet_sizes(facets)[:, None, None], places.reshape(each.shape)
+    rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
+    values = (local * space.mass(facets)).ravel()
+    return dofs, sparse.coo_array((values, (rows.ravel(), columns.ravel())))

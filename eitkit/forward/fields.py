@@ -72,9 +72,10 @@ class Fields:
         solution: Solution | None = None,  # that of a prism, which the system cannot give
     ) -> None:
         solution = solution or system.solve(conductivity, contact_impedance, solver)
+        solution = solution.without_first(len(system.space.mesh.passive))
         self._system, self._layout = system, layout
         self.conductivity = conductivity
-        resistance, n = solution.resistance, system.n_free + 1
+        resistance, n = solution.resistance, len(solution.resistance) + 1
         # `mix` combines the solution's drives into one field per electrode, up to `level`.
         mix: Array
         if layout.protocol.drive == "current":
@@ -187,7 +188,7 @@ class Fields:
         """Return (n_patterns, n_cells, dim) −σ∇u at the cells' centres, in A/m²."""
         space, conductivity = self._system.space, self._system.in_cells(self.conductivity).mean(1)
         gradients = space.gradient(self._modes[0].potentials @ self._layout.protocol.drives.T)
-        return -conductivity[:, None] * gradients
+        return -conductivity[:, None] * space.times_tensors(gradients.swapaxes(0, 1)).swapaxes(0, 1)
 
     def packed(self) -> Array:
         """Return all that `jvp`, `vjp` and `contact_jacobian` need, as one vector."""

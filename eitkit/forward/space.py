@@ -31,11 +31,13 @@ class Space:
     Cells are affine, so every integral is one over the reference cell times a geometric factor.
 
     Attributes:
+        tensors: (n_cells, dim, dim) the anisotropy A, or None for the identity.
         pairs: The local unknowns i and j of each entry of an element matrix's lower triangle.
     """
 
-    def __init__(self, mesh: Mesh, order: int) -> None:
-        self.mesh, self.order = mesh, order
+    def __init__(self, mesh: Mesh, order: int, tensors: Array | None = None) -> None:
+        self.mesh, self.order, self.tensors = mesh, order, tensors
+        self._masses: dict[int, Array] = {}
         self.size = mesh.n_nodes + (len(mesh.edges) if order == 2 else 0)
         self.pairs = np.tril_indices(comb(mesh.dim + order, order))
 
@@ -63,13 +65,21 @@ class Space:
         return np.column_stack(columns)
 
     def stiffness(self, basis: str) -> Array:
-        """Return ∫ ψ_v ∇φ_i · ∇φ_j for (cell, v, pair), over the local `pairs`.
+        """Return ∫ ψ_v ∇φ_iᵀ A ∇φ_j for (cell, v, pair), over the local `pairs`.
 
         ψ is the conductivity's basis: 1 for "cell", the corners' hat functions for "node".
         """
         gradients = self.mesh.gradients[:, 1:]
-        metric = gradients @ gradients.transpose(0, 2, 1) * self.mesh.volumes[:, None, None]
+        metric = (
+            self.times_tensors(gradients)
+            @ gradients.transpose(0, 2, 1)
+            * self.mesh.volumes[:, None, None]
+        )
         return np.tensordot(metric, self._reference(basis), 2)
+
+    def times_tensors(self, vectors: Array) -> Array:
+        """Return (n_cells, k, dim) row vectors, each times its cell's A."""
+        return vectors if self.tensors is None else vectors @ self.tensors
 
     def weighted_mass(self, basis: str) -> Array:
         """Return ∫ ψ_v φ_i φ_j for (cell, v, pair), as in `stiffness`."""
@@ -78,13 +88,12 @@ class Space:
     def deformed(self, basis: str, values: Array, strain: Strain, wavenumber: float) -> Array:
         """Return the change of K + λ² M in each cell of a strain, for (cell, pair).
 
-        It is ∫ σ ∇φ_iᵀ (div V − ∇V − ∇Vᵀ) ∇φ_j + λ² σ φ_i φ_j div V, for the wavenumber λ and
-        the (cell, v) values of σ.
+        It is ∫ σ ∇φ_iᵀ (A div V − A ∇V − ∇Vᵀ A) ∇φ_j + λ² σ φ_i φ_j div V, for the wavenumber λ
+        and the (cell, v) values of σ.
         """
+        metric = strain.metric if self.tensors is None else strain.under(self.mesh, self.tensors)
         weights = (values * self.mesh.volumes[:, None])[strain.cells]
-        local = np.tensordot(
-            strain.metric[..., None] * weights[:, None, None], self._reference(basis), 3
-        )
+        local = np.tensordot(metric[..., None] * weights[:, None, None], self._reference(basis), 3)
         if wavenumber:
             local += (
                 wavenumber**2 * strain.divergence[:, None] * weights @ self._reference_mass(basis)
@@ -93,9 +102,11 @@ class Space:
 
     def mass(self, simplices: Array) -> Array:
         """Return (k, k) ∫ φ_i φ_j over a cell or facet like these, of unit size."""
-        points, weights = self._quadrature(simplices.shape[1] - 1, 2 * self.order)
-        values = self._basis(points)[0]
-        return (values * weights) @ values.T
+        if (dim := simplices.shape[1] - 1) not in self._masses:
+            points, weights = self._quadrature(dim, 2 * self.order)
+            values = self._basis(points)[0]
+            self._masses[dim] = (values * weights) @ values.T
+        return self._masses[dim]
 
     def elimination_order(self) -> Array:
         """Return an order of the unknowns in which the stiffness matrix has a sparse factor.

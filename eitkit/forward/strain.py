@@ -20,12 +20,14 @@ class Strain(NamedTuple):
         cells: The number of each of those cells.
         divergence: div V in it.
         metric: G (div V − ∇V − ∇Vᵀ) Gᵀ in it, where G holds the gradients of its local coordinates.
+        slopes: ∇V in it, with ∂V_b/∂x_a in row a and column b.
     """
 
     starts: Array
     cells: Array
     divergence: Array
     metric: Array
+    slopes: Array
 
     @classmethod
     def of(cls, mesh: Mesh, velocities: Matrix) -> "Strain":
@@ -43,7 +45,14 @@ class Strain(NamedTuple):
         divergence = np.trace(slopes, axis1=1, axis2=2)
         tensors = divergence[:, None, None] * np.eye(mesh.dim) - slopes - slopes.swapaxes(1, 2)
         metric = gradients[:, 1:] @ tensors @ gradients[:, 1:].swapaxes(1, 2)
-        return cls(moved.indptr, cells, divergence, metric)
+        return cls(moved.indptr, cells, divergence, metric, slopes)
+
+    def under(self, mesh: Mesh, tensors: Array) -> Array:
+        """Return G (A div V − A ∇V − ∇Vᵀ A) Gᵀ, the `metric` for each cell's anisotropy A."""
+        own, gradients = tensors[self.cells], mesh.gradients[self.cells, 1:]
+        turned = own @ self.slopes
+        change = self.divergence[:, None, None] * own - turned - turned.swapaxes(1, 2)
+        return gradients @ change @ gradients.swapaxes(1, 2)
 
     @classmethod
     def in_parts(cls, mesh: Mesh, velocities: Matrix) -> Iterator["Strain"]:

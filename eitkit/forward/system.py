@@ -62,6 +62,17 @@ class Solution(NamedTuple):
     interior: Callable[[Array, Array], Interior]
     may_wait: bool
 
+    def without_first(self, count: int) -> "Solution":
+        """Return the solution in which so many electrodes are passive, and carry no net current."""
+        if not count:
+            return self
+
+        def interior(mix: Array, level: Array) -> Interior:
+            modes, by_contact = self.interior(np.pad(mix, [(count, 0), (0, 0)]), level)
+            return Interior(modes, lambda: by_contact()[count:])
+
+        return Solution(self.resistance[count:, count:], interior, self.may_wait)
+
 
 def may_wait(*factors: SparseTriangular | ComplexFactor) -> bool:
     """Return whether these factors are small enough to be kept."""
@@ -76,11 +87,11 @@ class System:
     electrodes but the last are the last unknowns.
     """
 
-    def __init__(self, mesh: Mesh, order: int, basis: str) -> None:
-        self.space, self.basis = Space(mesh, order), basis
+    def __init__(self, mesh: Mesh, order: int, basis: str, tensors: Array | None = None) -> None:
+        self.space, self.basis = Space(mesh, order, tensors), basis
         self.stiffness, self.contacts = Stiffness(self.space, basis), Contacts(self.space)
         self.weights: Array | float = 1.0
-        self.n_free = mesh.n_electrodes - 1
+        self.n_free = len(self.contacts.electrodes) - 1
         self.size = self.space.size + self.n_free
         self._pattern = _Pattern(self.space, self.stiffness, self.contacts)
 
@@ -153,7 +164,7 @@ class _Pattern:
     """
 
     def __init__(self, space: Space, stiffness: Stiffness, contacts: Contacts) -> None:
-        self._space, self._last = space, space.mesh.n_electrodes - 1
+        self._space, self._last = space, len(contacts.electrodes) - 1
         i, j, lifting = stiffness.rows, stiffness.columns, contacts.lifting
         source = np.arange(len(i))
         near = source[(lifting[i] >= 0) | (lifting[j] >= 0)]

@@ -1,6 +1,7 @@
 """Stage 2: check the readings, bring them into the model's sign, and leave out the bad ones."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from eitkit.calibration.gains import with_fixed_gains, with_noise_floor
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
+from eitkit.forward.anisotropy import in_each_cell
 from eitkit.imaging.options import Options, background_for, require_cem
 from eitkit.instrument.contacts import with_real_contacts
 from eitkit.instrument.homogeneous import in_phase
@@ -234,7 +236,10 @@ def _difference(calibration: Calibration, model: CEM) -> str:
     heights = [(m.thickness, *(m.ring or (0, m.thickness))) for m in (model, other)]
     if "depth" not in calibration.fitted and not np.allclose(heights[0], heights[1], atol=0):
         return "thickness or ring"
-    return "" if _is_deformed(other.mesh, model.mesh, "outline" in calibration.fitted) else "mesh"
+    if not _is_deformed(other.mesh, model.mesh, "outline" in calibration.fitted):
+        return "mesh"
+    tensors: list[Any] = [in_each_cell(m.anisotropy, m.mesh) for m in (model, other)]
+    return "" if np.array_equal(*tensors) else "anisotropy"
 
 
 def _is_deformed(mesh: Mesh, stated: Mesh, bent: bool) -> bool:

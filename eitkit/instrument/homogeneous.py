@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from eit_meshes.mesh import electrode_widths
 from eitkit.common.arrays import Array
 from eitkit.common.medians import weighted_median
 from eitkit.forward import CEM
@@ -98,4 +99,4 @@ def in_phase(readings: Array) -> Array:
 
 def electrode_width(model: CEM) -> float:
     """Return the median length of an electrode, or the side of a square as large in 3D."""
-    return float(np.median(model.mesh.electrode_sizes) ** (1 / (model.mesh.dim - 1)))
+    return float(np.median(electrode_widths(model.mesh)))

@@ -8,6 +8,7 @@ from eitkit.common.arrays import Array
 from eitkit.forward import Fields
 from eitkit.instrument.contacts import telling_impedance
 from eitkit.instrument.electronics import Electronics
+from eitkit.instrument.homogeneous import electrode_width
 from eitkit.instrument.instrument import Instrument
 from eitkit.instrument.nuisance import Nuisance
 
@@ -42,5 +43,5 @@ def _electronics(instrument: Instrument) -> Electronics:
 def _conductance(instrument: Instrument) -> float:
     """Return about the conductance of the body as one electrode sees it, in S."""
     model = instrument.model
-    area = np.median(model.mesh.electrode_sizes) * model.thickness
+    area = electrode_width(model) ** (model.mesh.dim - 1) * model.thickness
     return float(area / telling_impedance(instrument))

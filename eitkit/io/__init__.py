@@ -2,7 +2,8 @@
 
 from eitkit.io.foreign import from_pyeit, read_eidors
 from eitkit.io.measurement import Event, Measurement
-from eitkit.io.meshfiles import read_mesh, write_mesh
+from eitkit.io.meshfiles import read_mesh, read_surface, write_mesh
+from eitkit.io.positions import read_positions
 from eitkit.io.reading import read
 from eitkit.io.setup import Setup, read_setup
 
@@ -14,6 +15,8 @@ __all__ = [
     "read",
     "read_eidors",
     "read_mesh",
+    "read_positions",
     "read_setup",
+    "read_surface",
     "write_mesh",
 ]

@@ -1,6 +1,5 @@
 """Mesh files, through meshio."""
 
-import re
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from pathlib import Path
@@ -10,18 +9,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 
-from eit_meshes import Mesh, polygon
-from eit_meshes.checks import MAX_CELLS
+from eit_meshes import Mesh, from_surfaces, polygon
+from eit_meshes.checks import MAX_CELLS, checked_indices, require_positive
 from eit_meshes.regions import without_overlaps
+from eit_meshes.surfaces import enclosed_volume, require_few_triangles, shells_of
 from eitkit.common.arrays import Array, Values, values_on
-from eitkit.common.reporting import warn
-from eitkit.io import files, gmsh_files, mesh_regions
+from eitkit.io import files, gmsh_files, mesh_electrodes, mesh_regions, volumes
 from eitkit.io.foreign import read_eidors
 from eitkit.io.formats import format_of
 from eitkit.io.planes import in_its_plane
 
-_SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
-_WALL = 3.0  # a wall is at least so many times as large as a typical electrode
+_SIMPLICES = {0: "vertex", 1: "line", 2: "triangle", 3: "tetra"}
+_FLAT = 1e-4  # of a shape's extent; single precision leaves less of a plane
+_BYTES_PER_TRIANGLE = 400  # no text format takes more
 _SURFACES = (".stl", ".ply", ".obj", ".off")
 _GEOMETRIES = (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".dxf", ".svg")
 _WRITERS: dict[str, dict[str, Any]] = {
@@ -33,7 +33,12 @@ _WRITERS: dict[str, dict[str, Any]] = {
 
 
 def read_mesh(
-    path: files.PathLike, electrodes: list[str] | None = None, *, scale: float = 1.0
+    path: files.PathLike,
+    electrodes: list[str] | None = None,
+    *,
+    scale: float = 1.0,
+    size: float | None = None,
+    names: dict[int, str] | None = None,
 ) -> Mesh:
     """Read a `Mesh` from Gmsh (2.2 or 4.1), VTU, XDMF, or any other format that meshio reads.
 
@@ -42,13 +47,28 @@ def read_mesh(
     Groups of cells, such as Gmsh's physical groups and Netgen's materials, become its regions. A
     cell in several belongs to the smallest.
 
+    A closed surface in one of those four formats is meshed by `meshes.from_surfaces`. Its separate
+    solids are the regions "1", "2", … from the largest down. A NIfTI or INR volume of labels is
+    meshed by `meshes.from_labels`, in the file's own coordinates.
+
     Args:
         electrodes: The names or numbers of the groups of surface facets that are electrodes, in
             order. By default the groups named like "electrode 1" or "E1", or else all groups but
             the wall's, in the order of the numbers in their names.
             `meshes.with_electrodes` places others.
         scale: Metres per unit of the file.
+        size: The cell size in metres, for a file that is still to be meshed.
+        names: Of a volume's labels, or of a surface's solids, by their numbers.
     """
+    require_positive(scale=scale)
+    if volumes.is_volume(path) or Path(path).suffix.lower() in _SURFACES:
+        with files.reading(path) as file:
+            if (mesh := _meshed(file, scale, size, names)) is not None and electrodes:
+                raise ValueError("It has no groups, so electrodes can name none. Drop that.")
+            if mesh is not None:
+                return mesh
+    if size is not None or names is not None:
+        raise ValueError("size and names are for a surface or a volume, and this is a mesh.")
     if Path(path).suffix.lower() == ".mat":
         if electrodes:
             raise ValueError("A MATLAB model has no groups, so electrodes can name none. Drop it.")
@@ -56,9 +76,6 @@ def read_mesh(
         return mesh if electrodes is None else Mesh(mesh.points, mesh.cells, regions=mesh.regions)
     with files.reading(path) as file:
         source = _source(file)
-        if file.suffix.lower() in _SURFACES and (outline := _outline_of(source)) is not None:
-            filled = polygon(scale * outline)
-            return Mesh(filled.points, filled.cells)
         dim = max((block.dim for block in source.cells), default=0)
         kinds = {block.type.rstrip("0123456789") for block in source.cells if block.dim == dim}
         if dim < 2 or kinds != {_SIMPLICES[dim]}:
@@ -76,22 +93,37 @@ def read_mesh(
         cells, number = cells[np.sort(first)], np.argsort(np.argsort(first))[which.ravel()]
         parts = mesh_regions.groups_of(source, blocks, dim)
         regions = without_overlaps({name: number[part] for name, part in parts.items()}, len(cells))
-        groups = _groups(source, dim)
+        groups = mesh_electrodes.groups_of(source, dim)
+        passive = [groups.pop(name) for name in mesh_electrodes.passive_names(groups)]
         if electrodes is None:
-            electrodes = _electrode_names(groups, points)
-        names = [str(name) for name in electrodes]
-        if lacking := [name for name in names if name not in groups]:
+            electrodes = mesh_electrodes.electrode_names(groups, points)
+        wanted = [str(name) for name in electrodes]
+        if lacking := [name for name in wanted if name not in groups]:
             raise ValueError(
                 f"It has no group {lacking[0]!r} of surface facets, only {list(groups)}."
             )
-        return Mesh(scale * points, cells, [groups[name] for name in names], regions=regions)
+        chosen = [groups[name] for name in wanted]
+        return Mesh(scale * points, cells, chosen, regions=regions, passive=passive)
+
+
+def read_surface(path: files.PathLike, *, scale: float = 1.0) -> tuple[Array, Array]:
+    """Read an STL, PLY, OBJ or OFF file as the points and triangles that `from_surfaces` takes.
+
+    Args:
+        scale: Metres per unit of the file.
+    """
+    require_positive(scale=scale)
+    with files.reading(path) as file:
+        points, triangles = _surface(_surface_source(file))
+        return scale * points, triangles
 
 
 def write_mesh(path: files.PathLike, mesh: Mesh, **values: Values) -> None:
     """Write a mesh with its electrodes and regions, and named values, as .vtu, .vtk, .xdmf or .msh.
 
     The values are per cell, node or region. Electrode facets are cells too, on which "electrode"
-    counts from 1. Complex values become two arrays, `name_real` and `name_imag`.
+    counts from 1, and from −1 down on passive conductors. Complex values become two arrays,
+    `name_real` and `name_imag`.
     """
     import meshio
 
@@ -99,19 +131,23 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: Values) -> None:
         raise ValueError(
             f"Cannot write {path}. End its name with .npz for a result, or one of {list(_WRITERS)}."
         )
-    facets = np.vstack([np.empty((0, mesh.dim), int), *mesh.electrodes])
-    owners = np.repeat(np.arange(mesh.n_electrodes) + 1, [len(e) for e in mesh.electrodes])
-    cell_of = dict(zip(map(tuple, mesh.boundary_facets.tolist()), mesh.boundary_cells, strict=True))
-    behind = np.array([cell_of[tuple(sorted(facet))] for facet in facets.tolist()], int)
-    on_cells: dict[str, Any] = {"electrode": [np.zeros(mesh.n_cells, int), owners]}
-    on_cells |= {name: [v, v[behind]] for name, v in mesh_regions.as_arrays(mesh).items()}
+    parts = mesh_electrodes.blocks_of(mesh)
+
+    def on_all(array: Array) -> list[Array]:
+        return [array, *(array[part.cells] for part in parts)]
+
+    on_cells: dict[str, Any] = {"electrode": [np.zeros(mesh.n_cells, int)]}
+    on_cells["electrode"] += [part.numbers for part in parts]
+    on_cells |= {name: on_all(array) for name, array in mesh_regions.as_arrays(mesh).items()}
     on_nodes, groups = {}, dict[str, Array]()
     if suffix == ".msh":
-        tags, groups = mesh_regions.as_physical_groups(mesh, mesh.n_electrodes + 1)
-        on_cells = {"gmsh:physical": [tags, owners], "gmsh:geometrical": [tags, owners]}
-        groups |= {
-            f"electrode {k}": np.array([k + 1, mesh.dim - 1]) for k in range(mesh.n_electrodes)
-        }
+        count = mesh.n_electrodes
+        tags, groups = mesh_regions.as_physical_groups(mesh, count + len(mesh.passive) + 1)
+        owners = [np.where(p.numbers > 0, p.numbers, count - p.numbers) for p in parts]
+        on_cells = {"gmsh:physical": [tags, *owners], "gmsh:geometrical": [tags, *owners]}
+        for k, own in enumerate((*mesh.electrodes, *mesh.passive)):
+            title = f"electrode {k}" if k < count else f"passive {k - count}"
+            groups[title] = np.array([k + 1, own.shape[1] - 1])
     for name, given in values.items():
         array = values_on(mesh, given)
         is_complex = np.iscomplexobj(array)
@@ -121,13 +157,61 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: Values) -> None:
             if mesh.basis_of(array) == "node":
                 on_nodes[name + ending] = part.astype(float)
             else:
-                on_cells[name + ending] = [part.astype(float), part[behind].astype(float)]
-    count = 2 if len(facets) else 1
-    blocks = [(_SIMPLICES[mesh.dim], mesh.cells), (_SIMPLICES[mesh.dim - 1], facets)][:count]
-    on_cells = {name: parts[:count] for name, parts in on_cells.items()}
+                on_cells[name + ending] = on_all(part.astype(float))
+    simplices = [mesh.cells, *(part.corners for part in parts)]
+    blocks = [(_SIMPLICES[corners.shape[1] - 1], corners) for corners in simplices]
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dim)])
     with files.atomic(path) as temporary:
         meshio.Mesh(points, blocks, on_nodes, on_cells, groups).write(temporary, **_WRITERS[suffix])
+
+
+def _meshed(path: Path, scale: float, size: float | None, names: Any) -> Mesh | None:
+    """Return the mesh of a volume, a closed surface or an outline; None for a flat mesh."""
+    if volumes.is_volume(path):
+        return volumes.meshed(path, scale, size, names)
+    source = _surface_source(path)
+    spread = np.linalg.svd(source.points - source.points.mean(axis=0), compute_uv=False)
+    if len(spread) < 3 or spread[2] < _FLAT * spread[0]:
+        if (outline := _outline_of(source)) is None:
+            return None
+        if names is not None:
+            raise ValueError("It is a flat outline, which has no regions. Drop names.")
+        return polygon(scale * outline, size=size).replace(electrodes=(), names=None)
+    points, triangles = _surface(source)
+    shells = sorted(shells_of(path.name, scale * points, triangles), key=enclosed_volume)[::-1]
+    titles = {str(k): str(k) for k in range(1, len(shells) + 1)}
+    if unknown := [k for k in names or {} if str(k) not in titles]:
+        raise ValueError(f"names has {unknown[0]!r}, and the solids count from 1 to {len(shells)}.")
+    titles |= {str(k): name for k, name in (names or {}).items()}
+    solids = {
+        title: (shell.reshape(-1, 3), np.arange(3 * len(shell)).reshape(-1, 3))
+        for title, shell in zip(titles.values(), shells, strict=True)
+    }
+    if len(solids) < len(shells):
+        raise ValueError("Two solids have the same name. Give each its own.")
+    mesh = from_surfaces(solids, size)
+    return mesh if len(shells) > 1 or names else mesh.replace(regions=None)
+
+
+def _surface_source(path: Path) -> Any:
+    """Return `_source`, and refuse by its size a file with far too many triangles."""
+    is_binary_stl = path.suffix.lower() == ".stl" and path.stat().st_size % 50 == 84 % 50
+    require_few_triangles(path.stat().st_size // (50 if is_binary_stl else _BYTES_PER_TRIANGLE) - 1)
+    with np.errstate(over="ignore"):  # meshio first tries a text file as a binary one
+        source = _source(path)
+    if not len(source.points) or not np.isfinite(source.points).all():
+        raise ValueError("It has no points, or some that are not finite. Export it again.")
+    return source
+
+
+def _surface(source: Any) -> tuple[Array, Array]:
+    """Return the points and triangles; a face with more corners is split into a fan."""
+    faces = [np.asarray(block.data) for block in source.cells if block.dim == 2]
+    fans = [own[:, [0, k, k + 1]] for own in faces for k in range(1, own.shape[1] - 1)]
+    if not fans:
+        raise ValueError("It has no faces. Export the surface as triangles.")
+    points = np.asarray(source.points[:, :3], float)
+    return points, checked_indices("Its faces", np.vstack(fans), 3, len(points))
 
 
 def _source(path: Path) -> Any:
@@ -170,57 +254,3 @@ def _outline_of(source: Any) -> Array | None:
     links = sparse.csr_matrix((np.ones(len(rim)), tuple(rim.T)), (len(source.points),) * 2)
     order = depth_first_order(links, corners[0], directed=False, return_predecessors=False)
     return in_its_plane(source.points)[order] if len(order) == len(corners) else None
-
-
-def _groups(source: Any, dim: int) -> dict[str, Array]:
-    """Return the surface facets by their group's name, or by its number if it has none."""
-    blocks = [k for k, block in enumerate(source.cells) if block.dim == dim - 1]
-    if not blocks:
-        return {}
-    facets = np.vstack([source.cells[k].data[:, :dim] for k in blocks])
-    starts = np.cumsum([0, *(len(source.cells[k]) for k in blocks)])
-    groups = {}
-    for name, members in source.cell_sets.items():
-        parts = [
-            s + np.asarray(members[k], int)
-            for s, k in zip(starts, blocks, strict=False)
-            if members[k] is not None
-        ]
-        if not name.startswith("gmsh:") and any(part.size for part in parts):
-            groups[name] = facets[np.concatenate(parts)]
-    whole = [name for name, data in source.cell_data.items() if data[0].dtype.kind in "iu"]
-    for key in [k for k in ("electrode", "gmsh:physical", *whole) if k in source.cell_data][:1]:
-        tags = np.concatenate([source.cell_data[key][k].ravel() for k in blocks]).astype(int)
-        names = {
-            int(v[0]): name
-            for name, v in source.field_data.items()
-            if np.size(v) == 2 and v[1] == dim - 1
-        }
-        if key != "gmsh:geometrical":
-            groups = {
-                names.get(t, str(t)): facets[tags == t] for t in np.unique(tags[tags > 0])
-            } | groups
-    return groups
-
-
-def _electrode_names(groups: dict[str, Array], points: Array) -> list[str]:
-    marked = [name for name in groups if re.fullmatch(r"(?i).*ele[ck].*|el?[ _-]?\d+", name)]
-    numbered = {name: facets for name, facets in groups.items() if re.search(r"\d", name)}
-    names = marked or _without_walls(numbered or groups, points)
-    return sorted(names, key=lambda name: [int(n) for n in re.findall(r"\d+", name)])
-
-
-def _without_walls(groups: dict[str, Array], points: Array) -> list[str]:
-    """Return the groups but for large ones that touch another, as no electrodes do."""
-    if not groups:
-        return []
-    nodes = {name: np.unique(facets) for name, facets in groups.items()}
-    shared = np.bincount(np.concatenate(list(nodes.values()))) > 1
-    edges = {name: points[f[:, 1:]] - points[f[:, :1]] for name, f in groups.items()}
-    sizes = {name: np.sqrt(np.linalg.det(e @ e.swapaxes(1, 2))).sum() for name, e in edges.items()}
-    largest = _WALL * np.quantile(list(sizes.values()), 0.5, method="lower")
-    walls = [name for name in groups if sizes[name] > largest and shared[nodes[name]].any()]
-    if walls:
-        message = f"The mesh's groups {walls} were taken as its wall, and not as electrodes."
-        warn(UserWarning(f"{message} Name the electrodes with `electrodes` to say otherwise."))
-    return [name for name in groups if name not in walls]

@@ -35,6 +35,8 @@ def _variable(lines: _Lines) -> tuple[str, Any]:
     kind = header["type"].removeprefix("global ")
     sizes = header.get("ndims") or f"{header.get('rows', 1)} {header.get('columns', 1)}"
     shape = tuple(map(int, sizes.split()))
+    if kind == "lazy_index":  # the result of `find`, which wraps a plain matrix
+        return name, _variable(lines)[1]
     if kind == "cell":
         return name, [_variable(lines)[1] for _ in range(int(np.prod(shape)))]
     if kind in ("scalar struct", "struct"):

@@ -1,5 +1,6 @@
 """Set-up files: the geometry, electrodes, protocol and units of an instrument, in TOML."""
 
+import json
 import tomllib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,23 +12,23 @@ from typing import Any
 import numpy as np
 
 import eit_protocols as protocols
-from eit_meshes import Mesh
 from eit_meshes.chests import CONTRASTS
 from eit_meshes.regions import OTHER
-from eit_protocols import Protocol
 from eitkit.common.arrays import Array
 from eitkit.common.findings import report
+from eitkit.common.recent import Recent
 from eitkit.forward import CEM
 from eitkit.instrument.background import Background
 from eitkit.instrument.homogeneous import first_guess, in_phase
 from eitkit.io import files
 from eitkit.io.columns import Column
+from eitkit.io.foreign import EidorsModel
 from eitkit.io.identifying import identified
 from eitkit.io.keys import call, choice, require_known
 from eitkit.io.layouts import FrameCriterion
 from eitkit.io.measurement import Measurement, protocol_on
 from eitkit.io.reading import read_with
-from eitkit.io.setup_mesh import mesh_of
+from eitkit.io.setup_mesh import files_of, mesh_of
 from eitkit.io.tables import Options
 from eitkit.screening.conventions import conventions
 from eitkit.screening.floating import FloatingOffsets
@@ -73,9 +74,8 @@ class Setup:
 
     @property
     def inputs(self) -> list[Path]:
-        """The set-up's own file, and that of its mesh if it names one."""
-        name = self.tables["mesh"].get("file")
-        return [self.path, *([] if name is None else [self.path.parent / str(name)])]
+        """The set-up's own file, and those that its mesh is read from."""
+        return [self.path, *(self.path.parent / name for name in files_of(self.tables["mesh"]))]
 
     def reading(self, variable: str) -> "Setup":
         """Return the set-up that takes the readings from another array or sheet of a file."""
@@ -110,6 +110,7 @@ class Setup:
         if "rings" not in self.tables["mesh"] and "extrude" not in self.tables["mesh"]:
             options.setdefault("n_electrodes", self.tables["mesh"].get("n_electrodes"))
         measurement = read_with(path, Options(**options, screen=screen), self._judge)
+        measurement = self._selected_from(measurement)
         if measurement.protocol is None and not self._states_protocol:
             self._own_model  # noqa: B018  (an error in the set-up is none of this file)
         with files.about(path):
@@ -124,7 +125,7 @@ class Setup:
         measurement = measurement and self._with_protocol(measurement)
         measured = measurement and measurement.protocol
         with self._named_in_errors():
-            mesh, protocol, settings = self._built_mesh(_electrodes_of(measurement))
+            mesh, protocol, impedances, _ = self._built_mesh(_electrodes_of(measurement))
             if options := dict(self.tables["protocol"]):
                 pattern = choice(
                     options.pop("pattern", None), _PATTERNS, "pattern under [protocol]"
@@ -144,6 +145,7 @@ class Setup:
         )
         if first and mesh.names == tuple(map(str, range(mesh.n_electrodes))):
             mesh = mesh.renamed([str(first + k) for k in range(mesh.n_electrodes)])
+        settings = {"contact_impedance": impedances} if len(impedances) else {}
         with self._named_in_errors():
             return call(
                 CEM, settings | self.tables["model"], "model", {"mesh": mesh, "protocol": protocol}
@@ -189,10 +191,8 @@ class Setup:
     @cached_property
     def _own_model(self) -> CEM | None:
         """The model that the set-up makes by itself, if it fixes the number of electrodes."""
-        fixing = {"file", "n_electrodes", "positions", "extrude", "rings"} & set(
-            self.tables["mesh"]
-        )
-        return self._on_background(self.model()) if fixing else None
+        fixed = self._fixes_electrodes or "rings" in self.tables["mesh"]
+        return self._on_background(self.model()) if fixed else None
 
     def _on_background(self, model: CEM) -> CEM:
         """Return the model whose homogeneous bodies are the multiples of the stated background."""
@@ -211,13 +211,16 @@ class Setup:
         if not self._states_protocol or (model := self._own_model) is None:
             return FrameCriterion()
 
+        flags = np.ones(model.n_readings, bool) if self._selected is None else self._selected
+
         def misfit(frame: Array) -> float:
+            frame = frame[flags] if len(frame) == len(flags) else frame
             if len(frame) != model.n_readings:
                 return np.inf
             # The readings may still lack their conversion, so they are never ruled out.
             return conventions(model, in_phase(frame))[0].misfit
 
-        return FrameCriterion(misfit, (model.n_readings,))
+        return FrameCriterion(misfit, tuple({model.n_readings, len(flags)}))
 
     def _with_protocol(self, measurement: Measurement, screen: bool = True) -> Measurement:
         """Return the measurement with the protocol that fits it, if none is stated anywhere."""
@@ -228,8 +231,36 @@ class Setup:
         unsigned = replace(measurement, magnitudes=measurement.magnitudes or data["magnitudes"])
         return identified(unsigned, transfer, data["sign"], screen)
 
-    def _built_mesh(self, count: int | None) -> tuple[Mesh, Protocol | None, dict[str, Any]]:
-        return mesh_of(self.tables["mesh"], self.path.parent, count)
+    def _built_mesh(self, count: int | None) -> EidorsModel:
+        """Return `mesh_of` the table. It is built once, since meshing a scan takes a while."""
+        table = self.tables["mesh"]
+        count = None if self._fixes_electrodes else count
+        key = json.dumps([table, count], default=str)
+        return self._meshes.get(key, lambda: mesh_of(table, self.path.parent, count))
+
+    @property
+    def _fixes_electrodes(self) -> bool:
+        table = self.tables["mesh"]
+        fixing = {"file", "n_electrodes", "positions", "extrude"} & set(table)
+        return bool(fixing) or table.get("shape") == "head"
+
+    @cached_property
+    def _meshes(self) -> Recent:
+        return Recent(1)
+
+    @cached_property
+    def _selected(self) -> Array | None:
+        """The flags `meas_select` of an EIDORS model, if the protocol is that model's."""
+        own = self._states_protocol and not self.tables["protocol"]
+        return self._built_mesh(None).selected if own else None
+
+    def _selected_from(self, measurement: Measurement) -> Measurement:
+        """Return whole frames of an EIDORS model without the values that it does not select."""
+        flags, given = self._selected, measurement.readings
+        if flags is None or measurement.protocol or given.shape[-1] != len(flags):
+            return measurement
+        reference = None if measurement.reference is None else measurement.reference[..., flags]
+        return replace(measurement, readings=given[:][..., flags], reference=reference)
 
     def _named_in_errors(self) -> AbstractContextManager[None]:
         """Put the set-up's path before an error, unless it is shipped, and so has no mistakes."""

@@ -31,8 +31,12 @@ def outline(ax: Any, mesh: Mesh, numbers: bool, sides: bool = False) -> None:
         ax.add_collection(LineCollection(list(flat[mesh.boundary_facets]), colors="0.5", lw=0.6))
     if mesh.dim == 2 and mesh.regions:
         borders(ax, flat[interfaces(mesh)])
-    for facets in mesh.electrodes:
-        ax.add_collection(LineCollection(list(flat[facets]), colors="black", lw=2.5))
+    for conductors, colour in [(mesh.passive, "0.45"), (mesh.electrodes, "black")]:
+        for facets in conductors:
+            if facets.size == 1:
+                ax.plot(*flat[facets.item()], "o", color=colour, markersize=3.5)
+            else:
+                ax.add_collection(LineCollection(list(flat[facets]), colors=colour, lw=2.5))
     low, high = flat.min(axis=0), flat.max(axis=0)
     if numbers:
         number(ax, mesh.names, mesh.electrode_centers[:, :2], low, high)

@@ -57,9 +57,7 @@ class Bending:
 
     def bent(self, amounts: Array) -> Mesh:
         """Return the mesh for these coefficients, in radians."""
-        mesh = self.mesh
-        points = mesh.points + self._moves(amounts)
-        return Mesh(points, mesh.cells, mesh.electrodes, mesh.names, mesh.regions)
+        return self.mesh.replace(points=self.mesh.points + self._moves(amounts))
 
     def admits(self, amounts: Array) -> bool:
         """Return whether the mesh can be bent so far without squashing a cell."""

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from eit_meshes.simplices import Array, signed_volumes
+from eit_meshes.simplices import Array, cells_of, signed_volumes
 
 MAX_CELLS = 20_000_000
 MAX_ELECTRODES = 1024
@@ -94,15 +94,25 @@ def require_connected(n_cells: int, neighbours: Array) -> None:
         )
 
 
-def require_on_surface(electrodes: Sequence[Array], names: Sequence[str], surface: Array) -> None:
-    """Refuse electrode facets that are not surface facets, or that are used twice."""
-    owner: dict[tuple[int, ...], str | None] = dict.fromkeys(map(tuple, surface.tolist()))
-    for name, facets in zip(names, electrodes, strict=True):
-        for facet in map(tuple, np.sort(facets, axis=1).tolist()):
+def checked_electrode(name: str, given: ArrayLike, dim: int, n_points: int) -> Array:
+    """Return an electrode's (k, dim) facets, or the (1, 1) node of a point electrode."""
+    if np.size(given) == 1:
+        return checked_indices(name, np.reshape(given, (1, 1)), 1, n_points)
+    return checked_indices(name, given, dim, n_points)
+
+
+def require_facets(electrodes: Sequence[Array], names: Sequence[str], cells: Array) -> None:
+    """Refuse electrodes that are not made of the cells' facets or nodes, or that share one."""
+    owner: dict[tuple[int, ...], str | None] = {}
+    for width in {own.shape[1] for own in electrodes}:
+        given = np.sort(np.vstack([own for own in electrodes if own.shape[1] == width]))
+        owner |= dict.fromkeys(map(tuple, given[cells_of(cells, given) >= 0].tolist()))
+    for name, own in zip(names, electrodes, strict=True):
+        for facet in map(tuple, np.sort(own, axis=1).tolist()):
             if facet not in owner:
                 raise ValueError(
-                    f"Electrode {name} is off the surface: points {list(facet)} are not a "
-                    "boundary facet. Give each electrode as facets of the mesh's boundary."
+                    f"Electrode {name} is off the surface: points {list(facet)} are not a facet of "
+                    "any cell. Give each electrode as facets of the mesh, or as one of its nodes."
                 )
             if owner[facet] == name:
                 raise ValueError(f"Electrode {name} lists facet {list(facet)} twice. List it once.")

@@ -105,7 +105,7 @@ class Chest(Mesh):
     regions: dict[str, Array]
 
     def __init__(self, mesh: Mesh, regions: Mapping[str, ArrayLike]) -> None:
-        super().__init__(mesh.points, mesh.cells, mesh.electrodes, mesh.names)
+        super().__init__(mesh.points, mesh.cells, mesh.electrodes, mesh.names, passive=mesh.passive)
         flags = {name: np.array(cells, bool) for name, cells in regions.items()}
         for name, cells in flags.items():
             if name not in CONTRASTS or cells.shape != (mesh.n_cells,):

@@ -38,6 +38,11 @@ def extrude(
     """
     if mesh.dim != 2:
         raise ValueError("Only a 2D mesh can be extruded, and this one is 3D.")
+    if not mesh.electrode_sizes.all():
+        raise ValueError(
+            "Point electrodes cannot be extruded. Extrude the mesh without them, and place them "
+            "with `with_electrodes`."
+        )
     require_positive(height=height, electrode_height=electrode_height)
     if layers is None:
         typical = np.sqrt(2.3 * np.average(mesh.volumes, weights=mesh.volumes))
@@ -65,7 +70,9 @@ def extrude(
     ]
     cells = _stacked(mesh.cells, n, np.arange(len(middles)))
     regions = inherited(mesh.regions, mesh.n_cells, np.arange(len(cells)) % mesh.n_cells)
-    return Mesh(points, cells, electrodes, mesh.names if len(bands) == 1 else None, regions)
+    passive = [_stacked(facets, n, np.arange(len(middles))) for facets in mesh.passive]
+    names = mesh.names if len(bands) == 1 else None
+    return Mesh(points, cells, electrodes, names, regions, passive=passive)
 
 
 def _stacked(simplices: Array, n_nodes: int, layers: Array) -> Array:

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,9 +30,23 @@ def _checked_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     return given
 
 
+class Scan(NamedTuple):
+    """The voxels that a mesh was made from.
+
+    Attributes:
+        affine: (4, 4) from a voxel's indices to its centre, in the file's own unit.
+        shape: The number of voxels along each index.
+        scale: Metres per unit of the file.
+    """
+
+    affine: Array
+    shape: tuple[int, ...]
+    scale: float
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Mesh:
-    """A connected body of triangles or tetrahedra, with electrodes on its boundary.
+    """A connected body of triangles or tetrahedra, with electrodes.
 
     Cells keep their order and are turned to have positive volume. Points that no cell uses
     are dropped; the others keep their order.
@@ -40,12 +54,16 @@ class Mesh:
     Args:
         points: (n_nodes, dim) coordinates in metres, with dim 2 or 3.
         cells: (n_cells, dim + 1) point numbers, counted from 0.
-        electrodes: One (k, dim) array of boundary facets for each electrode.
+        electrodes: For each, a (k, dim) array of facets, or one node for a point electrode. They
+            may lie on the surface or inside.
         names: What errors and plots call the electrodes; their numbers by default.
         regions: For each name, such as a tissue's, the numbers of its cells or a flag per cell.
             They must not overlap, and need not cover the body.
+        passive: The facets of each conductor that is neither driven nor read, such as a metal wall.
+        scan: The voxels that it was made from, on which its images are saved as NIfTI.
 
     Attributes:
+        electrodes: A point electrode's array has the shape (1, 1).
         regions: For each name, the sorted numbers of its cells.
         boundary_facets: (k, dim) facets that belong to one cell.
         boundary_cells: (k,) that cell.
@@ -62,6 +80,8 @@ class Mesh:
     interior_facets: Array
     neighbours: Array
     regions: Regions
+    passive: tuple[Array, ...] = ()
+    scan: Scan | None = None
 
     def __init__(
         self,
@@ -70,25 +90,32 @@ class Mesh:
         electrodes: Sequence[ArrayLike] = (),
         names: Sequence[str] | None = None,
         regions: Mapping[str, ArrayLike] | None = None,
+        *,
+        passive: Sequence[ArrayLike] = (),
+        scan: Scan | None = None,
     ) -> None:
         points = checks.checked_points(points)
         n, dim = points.shape
         cells = checks.oriented(points, checks.checked_indices("cells", cells, dim + 1, n))
         names = _checked_names(names, len(electrodes))
+        labels = [*names, *(f"passive {k}" for k in range(len(passive)))]
         patches = [
-            checks.checked_indices(f"Electrode {name}", facets, dim, n)
-            for name, facets in zip(names, electrodes, strict=True)
+            checks.checked_electrode(f"Electrode {label}", facets, dim, n)
+            for label, facets in zip(labels, [*electrodes, *passive], strict=True)
         ]
         boundary, outer, interior, neighbours = match_facets(cells)
         checks.require_connected(len(cells), neighbours)
-        checks.require_on_surface(patches, names, boundary)
+        checks.require_facets(patches, labels, cells)
 
         used = np.bincount(cells.ravel(), minlength=n) > 0
         number = np.cumsum(used) - 1
+        conductors = tuple(_frozen(number[facets]) for facets in patches)
         checked = {
             "points": _frozen(points[used]),
             "cells": _frozen(number[cells]),
-            "electrodes": tuple(_frozen(number[facets]) for facets in patches),
+            "electrodes": conductors[: len(names)],
+            "passive": conductors[len(names) :],
+            "scan": scan,
             "names": names,
             "boundary_facets": _frozen(number[boundary]),
             "boundary_cells": _frozen(outer),
@@ -150,17 +177,45 @@ class Mesh:
 
     @cached_property
     def electrode_sizes(self) -> Array:
-        """(n_electrodes,) lengths in metres in 2D, and areas in m² in 3D."""
+        """(n_electrodes,) lengths in metres in 2D, and areas in m² in 3D; 0 for a point."""
         return _frozen(np.array([self.facet_sizes(e).sum() for e in self.electrodes]))
 
     @cached_property
     def electrode_centers(self) -> Array:
         """(n_electrodes, dim) centres of mass of the electrodes, in metres."""
         centers = [
-            np.average(self.points[e].mean(axis=1), axis=0, weights=self.facet_sizes(e))
+            np.average(
+                self.points[e].mean(axis=1), axis=0, weights=self.facet_sizes(e) + (e.size == 1)
+            )
             for e in self.electrodes
         ]
         return _frozen(np.reshape(centers, (-1, self.dim)))
+
+    def replace(self, **changes: Any) -> "Mesh":
+        """Return a `Mesh` with some arguments changed."""
+        kept = ("points", "cells", "electrodes", "names", "regions", "passive", "scan")
+        return Mesh(**{name: getattr(self, name) for name in kept} | changes)
+
+    def with_passive(self, electrodes: Sequence[int | str]) -> "Mesh":
+        """Return the mesh in which these electrodes, by number or name, are passive conductors.
+
+        The protocol then does not count them.
+
+        Example:
+            >>> import eitkit as ek
+            >>> ek.meshes.disk(n_electrodes=17).with_passive([16]).n_electrodes
+            16
+        """
+        numbers = {key: k for k, name in enumerate(self.names) for key in (k, name)}
+        if unknown := [key for key in electrodes if key not in numbers]:
+            raise ValueError(f"The mesh has no electrode {unknown[0]!r}, only {list(self.names)}.")
+        chosen = sorted({numbers[key] for key in electrodes})
+        kept = [k for k in range(self.n_electrodes) if k not in chosen]
+        return self.replace(
+            electrodes=[self.electrodes[k] for k in kept],
+            names=[self.names[k] for k in kept],
+            passive=[*self.passive, *(self.electrodes[k] for k in chosen)],
+        )
 
     def renamed(self, names: Sequence[str]) -> Self:
         """Return the same mesh with other names for its electrodes."""
@@ -318,3 +373,15 @@ def interfaces(mesh: Mesh) -> Array:
     """Return the (k, dim) facets between one region and another, or the rest of the body."""
     labels = labels_of(mesh.regions, mesh.n_cells)[mesh.neighbours]
     return mesh.interior_facets[labels[:, 0] != labels[:, 1]]
+
+
+def electrode_widths(mesh: Mesh) -> Array:
+    """Return each electrode's length, or the side of a square as large in 3D.
+
+    A point electrode acts as one about as wide as its cells, and gets their size.
+    """
+    widths = mesh.electrode_sizes ** (1 / (mesh.dim - 1))
+    for k in np.flatnonzero(widths == 0):
+        around = (mesh.cells == mesh.electrodes[k].item()).any(axis=1)
+        widths[k] = mesh.volumes[around].mean() ** (1 / mesh.dim)
+    return widths

@@ -11,6 +11,7 @@ from eit_meshes.simplices import Array, signed_volumes
 
 # Children of a simplex, by its corners and then its edges' midpoints in lexicographic order.
 _CHILDREN = {
+    1: [[0]],
     2: [[0, 2], [2, 1]],
     3: [[0, 3, 4], [1, 5, 3], [2, 4, 5], [3, 5, 4]],
     4: [
@@ -32,7 +33,13 @@ def refine(mesh: Mesh) -> Mesh:
 
     points = np.vstack([mesh.points, mesh.points[mesh.edges].mean(axis=1)])
     regions = inherited(mesh.regions, mesh.n_cells, np.repeat(np.arange(mesh.n_cells), 2**mesh.dim))
-    return Mesh(points, split(mesh.cells), [split(e) for e in mesh.electrodes], mesh.names, regions)
+    return mesh.replace(
+        points=points,
+        cells=split(mesh.cells),
+        electrodes=[split(own) for own in mesh.electrodes],
+        passive=[split(own) for own in mesh.passive],
+        regions=regions,
+    )
 
 
 def finer(mesh: Mesh, seed: int = 0) -> Mesh:
@@ -45,9 +52,10 @@ def finer(mesh: Mesh, seed: int = 0) -> Mesh:
     room = np.full(fine.n_nodes, np.inf)
     heights = 1 / np.linalg.norm(fine.gradients, axis=2)
     np.minimum.at(room, fine.cells, heights)
-    room[fine.boundary_facets] = room[interfaces(fine)] = 0
+    for fixed in (fine.boundary_facets, interfaces(fine), *fine.electrodes, *fine.passive):
+        room[fixed] = 0
     moves = np.random.default_rng(seed).normal(size=fine.points.shape)
     moves *= (0.3 * room / np.linalg.norm(moves, axis=1))[:, None]
     while (squashed := signed_volumes(fine.points + moves, fine.cells) < 0.4 * fine.volumes).any():
         moves[fine.cells[squashed]] /= 2
-    return Mesh(fine.points + moves, fine.cells, fine.electrodes, fine.names, fine.regions)
+    return fine.replace(points=fine.points + moves)

@@ -1,10 +1,13 @@
 """Geometry and topology of plain arrays of simplices."""
 
+from itertools import combinations
 from math import factorial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
 
@@ -16,7 +19,9 @@ def signed_volumes(points: Array, cells: Array) -> Array:
 
 
 def facet_sizes(points: Array, facets: Array) -> Array:
-    """Return the lengths of segments in 2D, and the areas of triangles in 3D."""
+    """Return the lengths of segments in 2D, and the areas of triangles in 3D; 0 for nodes."""
+    if facets.shape[1] == 1:
+        return np.zeros(len(facets))
     sides = points[facets[:, 1:]] - points[facets[:, :1]]
     if points.shape[1] == 2:
         return np.linalg.norm(sides[:, 0], axis=1)
@@ -46,3 +51,22 @@ def ranges(counts: Array) -> tuple[Array, Array]:
     """Return each item's group and place; for counts (2, 3): (0, 0, 1, 1, 1), (0, 1, 0, 1, 2)."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def cells_of(cells: Array, simplices: Array) -> Array:
+    """Return for each of some facets, edges or nodes a cell that it belongs to; −1 if none."""
+    near = np.flatnonzero(np.isin(cells, simplices).sum(axis=1) >= simplices.shape[1])
+    owners = {
+        part: cell
+        for cell, corners in zip(near.tolist(), np.sort(cells[near]).tolist(), strict=True)
+        for part in combinations(corners, simplices.shape[1])
+    }
+    return np.array([owners.get(tuple(row), -1) for row in np.sort(simplices).tolist()], int)
+
+
+def piece_of(facets: Array, seed: int) -> Array:
+    """Return the facets that are connected to one of them."""
+    owners = np.repeat(np.arange(len(facets)), facets.shape[1])
+    touching = sparse.csr_array((np.ones(facets.size), (owners, facets.ravel())))
+    labels = connected_components(touching @ touching.T)[1]
+    return facets[labels == labels[seed]]

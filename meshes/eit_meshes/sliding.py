@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from eit_meshes.mesh import Mesh
+from eit_meshes.mesh import Mesh, electrode_widths
 from eit_meshes.simplices import Array, signed_volumes
 
 
@@ -31,12 +31,12 @@ class Sliding:
         squares, vectors = np.linalg.eigh(normals)
         # A node stays on its surface, on its ridge, or in its corner; an inner one is free.
         tangents = np.einsum("nak,nk,nbk->nab", vectors, squares < 0.05, vectors)
-        own = [np.unique(facets) for facets in mesh.electrodes]
+        own = [np.unique(facets) for facets in (*mesh.electrodes, *mesh.passive)]
         rows, values = [], []
-        for k, nodes in enumerate(own):
+        for k, half in enumerate(electrode_widths(mesh) / 2):
+            nodes = own[k]
             tree, outward = KDTree(mesh.points[nodes]), mesh.points - mesh.electrode_centers[k]
             distances = np.linalg.norm(outward, axis=1)
-            half = mesh.electrode_sizes[k] ** (1 / (mesh.dim - 1)) / 2
             near = np.flatnonzero(distances <= distances[nodes].max() + 2 * half)
             gaps = tree.query(mesh.points[near])[0]
             others = np.isin(near, np.concatenate(own[:k] + own[k + 1 :]))
@@ -56,7 +56,7 @@ class Sliding:
         mesh, moves = self.mesh, (self.velocities @ amounts).reshape(-1, self.mesh.dim)
         while np.any(signed_volumes(mesh.points + moves, mesh.cells) < 0.4 * mesh.volumes):
             moves *= 0.8
-        return Mesh(mesh.points + moves, mesh.cells, mesh.electrodes, mesh.names, mesh.regions)
+        return mesh.replace(points=mesh.points + moves)
 
 
 def _normal_tensors(mesh: Mesh) -> Array:

@@ -80,8 +80,8 @@ def test_a_pyeit_model_gives_pyeits_readings():
 
     theirs, rows = mesh.create(16, h0=0.07), protocol.create(16)
     wanted = fem.EITForward(theirs, rows).solve_eit(np.ones(len(theirs.element)))
-    found = ek.CEM(*ek.io.from_pyeit(theirs, rows), 1.0).predict(1.0)
-    assert np.linalg.norm(found - wanted) < 0.1 * np.linalg.norm(wanted)
+    found = ek.CEM(*ek.io.from_pyeit(theirs, rows), order=1).predict(1.0)
+    assert_allclose(found, wanted, rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -31,6 +31,11 @@ class Picture(NamedTuple):
     findings: tuple[Finding, ...]
     unseen: Array | None
 
+    @classmethod
+    def of(cls, image: Any) -> "Picture":
+        """Return those of an `Image`."""
+        return cls(*(getattr(image, name) for name in cls._fields))
+
 
 def draw(image: Picture, change: bool | None, part: str | None, options: dict[str, Any]) -> Figure:
     """Draw an image; see `Image.plot`."""
@@ -45,6 +50,19 @@ def draw(image: Picture, change: bool | None, part: str | None, options: dict[st
         draw(image, change, "permittivity", shared | {"ax": right, "title": None, "note": None})
         return figure
 
+    values, style = _shown(image, change, part)
+    style["blind"] = image.unseen
+    return plot.image(image.mesh, values, **(style | options))
+
+
+def view(image: Picture, change: bool | None, options: dict[str, Any]) -> Any:
+    """Return an image's view that can be turned; see `Image.interactive`."""
+    values, style = _shown(image, change, "conductivity")
+    return plot.interactive(image.mesh, values, **(style | options))
+
+
+def _shown(image: Picture, change: bool | None, part: str | None) -> tuple[Array, dict[str, Any]]:
+    """Return the values to draw, and the options that go with them."""
     has_tissues = isinstance(image.settings.get("background"), dict | list)
     has_tissues |= "regions" in image.settings.get("fit", ())
     relative = has_tissues or image.settings.get("method") == "linear" if change is None else change
@@ -52,8 +70,7 @@ def draw(image: Picture, change: bool | None, part: str | None, options: dict[st
     frames = np.atleast_2d(shown)
     values = frames[np.abs(frames - style["background"]).sum(axis=1).argmax()]
     style |= {"title": None if image.converged else "NOT converged", "note": _note(image)}
-    style["blind"] = image.unseen
-    return plot.image(image.mesh, values, **(style | options))
+    return values, style
 
 
 def has_two_parts(settings: dict[str, Any]) -> bool:

@@ -21,8 +21,8 @@ from eitkit.instrument.background import region_values
 from eitkit.inverse import Components, Result, Spectrum, priors
 from eitkit.inverse.alpha import evidence
 from eitkit.inverse.priors.penalties import Square
-from eitkit.io import archive, write_mesh
-from eitkit.io.files import PathLike, parsing, reading
+from eitkit.io import archive, volumes, write_mesh
+from eitkit.io.files import PathLike, atomic, parsing, reading
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import Posterior, Segmentation
 from eitkit.segmentation.source import SourceImage
@@ -235,8 +235,18 @@ class Image(Result):
         """
         from eitkit.imaging.drawing import Picture, draw  # matplotlib is slow to import
 
-        picture = Picture(*(getattr(self, name) for name in Picture._fields))
-        return draw(picture, change, part, options)
+        return draw(Picture.of(self), change, part, options)
+
+    def interactive(self, *, change: bool | None = None, **options: Any) -> Any:
+        """Return a plotly figure of a 3D image that can be turned, which a notebook shows inline.
+
+        Args:
+            change: As for `plot`.
+            **options: Those of `eitkit.plot.interactive`.
+        """
+        from eitkit.imaging.drawing import Picture, view
+
+        return view(Picture.of(self), change, options)
 
     def segment(
         self, materials: tuple[float, float] | None = None, *, sample: bool = False
@@ -319,16 +329,32 @@ class Image(Result):
     ) -> None:
         """Write a result archive (.npz), or the mesh with its values for ParaView (.vtu, .xdmf).
 
+        A 3D image may also be a page with its `interactive` view (.html), or its conductivity as
+        voxels (.nii, .nii.gz), which are those of the scan that the mesh came from.
+
         Args:
             grid: Add `image`, as from `grid`, and with a reference also `change_image`.
             segmentation: Add its `labels` on that grid, or on one of 256 pixels, and its objects.
                 If it was sampled, add its posterior too.
             square: Give those grids square pixels.
         """
-        if not str(path).lower().endswith(".npz"):
+        if str(path).lower().endswith((".html", ".htm")):
+            from eitkit.plot.viewer import page_of
+
+            page = page_of(self.interactive())
+            with atomic(path) as temporary:
+                temporary.write_text(page, "utf-8")
+        elif volumes.is_nifti(path):
+            volumes.write_nifti(path, self.mesh, self.conductivity)
+        elif str(path).lower().endswith(".npz"):
+            self._archive(path, grid, segmentation, square)
+        else:
             values = {"conductivity": self.conductivity, "change": self.change}
             write_mesh(path, self.mesh, **values, **self._permittivity_if_known)
-            return
+
+    def _archive(
+        self, path: PathLike, grid: int | None, segmentation: Segmentation | None, square: bool
+    ) -> None:
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _SCALARS}
         arrays |= {"conductivity": self.conductivity, "unknowns": self.unknowns}
         arrays["change"] = self.change

@@ -47,7 +47,9 @@ def groups_of(source: Any, dim: int) -> dict[str, Array]:
         for name, own in _groups(source, 1).items()
         if len(own) == 1 and (numbered or re.fullmatch(_ELECTRODE, name))
     }
-    return _groups(source, dim) | nodes
+    return {
+        k: own if np.ptp(own) else own[:, :1] for k, own in _groups(source, dim).items()
+    } | nodes
 
 
 def passive_names(groups: dict[str, Array]) -> list[str]:

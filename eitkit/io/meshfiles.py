@@ -129,7 +129,8 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: Values) -> None:
 
     if (suffix := Path(path).suffix.lower()) not in _WRITERS:
         raise ValueError(
-            f"Cannot write {path}. End its name with .npz for a result, or one of {list(_WRITERS)}."
+            f"Cannot write {path}. End its name with one of {list(_WRITERS)}; or for an image with "
+            ".npz, .html or .nii."
         )
     parts = mesh_electrodes.blocks_of(mesh)
 
@@ -159,6 +160,8 @@ def write_mesh(path: files.PathLike, mesh: Mesh, **values: Values) -> None:
             else:
                 on_cells[name + ending] = on_all(part.astype(float))
     simplices = [mesh.cells, *(part.corners for part in parts)]
+    if suffix == ".xdmf":  # meshio writes a vertex wrongly, so it is a facet of one repeated node
+        simplices[1:] = [np.broadcast_to(own, (len(own), mesh.dim)) for own in simplices[1:]]
     blocks = [(_SIMPLICES[corners.shape[1] - 1], corners) for corners in simplices]
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dim)])
     with files.atomic(path) as temporary:

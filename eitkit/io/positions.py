@@ -32,7 +32,7 @@ def read_positions(path: files.PathLike, *, scale: float = 1.0) -> Array:
             values = values[:, 1:] if len(rows) > 2 else values
         if values.shape[1] not in (2, 3):
             raise ValueError(
-                f"It has {values.shape[1]} columns of numbers. Give x, y and in 3D z for each point."
+                f"It has {values.shape[1]} columns of numbers. Give each point's x, y and in 3D z."
             )
         if (lacking := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
             raise ValueError(f"Line {rows[lacking[0]].line} lacks a coordinate. Complete it.")

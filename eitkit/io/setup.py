@@ -88,7 +88,8 @@ class Setup:
     def mirrored(self) -> "Setup":
         """Return the set-up whose electrodes count the other way round."""
         table = self.tables["mesh"]
-        if table.get("shape") not in ("chest", "disk", "ellipse", "cylinder"):
+        round_shapes = ("chest", "disk", "ellipse", "cylinder")
+        if table.get("shape") not in round_shapes or "positions" in table:
             raise ValueError(
                 f"The set-up {self.path.stem} places its electrodes itself, so it cannot be "
                 "mirrored. Change their order there."
@@ -270,8 +271,8 @@ class Setup:
 def read_setup(name_or_path: files.PathLike) -> Setup:
     """Return the `Setup` in a file, or a shipped one by its name.
 
-    Those are "disk", "kit4", "ktc2023", "pail", "pail-zigzag", "chest-adult", "chest-neonate" and
-    "chest-pig".
+    Those are "disk", "kit4", "ktc2023", "pail", "pail-zigzag", "chest-adult", "chest-neonate",
+    "chest-pig" and "head".
 
     Example:
         >>> import eitkit as ek

@@ -61,9 +61,10 @@ def files_of(table: dict[str, Any]) -> list[str]:
 
 
 def _resolved(key: str, value: Any, folder: Path, table: dict[str, Any]) -> Any:
-    """Return the coordinates in a text file that a key names, in the unit of the mesh's file."""
+    """Return the coordinates in a text file that a key names, in the unit of any mesh file."""
+    scale = table.get("scale", 1.0) if "file" in table or "surfaces" in table else 1.0
     if key in _COORDINATES and isinstance(value, str) and Path(value).suffix:
-        return read_positions(folder / value, scale=table.get("scale", 1.0))
+        return read_positions(folder / value, scale=scale)
     return value
 
 

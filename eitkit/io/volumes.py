@@ -15,7 +15,8 @@ from eitkit.io import files
 
 _NIFTI, _INR = (".nii", ".nii.gz"), (".inr", ".inr.gz")
 _BLOCK, _MOST_BLOCKS = 256, 64  # an INR header is a whole number of blocks
-_VOXELS_ACROSS = 128  # of an image whose mesh came from no scan
+_VOXELS_ACROSS = 96  # of an image whose mesh came from no scan
+_VOXELS_AT_ONCE = 500_000
 
 
 def is_volume(path: files.PathLike) -> bool:
@@ -51,12 +52,14 @@ def write_nifti(path: files.PathLike, mesh: Mesh, values: Array) -> None:
     kind = np.complex64 if np.iscomplexobj(frames) else np.float32
     volume = np.zeros((*scan.shape, len(frames)), kind)
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    for k, plane in enumerate(volume):
-        indices = np.indices((1, *scan.shape[1:])).reshape(3, -1).T + np.array([k, 0, 0])
-        places = indices @ to_metres[:, :3].T + to_metres[:, 3]
+    voxels = volume.reshape(-1, len(frames))
+    for start in range(0, len(voxels), _VOXELS_AT_ONCE):
+        numbers = np.arange(start, min(start + _VOXELS_AT_ONCE, len(voxels)))
+        places = np.column_stack(np.unravel_index(numbers, scan.shape)) @ to_metres[:, :3].T
+        places += to_metres[:, 3]
         if (near := ((places >= low) & (places <= high)).all(axis=1)).any():
             matrix, inside = mesh.sampler(places[near], basis)
-            plane.reshape(-1, len(frames))[near] = inside[:, None] * (matrix @ frames.T)
+            voxels[numbers[near]] = inside[:, None] * (matrix @ frames.T)
     image = nibabel.Nifti1Image(volume if np.ndim(values) > 1 else volume[..., 0], scan.affine)
     if scan.scale == 1e-3:
         image.header.set_xyzt_units("mm")
@@ -87,7 +90,7 @@ def _nifti(path: Path) -> tuple[Array, Array]:
 
 
 def _inr(path: Path) -> tuple[Array, Array]:
-    """Return the voxels of an INRIMAGE-4 file, whose header is lines of KEY=value, and their map."""
+    """Return the voxels of an INRIMAGE-4 file, and their affine map."""
     opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
     with opener(path, "rb") as file:
         with files.parsing("an INR volume"):

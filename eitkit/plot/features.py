@@ -64,18 +64,30 @@ class Features:
     def surface(self, sign: int) -> Array:
         """Return (k, 3, 3) triangles round the features below (−1) or above (1) the background."""
         mesh, heights = self.mesh, sign * self.departures - _LEVEL
-        cells = np.take_along_axis(mesh.cells, np.argsort(-heights[mesh.cells], axis=1), axis=1)
-        counts, triangles = (heights[cells] > 0).sum(axis=1), []
-        for count, edges in _TRIANGLES.items():
-            inner, outer = np.moveaxis(cells[counts == count][:, edges].reshape(-1, 3, 2), -1, 0)
-            shares = (heights[inner] / (heights[inner] - heights[outer]))[..., None]
-            corners = (1 - shares) * mesh.points[inner] + shares * mesh.points[outer]
-            # Shading needs all normals to point outward.
-            normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-            outward = mesh.points[outer[:, 0]] - mesh.points[inner[:, 0]]
-            inward = np.einsum("ta,ta->t", normals, outward) < 0
-            corners[inward] = corners[inward, ::-1]
-            triangles.append(corners[normals.any(axis=1)])
+        inner, outer, _ = crossed_edges(mesh, heights)
+        shares = (heights[inner] / (heights[inner] - heights[outer]))[..., None]
+        corners = (1 - shares) * mesh.points[inner] + shares * mesh.points[outer]
+        # Shading needs all normals to point outward.
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        outward = mesh.points[outer[:, 0]] - mesh.points[inner[:, 0]]
+        inward = np.einsum("ta,ta->t", normals, outward) < 0
+        corners[inward] = corners[inward, ::-1]
         # Where a feature reaches the body's surface, that closes it.
         lids = mesh.boundary_facets[(heights[mesh.boundary_facets] > 0).all(axis=1)]
-        return np.concatenate([*triangles, mesh.points[lids]])
+        return np.concatenate([corners[normals.any(axis=1)], mesh.points[lids]])
+
+
+def crossed_edges(mesh: Mesh, heights: Array) -> tuple[Array, Array, Array]:
+    """Return the triangles in which the nodes' heights cross 0.
+
+    Returns:
+        For each corner's edge, the (k, 3) nodes above 0 and those not above; and the (k,) cells.
+    """
+    counts, ends, owners = (heights[mesh.cells] > 0).sum(axis=1), [], []
+    for count, edges in _TRIANGLES.items():
+        cells = mesh.cells[counts == count]
+        cells = np.take_along_axis(cells, np.argsort(-heights[cells], axis=1), axis=1)
+        ends.append(cells[:, edges].reshape(-1, 3, 2))
+        owners.append(np.repeat(np.flatnonzero(counts == count), len(edges)))
+    inner, outer = np.moveaxis(np.concatenate(ends), -1, 0)
+    return inner, outer, np.concatenate(owners)

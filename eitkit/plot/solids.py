@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from numpy.typing import ArrayLike
@@ -19,8 +20,47 @@ from eitkit.plot.features import Features
 Plane = tuple[ArrayLike, ArrayLike]
 """A point and a normal."""
 
-_BLUE, _RED = "#2166ac", "#b2182b"
+BLUE, RED = "#2166ac", "#b2182b"
 _CREASE = 0.8  # an edge of the surface is drawn where the cosine between its facets is below this
+
+
+class View(NamedTuple):
+    """A plane through a body, as a picture shows it.
+
+    Attributes:
+        axes: (2, 3) the picture's right and up.
+        flat: (n, n, 2) its pixels in those coordinates.
+    """
+
+    point: Array
+    normal: Array
+    axes: Array
+    flat: Array
+
+    @classmethod
+    def of(cls, mesh: Mesh, plane: Plane) -> "View":
+        """Return the view of a plane, and refuse one that misses the body."""
+        point, normal = (np.asarray(part, dtype=float) for part in plane)
+        if point.shape != (3,) or normal.shape != (3,) or not normal.any():
+            raise ValueError(
+                "A plane is a point (x, y, z) and a normal (x, y, z) that is not zero."
+            )
+        normal = normal / np.linalg.norm(normal)
+        up = np.eye(3)[1 if abs(normal[2]) > 0.999 else 2]
+        up = (up - normal * (up @ normal)) / np.sqrt(1 - (up @ normal) ** 2)
+        right = np.cross(up, normal)
+        axes = np.array([right * np.sign(right[np.abs(right).argmax()]), up])
+        level, heights = point @ normal, mesh.points @ normal
+        if not heights.min() <= level <= heights.max():
+            raise ValueError(f"The plane through {point.tolist()} misses the body. Move it inside.")
+        low, high = (mesh.points @ axes.T).min(axis=0), (mesh.points @ axes.T).max(axis=0)
+        flat = np.stack(np.meshgrid(*np.linspace(low, high, 401)[1::2].T), axis=-1)
+        return cls(point, normal, axes, flat)
+
+    @property
+    def places(self) -> Array:
+        """(n, n, 3) the pixels in space."""
+        return self.flat @ self.axes + self.point @ self.normal * self.normal
 
 
 def solid(
@@ -93,24 +133,14 @@ def cut(
     blind: ArrayLike | None = None,
 ) -> Any:
     """Draw the values on a plane, and return the picture."""
-    point, normal = (np.asarray(part, dtype=float) for part in plane)
-    if point.shape != (3,) or normal.shape != (3,) or not normal.any():
-        raise ValueError("A plane is a point (x, y, z) and a normal (x, y, z) that is not zero.")
-    normal = normal / np.linalg.norm(normal)
-    up = np.eye(3)[1 if abs(normal[2]) > 0.999 else 2]
-    up = (up - normal * (up @ normal)) / np.sqrt(1 - (up @ normal) ** 2)
-    right = np.cross(up, normal)
-    axes = np.array([right * np.sign(right[np.abs(right).argmax()]), up])
+    point, normal, axes, flat = view = View.of(mesh, plane)
     level, heights = point @ normal, mesh.points @ normal
-    if not heights.min() <= level <= heights.max():
-        raise ValueError(f"The plane through {point.tolist()} misses the body. Move it inside.")
     low, high = (mesh.points @ axes.T).min(axis=0), (mesh.points @ axes.T).max(axis=0)
-    flat = np.stack(np.meshgrid(*np.linspace(low, high, 401)[1::2].T), axis=-1)
-    picture = mesh.sample(values, flat @ axes + level * normal)
+    picture = mesh.sample(values, view.places)
     extent = (low[0], high[0], low[1], high[1])
     drawn = ax.imshow(picture, origin="lower", extent=extent, **style)
     if blind is not None:
-        marks.hatch(ax, flat, mesh.sample(1.0 * np.asarray(blind), flat @ axes + level * normal))
+        marks.hatch(ax, flat, mesh.sample(1.0 * np.asarray(blind), view.places))
     inside = np.pad(~np.isnan(picture), 1) * 1.0
     ax.contour(inside, [0.5], colors="0.5", linewidths=0.6, extent=extent)
     if mesh.regions:
@@ -129,6 +159,13 @@ def cut(
     across = "cut across ({:g}, {:g}, {:g})".format(*normal.round(2) + 0)
     ax.set_title(where if aligned else across, fontsize=10)
     return drawn
+
+
+def draw_edges(ax: Any, mesh: Mesh, view: View) -> None:
+    """Draw the lines in which a plane crosses the cells' facets."""
+    facets = np.vstack([mesh.boundary_facets, mesh.interior_facets])
+    lines = _crossings(mesh.points, facets, (mesh.points - view.point) @ view.normal) @ view.axes.T
+    ax.add_collection(LineCollection(list(lines), colors="0.6", lw=0.2))
 
 
 def _crossings(points: Array, triangles: Array, heights: Array) -> Array:
@@ -151,10 +188,10 @@ def _surfaces(ax: Any, mesh: Mesh, features: Features) -> None:
     """Draw the features inside the body's wall, its creases and its electrodes."""
     corners = mesh.points[mesh.boundary_facets]
     ax.add_collection3d(Poly3DCollection(corners, color="0.5", alpha=0.05, lw=0, rasterized=True))
-    if len(creases := _creases(mesh)):
+    if len(creases := creases_of(mesh)):
         ax.add_collection3d(Line3DCollection(mesh.points[creases], colors="0.5", linewidths=0.6))
     ax.plot(*mesh.electrode_centers.T, ".", color="black", markersize=3)
-    for sign, colour in ((-1, _BLUE), (1, _RED)):
+    for sign, colour in ((-1, BLUE), (1, RED)):
         if len(triangles := features.surface(sign)):
             ax.add_collection3d(Poly3DCollection(triangles, facecolors=colour, shade=True, lw=0))
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
@@ -167,7 +204,7 @@ def _surfaces(ax: Any, mesh: Mesh, features: Features) -> None:
     ax.grid(False)
 
 
-def _creases(mesh: Mesh) -> Array:
+def creases_of(mesh: Mesh) -> Array:
     """Return the (k, 2) edges at which the surface turns sharply."""
     facets = mesh.boundary_facets
     sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]

@@ -147,8 +147,8 @@ def _main_piece(points: Array, cells: Array, volumes: Array) -> Array:
         place = np.average(points[cells[loose]].mean(axis=1), axis=0, weights=volumes[loose])
         raise ValueError(
             f"The body has a loose piece about {format_place(place)}, with "
-            f"{volumes[loose].sum() / sizes.sum():.0%} of its volume. Join it to the rest, or leave "
-            "it out. If a thin bridge joins them, give a smaller size."
+            f"{volumes[loose].sum() / sizes.sum():.0%} of its volume. Join it to the rest, or "
+            "leave it out. If a thin bridge joins them, give a smaller size."
         )
     return pieces == sizes.argmax()
 

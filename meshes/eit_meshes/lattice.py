@@ -28,13 +28,14 @@ def filled(
     scale = radius or np.linalg.norm(rim - middle, axis=1).max()
     # The interior is made within the unit disk, so that the mesh is the same in any unit.
     fixed = (rim - middle) / scale
-    edges = KDTree(rim[[(e[0, 0], e[-1, 1]) for e in electrodes]].reshape(-1, 2) - middle)
+    ends = np.array([(e[0, 0], e[-1, 1]) for e in electrodes], int)
+    edges = KDTree(rim[ends].reshape(-1, 2) - middle)
 
     def spacing(points: Array) -> Array:
         return grading.at(edges.query(points * scale)[0]) / scale
 
     def level(points: Array) -> Array:
-        return np.linalg.norm(points, axis=1) if radius else 1 + _signed_distance(fixed, points)
+        return np.linalg.norm(points, axis=1) if radius else 1 + signed_distance(fixed, points)
 
     def triangles(points: Array) -> Array:
         cells = Delaunay(points).simplices
@@ -58,7 +59,7 @@ def filled(
     return mesh
 
 
-def _signed_distance(corners: Array, points: Array) -> Array:
+def signed_distance(corners: Array, points: Array) -> Array:
     """Return the distance from a polygon's sides, negative inside."""
     nearest, crossings = np.full(len(points), np.inf), np.zeros(len(points), int)
     for start, side in zip(corners, np.roll(corners, -1, axis=0) - corners, strict=True):

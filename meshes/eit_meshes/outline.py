@@ -80,6 +80,9 @@ class Outline:
         self, centers: Array, width: ArrayLike, grading: Grading
     ) -> tuple[Array, list[Array]]:
         """Return the nodes in order round the curve, and each electrode's (k, 2) segments."""
+        if not len(centers):
+            count = int(self.perimeter / grading.size) + 4
+            return self.curve(self._with_corners(np.linspace(0, self.perimeter, count))[:-1]), []
         if np.ndim(width) and np.shape(width) != centers.shape:
             raise ValueError(f"Give one electrode_width, or one for each of {len(centers)}.")
         widths = np.broadcast_to(np.asarray(width, dtype=float), centers.shape)

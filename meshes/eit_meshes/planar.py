@@ -83,12 +83,17 @@ def sheet(
 
     A metal patch shorts the sheet beneath it, so each is a hole whose rim is the electrode.
     They count after those on the outline, and their side is `interior_width`, by default
-    `electrode_width`.
+    `electrode_width`. With `n_electrodes=0`, the outline has none.
     """
     require_positive(lengths=lengths, interior_width=interior_width)
     outline = Outline.through(_SQUARE[[1, 0, 3, 2] if clockwise else [1, 2, 3, 0]] * lengths)
     if positions is not None:
-        centers = _arc_lengths(outline, positions, electrode_width)
+        centers = arc_lengths(outline, positions, electrode_width)
+    elif n_electrodes == 0 and np.size(interior):
+        centers, electrode_width = (
+            np.empty(0),
+            interior_width or electrode_width or min(lengths) / 30,
+        )
     else:
         require_count("n_electrodes", n_electrodes)
         if n_electrodes % 4:
@@ -156,7 +161,7 @@ def polygon(
     elif first_angle is not None or clockwise is not None:
         raise ValueError("positions place the electrodes. Drop them, or first_angle and clockwise.")
     else:
-        centers = _arc_lengths(outline, positions, electrode_width)
+        centers = arc_lengths(outline, positions, electrode_width)
     return _mesh(outline, centers, electrode_width, size, edge_size)
 
 
@@ -219,7 +224,7 @@ def simple_polygon(vertices: ArrayLike) -> Array:
     return start
 
 
-def _arc_lengths(outline: Outline, positions: ArrayLike, width: ArrayLike | None = None) -> Array:
+def arc_lengths(outline: Outline, positions: ArrayLike, width: ArrayLike | None = None) -> Array:
     """Return the electrodes' centres as arc lengths, from arc lengths or from coordinates."""
     given = np.asarray(positions, dtype=float)
     if given.shape[1:] not in ((), (2,)) or not given.ndim or not np.isfinite(given).all():

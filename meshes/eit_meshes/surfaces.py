@@ -73,8 +73,8 @@ def require_few_triangles(count: int) -> None:
     """Refuse more than `MAX_TRIANGLES`."""
     if count > MAX_TRIANGLES:
         raise ValueError(
-            f"The surface has {count:,} triangles, and the limit is {MAX_TRIANGLES:,}. Decimate it, "
-            "as MeshLab or Blender do."
+            f"The surface has {count:,} triangles, and the limit is {MAX_TRIANGLES:,}. Decimate "
+            "it, as MeshLab or Blender do."
         )
 
 

@@ -73,7 +73,7 @@ def test_orientation_and_orphans_are_corrected():
     ("make", "message"),
     [
         (lambda: Mesh(SQUARE, HALVES, [[[0, 1]], [[1, 0]]]), "Electrodes 0 and 1 overlap"),
-        (lambda: Mesh(SQUARE, HALVES, [[[0, 1]], [[0, 2]]]), "Electrode 1 is off the surface"),
+        (lambda: Mesh(SQUARE, HALVES, [[[0, 1]], [[1, 3]]]), "Electrode 1 is off the surface"),
         (lambda: Mesh([*SQUARE, [2, 0]], [*HALVES, [0, 1, 4]]), "Cell 2 .* is flat"),
         (lambda: Mesh([*SQUARE, [2, 1], [2, 2]], [*HALVES, [2, 4, 5]]), "disconnected.*cell 2"),
         (lambda: Mesh(SQUARE, np.add(HALVES, 1)), "Subtract 1"),

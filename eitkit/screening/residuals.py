@@ -21,6 +21,9 @@ MODEL_TOLERANCE = 1e-3
 
 # The share by which an electrode's readings may miss all bodies; nonlinearity gives half of that.
 _BODY_LIMIT = 0.025
+# The same two for protocols with so few readings that such a close fit explains anything.
+_LOOSE_TOLERANCE, _LOOSE_LIMIT = 0.03, 0.14
+_PLENTY = 3  # readings for each independent one; from here on the loose fit adds nothing
 
 # The share by which they may miss reciprocity, without and with a reference, which cancels the
 # fixed differences between an instrument's channels.
@@ -59,8 +62,11 @@ def criteria(expectation: Expectation) -> list[Criterion]:
     if (reciprocal := expectation.reciprocal_columns()) is not None:
         found.append(Criterion(reciprocal / MODEL_TOLERANCE, limit, "reciprocity"))
     if expectation.body is not None:
-        columns = expectation.body_columns() / MODEL_TOLERANCE
-        found.append(Criterion(columns, _BODY_LIMIT, "any body's"))
+        body = expectation.body_columns()
+        found.append(Criterion(body / MODEL_TOLERANCE, _BODY_LIMIT, "any body's"))
+        independent = (body if reciprocal is None else reciprocal).shape[1]
+        if expectation.contact_free.sum() < _PLENTY * independent:
+            found.append(Criterion(body / _LOOSE_TOLERANCE, _LOOSE_LIMIT, "any body's"))
     return found
 
 

@@ -158,3 +158,15 @@ def test_a_zigzag_belt():
     assert_allclose(zigzag.electrode_centers[:, :2], level.electrode_centers, atol=0.003)
     assert_allclose(zigzag.electrode_sizes, 4e-4, 0.015)
     assert zigzag.regions["left lung"].any()
+
+
+def test_named_columns_of_positions_may_be_in_any_order(tmp_path):
+    (tmp_path / "a.csv").write_text("z (mm),size,x (mm),y (mm)\n3,9,1,2\n6,9,4,5\n")
+    assert ek.io.read_positions(tmp_path / "a.csv").tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+@pytest.mark.parametrize("row", ["A,(1.5),(2.5),3", "A,inf,2,3", "A,ca. 1,2,3", "Total,1,2,3"])
+def test_no_row_of_positions_is_dropped_or_guessed(tmp_path, row):
+    (tmp_path / "a.csv").write_text(f"{row}\nB,4,5,6\nC,7,8,9\n")
+    with pytest.raises(ValueError, match="Line 1"):
+        ek.io.read_positions(tmp_path / "a.csv")

@@ -1,7 +1,6 @@
 """Stage 7: the image, which is a result on a mesh that can be sampled, drawn and saved."""
 
-import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from eitkit.common.arrays import Array, Values, values_on
 from eitkit.common.findings import Finding
 from eitkit.common.medians import rim_level
 from eitkit.forward import CEM
+from eitkit.imaging import storage
 from eitkit.imaging.coverage import unseen
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.options import Options
@@ -21,8 +21,8 @@ from eitkit.instrument.background import region_values
 from eitkit.inverse import Components, Result, Spectrum, priors
 from eitkit.inverse.alpha import evidence
 from eitkit.inverse.priors.penalties import Square
-from eitkit.io import archive, volumes, write_mesh
-from eitkit.io.files import PathLike, atomic, parsing, reading
+from eitkit.io import archive
+from eitkit.io.files import PathLike
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import Posterior, Segmentation
 from eitkit.segmentation.source import SourceImage
@@ -30,7 +30,6 @@ from eitkit.segmentation.source import SourceImage
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SCALARS = ("alpha", "converged", "reason", "basis", "background")
 _OF_THE_MODEL = ("order", "thickness", "ring", "contact_impedance")
 _CORRELATION_LENGTH = 0.1  # of the prior behind `deviation`, as a share of the body's extent
 _ROUND_OFF = 1e-12  # the share by which exp(log(bound)) may miss a bound
@@ -338,76 +337,18 @@ class Image(Result):
                 If it was sampled, add its posterior too.
             square: Give those grids square pixels.
         """
-        if str(path).lower().endswith((".html", ".htm")):
-            from eitkit.plot.viewer import page_of
-
-            page = page_of(self.interactive())
-            with atomic(path) as temporary:
-                temporary.write_text(page, "utf-8")
-        elif volumes.is_nifti(path):
-            volumes.write_nifti(path, self.mesh, self.conductivity)
-        elif str(path).lower().endswith(".npz"):
-            self._archive(path, grid, segmentation, square)
-        else:
-            values = {"conductivity": self.conductivity, "change": self.change}
-            write_mesh(path, self.mesh, **values, **self._permittivity_if_known)
-
-    def _archive(
-        self, path: PathLike, grid: int | None, segmentation: Segmentation | None, square: bool
-    ) -> None:
-        arrays: dict[str, Any] = {name: getattr(self, name) for name in _SCALARS}
-        arrays |= {"conductivity": self.conductivity, "unknowns": self.unknowns}
-        arrays["change"] = self.change
-        arrays |= self._permittivity_if_known
-        if self.reference_conductivity is not None:
-            arrays["reference_conductivity"] = self.reference_conductivity
-        if self.unseen is not None:
-            arrays["unseen"] = self.unseen
-        arrays |= {f"history_{name}": values for name, values in self.history.items()}
-        findings = dict.fromkeys([*self.findings, *(segmentation.findings if segmentation else ())])
-        arrays["findings"] = json.dumps([asdict(finding) for finding in findings])
-        if grid is not None:
-            arrays["image"] = self.grid(grid, square=square)
-        if grid is not None and self.reference_conductivity is not None:
-            arrays["change_image"] = self.grid(grid, square=square, change=True)
-        if segmentation is not None:
-            arrays["labels"] = segmentation.grid(grid or 256, square=square)
-            arrays["objects"] = json.dumps([item._asdict() for item in segmentation.objects])
-        if segmentation is not None and segmentation.posterior is not None:
-            arrays |= segmentation.posterior.arrays(grid or 256, square=square)
-        archive.write(path, self.mesh, self.settings | ({"square": True} if square else {}), arrays)
+        storage.save(self, path, grid, segmentation, square)
 
     @classmethod
     def load(cls, path: PathLike) -> "Image":
         """Return the image in a result archive."""
-        mesh, settings, arrays = archive.read(path, [*_SCALARS, "conductivity", "unknowns"])
-        history = {k.removeprefix("history_"): v for k, v in arrays.items() if "history_" in k}
-        with reading(path), parsing("a result"):
-            findings = tuple(
-                Finding(item["kind"], item["message"], tuple(item["electrodes"]))
-                for item in json.loads(str(arrays.get("findings", "[]")))
-            )
-        return cls(
-            unknowns=arrays["unknowns"],
-            parameters=arrays["conductivity"],
-            history=history,
-            mesh=mesh,
-            settings=settings,
-            findings=findings,
-            reference_conductivity=arrays.get("reference_conductivity"),
-            unseen=arrays.get("unseen"),
-            **{name: arrays[name].item() for name in _SCALARS},
-        )
+        return cls(**storage.fields_in(path))
 
     @property
     def _surroundings(self) -> Any:
         """`background`, with the susceptivity that a nonlinear method found there."""
         susceptivity = self.settings.get("background_susceptivity")
         return self.background if susceptivity is None else complex(self.background, susceptivity)
-
-    @property
-    def _permittivity_if_known(self) -> dict[str, Array]:
-        return {"permittivity": self.permittivity} if self.settings.get("frequency") else {}
 
     def _source(self, purpose: str) -> SourceImage:
         posed = self._posed(purpose)

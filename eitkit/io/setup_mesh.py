@@ -9,8 +9,9 @@ import eit_meshes as meshes
 from eit_meshes import Mesh
 from eitkit.io.foreign import EidorsModel, read_model
 from eitkit.io.keys import call, choice
-from eitkit.io.meshfiles import read_mesh, read_surface
+from eitkit.io.meshfiles import read_mesh
 from eitkit.io.positions import read_positions
+from eitkit.io.unmeshed import read_surface
 
 _SHAPES = (
     "disk",

@@ -22,6 +22,7 @@ Plane = tuple[ArrayLike, ArrayLike]
 
 BLUE, RED = "#2166ac", "#b2182b"
 _CREASE = 0.8  # an edge of the surface is drawn where the cosine between its facets is below this
+_SLIVER = 0.03  # a facet that is narrower than about this share of its length may face any way
 
 
 class View(NamedTuple):
@@ -209,10 +210,13 @@ def creases_of(mesh: Mesh) -> Array:
     facets = mesh.boundary_facets
     sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
     normals = np.cross(sides[:, 0], sides[:, 1])
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    areas = np.linalg.norm(normals, axis=1)
+    normals /= areas[:, None]
+    is_sliver = areas < _SLIVER * np.sum(sides**2, axis=(1, 2))
     edges = np.concatenate([mesh.edge_numbers(*ends) for ends in combinations(facets.T, 2)])
     # On a closed surface each edge has two facets, which sorting brings together.
     order = np.argsort(edges)
     first, second = (order % len(facets)).reshape(-1, 2).T
     sharp = np.abs(np.einsum("ea,ea->e", normals[first], normals[second])) < _CREASE
+    sharp &= ~is_sliver[first] & ~is_sliver[second]
     return mesh.edges[edges[order[::2]][sharp]]

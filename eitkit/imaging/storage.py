@@ -1,0 +1,84 @@
+"""An `Image` in files: its archive, and the formats of other programs."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+from eitkit.common.arrays import Array
+from eitkit.common.findings import Finding
+from eitkit.io import archive, volumes, write_mesh
+from eitkit.io.files import PathLike, atomic, parsing, reading
+from eitkit.segmentation import Segmentation
+
+_SCALARS = ("alpha", "converged", "reason", "basis", "background")
+
+
+def save(
+    image: Any, path: PathLike, grid: int | None, segmentation: Segmentation | None, square: bool
+) -> None:
+    """Write an `Image` in the format that the path's suffix names; see `Image.save`."""
+    if str(path).lower().endswith((".html", ".htm")):
+        from eitkit.plot.viewer import page_of
+
+        page = page_of(image.interactive())
+        with atomic(path) as temporary:
+            temporary.write_text(page, "utf-8")
+    elif volumes.is_nifti(path):
+        volumes.write_nifti(path, image.mesh, image.conductivity)
+    elif str(path).lower().endswith(".npz"):
+        _archive(image, path, grid, segmentation, square)
+    else:
+        values = {"conductivity": image.conductivity, "change": image.change}
+        write_mesh(path, image.mesh, **values, **_permittivity_if_known(image))
+
+
+def fields_in(path: PathLike) -> dict[str, Any]:
+    """Return the attributes of the `Image` in an archive."""
+    mesh, settings, arrays = archive.read(path, [*_SCALARS, "conductivity", "unknowns"])
+    history = {k.removeprefix("history_"): v for k, v in arrays.items() if "history_" in k}
+    with reading(path), parsing("a result"):
+        findings = tuple(
+            Finding(item["kind"], item["message"], tuple(item["electrodes"]))
+            for item in json.loads(str(arrays.get("findings", "[]")))
+        )
+    return dict(
+        unknowns=arrays["unknowns"],
+        parameters=arrays["conductivity"],
+        history=history,
+        mesh=mesh,
+        settings=settings,
+        findings=findings,
+        reference_conductivity=arrays.get("reference_conductivity"),
+        unseen=arrays.get("unseen"),
+        **{name: arrays[name].item() for name in _SCALARS},
+    )
+
+
+def _archive(
+    image: Any, path: PathLike, grid: int | None, segmentation: Segmentation | None, square: bool
+) -> None:
+    arrays: dict[str, Any] = {name: getattr(image, name) for name in _SCALARS}
+    arrays |= {"conductivity": image.conductivity, "unknowns": image.unknowns}
+    arrays["change"] = image.change
+    arrays |= _permittivity_if_known(image)
+    if image.reference_conductivity is not None:
+        arrays["reference_conductivity"] = image.reference_conductivity
+    if image.unseen is not None:
+        arrays["unseen"] = image.unseen
+    arrays |= {f"history_{name}": values for name, values in image.history.items()}
+    findings = dict.fromkeys([*image.findings, *(segmentation.findings if segmentation else ())])
+    arrays["findings"] = json.dumps([asdict(finding) for finding in findings])
+    if grid is not None:
+        arrays["image"] = image.grid(grid, square=square)
+    if grid is not None and image.reference_conductivity is not None:
+        arrays["change_image"] = image.grid(grid, square=square, change=True)
+    if segmentation is not None:
+        arrays["labels"] = segmentation.grid(grid or 256, square=square)
+        arrays["objects"] = json.dumps([item._asdict() for item in segmentation.objects])
+    if segmentation is not None and segmentation.posterior is not None:
+        arrays |= segmentation.posterior.arrays(grid or 256, square=square)
+    archive.write(path, image.mesh, image.settings | ({"square": True} if square else {}), arrays)
+
+
+def _permittivity_if_known(image: Any) -> dict[str, Array]:
+    return {"permittivity": image.permittivity} if image.settings.get("frequency") else {}

@@ -76,8 +76,16 @@ def test_a_layer_that_is_too_thin_is_named():
 
 
 def test_a_surface_that_crosses_itself_is_joined():
-    mesh = from_surfaces({"both": joined(ball(1), ball(1, (1, 0, 0)))}, 0.25)
+    with pytest.warns(UserWarning, match=r"'both' crosses itself, as about \(0\."):
+        mesh = from_surfaces({"both": joined(ball(1), ball(1, (1, 0, 0)))}, 0.25)
     assert mesh.volumes.sum() == pytest.approx(8 / 3 * np.pi - 5 / 12 * np.pi, 0.025)
+
+
+def test_a_cavity_that_breaks_through_its_wall_stays_a_cavity():
+    with pytest.warns(UserWarning, match="'bone' crosses itself"):
+        bone = joined(ball(0.8), ball(0.7, (0.12, 0, 0)))
+        mesh = from_surfaces({"body": ball(1), "bone": bone}, 0.2)
+    assert volumes(mesh)["bone"] == pytest.approx(4 / 3 * np.pi * (0.8**3 - 0.7**3), 0.05)
 
 
 def test_a_small_hole_is_closed_and_a_large_one_is_placed():

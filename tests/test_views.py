@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from numpy.testing import assert_allclose
 
 import eitkit as ek
+from eitkit.cli import main
 
 NAME, REGION = "</script><b>E&1</b>", '<a href="x">$top$</a>'
 PLACE = np.array([0.3, 0.2, 0.7])
@@ -110,3 +111,18 @@ def test_a_meshs_picture_names_its_regions_and_electrodes(solid):
         ax = figure.axes[0]
         assert [text.get_text() for text in ax.get_legend().texts] == ["other", *mesh.regions]
         assert mesh.names[0] in [text.get_text() for text in ax.texts]
+
+
+def test_the_command_line_writes_further_formats(tmp_path, capsys):
+    pytest.importorskip("plotly")
+    (tmp_path / "a.toml").write_text(
+        '[mesh]\nshape = "disk"\nsize = 0.3\nedge_size = 0.2\nextrude = {height = 0.5}\n'
+        '[protocol]\npattern = "adjacent"\n[reconstruction]\nmethod = "linear"\n'
+    )
+    np.savetxt(tmp_path / "a.csv", ek.io.read_setup(tmp_path / "a.toml").model().predict(1.0))
+    command = ["reconstruct", str(tmp_path / "a.csv"), "--also", "html", "--also", "vtu", "--out"]
+    assert main([*command, str(tmp_path / "solid"), "--setup", str(tmp_path / "a.toml")]) == 0
+    assert ek.io.read_mesh(tmp_path / "solid" / "a.image.vtu").dim == 3
+    assert "mesh3d" in (tmp_path / "solid" / "a.view.html").read_text("utf-8")
+    assert main([*command, str(tmp_path / "flat"), "--setup", "disk"]) == 1
+    assert "html is for 3D" in capsys.readouterr().err

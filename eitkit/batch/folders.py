@@ -1,6 +1,7 @@
 """From measurement files to a folder of images and archives."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from eit_meshes.checks import MAX_GRID, require_count
 from eitkit.batch.engine import in_order, spread
 from eitkit.batch.job import Job
 from eitkit.batch.journal import Journal
-from eitkit.batch.naming import output_stems
+from eitkit.batch.naming import FURTHER_FORMATS, output_stems
 from eitkit.batch.outputs import write_outputs
 from eitkit.common.findings import Finding, FindingWarning
 from eitkit.common.reporting import collected_warnings
@@ -47,6 +48,7 @@ def reconstruct_files(
     square: bool = False,
     with_phase: bool = False,
     reference_frequency: float | None = None,
+    also: Sequence[str] = (),
     **options: Any,
 ) -> Iterator[Outcome]:
     """Image files as `eitkit reconstruct` does, and yield an `Outcome` for each.
@@ -63,6 +65,7 @@ def reconstruct_files(
             Any option that concerns the permittivity implies it.
         reference_frequency: For frequency difference: read the reference at this frequency, in Hz,
             and `rescale` it. Without `reference`, it is read from each file itself.
+        also: Further formats of each image, as `Image.save` writes them: "html", "nifti" or "vtu".
         **options: For `reconstruct`, on top of the set-up's. `frequency` also picks that of a file
             with several.
     """
@@ -70,6 +73,8 @@ def reconstruct_files(
         require_count("The grid size", grid, 1, MAX_GRID)
     elif square and not segment:
         raise ValueError("square is for the pixels of a grid. Give its size too, as --grid N.")
+    if isinstance(also, str) or not set(also) <= FURTHER_FORMATS.keys():
+        raise ValueError(f"also must be a list of some of {list(FURTHER_FORMATS)}, not {also!r}.")
     sources, folder = [Path(path) for path in paths], Path(out).resolve()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{out} is a file. Name a folder for the output.")
@@ -79,10 +84,11 @@ def reconstruct_files(
     job = Job.of(
         setup, reference, grid, segment, settings | options, square, with_phase, reference_frequency
     )
+    job = replace(job, also=tuple(dict.fromkeys(also)))
     shared = [*setup.inputs, *([] if reference is None else [Path(reference)])]
     stems = [folder / stem for stem in output_stems(sources, [*sources, *shared], folder)]
     asked = [job.options, setup.tables["data"], grid, segment, square, list(map(str, sources))]
-    journal = Journal(folder, [*asked, with_phase, reference_frequency], shared)
+    journal = Journal(folder, [*asked, with_phase, reference_frequency, *job.also], shared)
     return in_order(_outcomes(job, sources, stems, journal, workers, cluster))
 
 

@@ -24,6 +24,7 @@ class Job:
     Attributes:
         with_phase: Whether a nonlinear method gets complex readings whole, or their real part.
         reference_frequency: In Hz. Without a `reference`, each file is its own at that frequency.
+        also: Keys of `naming.FURTHER_FORMATS`.
     """
 
     setup: Setup
@@ -35,6 +36,7 @@ class Job:
     square: bool = False
     with_phase: bool = False
     reference_frequency: float | None = None
+    also: tuple[str, ...] = ()
     _models: dict[Any, CEM] = field(default_factory=dict)
     _baselines: dict[Any, Any] = field(default_factory=dict)
 

@@ -10,6 +10,7 @@ import numpy as np
 from eit_meshes.regions import OTHER
 from eitkit import plot
 from eitkit.batch.job import Job
+from eitkit.batch.naming import FURTHER_FORMATS
 from eitkit.calibration import Calibration
 from eitkit.common.arrays import Array
 from eitkit.common.locks import warnings_ignored
@@ -41,6 +42,8 @@ def write_outputs(
 
     measurement = job.setup.read(source, job.options.get("screen"))
     model, options = job.model(measurement), dict(job.options)
+    if model.mesh.dim == 2 and (solid := sorted(set(job.also) - {"vtu"})):
+        raise ValueError(f"{solid[0]} is for 3D images, and this body is 2D. Leave it out.")
     notes += measurement.notes
     used = model.protocol.drives.any(axis=0) | model.protocol.senses.any(axis=0)
     if not used.all():
@@ -91,6 +94,8 @@ def write_outputs(
     if found is not None:
         image = replace(image, findings=(*image.findings, *found.findings))
     _write_image(job, image, found, source.name, path, notes)
+    for kind in job.also:
+        image.save(path(FURTHER_FORMATS[kind]))
     return image
 
 

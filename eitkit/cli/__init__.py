@@ -71,6 +71,13 @@ def _parser() -> argparse.ArgumentParser:
         "--square", action="store_true", default=None, help="give that image square pixels"
     )
     images.add_argument(
+        "--also",
+        action="append",
+        choices=["html", "nifti", "vtu"],
+        help="also write a 3D view that can be turned, a volume, or a file for ParaView; give it "
+        "again for more",
+    )
+    images.add_argument(
         "--segment", action="store_true", help="also fit objects of constant conductivity"
     )
     images.add_argument(

@@ -22,7 +22,9 @@ MAX_SHELLS = 500
 
 _SAME_POINT = 1e-6  # of the surface's extent; files round their coordinates to single precision
 _SMALL_HOLE = 0.1  # of that extent; a smaller hole is closed, and a larger one refused
-_PROBES = 200  # points of a shell, which tell whether it lies in another
+# A shell is a cavity in another if this share of so many of its points lie in that. The inner side
+# of a thin bone often breaks through the outer one in places.
+_MOSTLY, _PROBES = 0.75, 200
 
 
 def from_surfaces(
@@ -31,8 +33,8 @@ def from_surfaces(
     """Mesh all that some closed surfaces enclose, with a region for each.
 
     The solids may be nested or overlap; a later one overrides an earlier. Within one solid, a shell
-    inside another is a cavity, and shells that cross are joined. The triangles may face either way.
-    A small hole is closed, with a warning. `with_electrodes` then places the electrodes.
+    inside another is a cavity. The triangles may face either way. A small hole is closed, and a
+    surface that crosses itself is joined, each with a warning. `with_electrodes` then places the electrodes.
 
     Args:
         surfaces: For each region's name, (n, 3) points in metres and (k, 3) triangles.
@@ -53,11 +55,15 @@ def from_surfaces(
     require_few_triangles(sum(len(triangles) for _, triangles in given.values()))
     solids = [_nested(shells_of(name, *surface)) for name, surface in given.items()]
     windings = [Winding(np.vstack(shells)) for shells in solids]
+    crossed: dict[str, Array] = {}
 
     def label_at(points: Array) -> Array:
         labels = np.zeros(len(points), int)
-        for label, winding in enumerate(windings, 1):
-            labels[winding(points) > 0] = label
+        for label, (name, winding) in enumerate(zip(given, windings, strict=True), 1):
+            turns = winding(points)
+            labels[turns > 0] = label
+            if (odd := (turns < 0) | (turns > 1)).any():
+                crossed.setdefault(name, points[odd.argmax()])
         return labels
 
     shells = [shell for solid in solids for shell in solid]
@@ -66,7 +72,14 @@ def from_surfaces(
     # A speck of a scan is not worth finer cells, but a whole solid is.
     largest = [max(solid, key=enclosed_volume) for solid in solids]
     parts = [Part(_probes(shell), enclosed_volume(shell)) for shell in largest]
-    return carved(label_at, dict(enumerate(given, 1)), bounds, size, parts)
+    mesh = carved(label_at, dict(enumerate(given, 1)), bounds, size, parts)
+    for name, place in crossed.items():
+        warnings.warn(
+            f"The surface {name!r} crosses itself, as about {format_place(place)}. What it "
+            "encloses twice was meshed once, and what is turned inside out was left out.",
+            stacklevel=2,
+        )
+    return mesh
 
 
 def require_few_triangles(count: int) -> None:
@@ -181,7 +194,7 @@ def _nested(shells: list[Array]) -> list[Array]:
         probes = np.array([_probes(shell) for shell in shells])
         for k, shell in enumerate(shells):
             inside = Winding(shell)(probes.reshape(-1, 3)).reshape(len(shells), -1) > 0
-            depths += inside.all(axis=1) & (np.arange(len(shells)) != k)
+            depths += (inside.mean(axis=1) > _MOSTLY) & (np.arange(len(shells)) != k)
     return [s[:, ::-1] if depth % 2 else s for s, depth in zip(shells, depths, strict=True)]
 
 

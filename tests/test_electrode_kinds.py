@@ -206,6 +206,18 @@ def test_a_field_of_other_physics_is_refused(tmp_path, model, fields):
     savemat(tmp_path / "a.mat", fwd_model(model.mesh, model.protocol, **fields))
     with pytest.raises(ValueError, match=f"{next(iter(fields))}.*changes the readings"):
         ek.io.read_eidors(tmp_path / "a.mat")
+    assert ek.io.read_mesh(tmp_path / "a.mat").n_electrodes == 16
+
+
+def test_the_ground_is_the_mean_without_a_node_and_is_not_added_for_rounding(tmp_path, model):
+    single = ek.protocols.adjacent(16, differential=False)
+    savemat(tmp_path / "a.mat", fwd_model(model.mesh, single))
+    with pytest.warns(UserWarning, match="no gnd_node"):
+        assert ek.io.read_eidors(tmp_path / "a.mat")[1].n_electrodes == 16
+    drives = np.cos(np.arange(16) * np.pi / 8 + 0.1)[None] + 1e-6
+    rounded = ek.protocols.from_matrices(drives, model.protocol.senses[:13])
+    savemat(tmp_path / "a.mat", fwd_model(model.mesh, rounded, gnd_node=1))
+    assert ek.io.read_eidors(tmp_path / "a.mat")[1].n_electrodes == 16
 
 
 def test_meas_select_picks_the_readings_from_whole_frames(tmp_path, model, readings):

@@ -1,5 +1,6 @@
 """Models from EIDORS and pyEIT."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from eit_meshes import Mesh
 from eit_meshes.regions import Regions, without_overlaps
 from eit_protocols import Protocol, from_abmn
 from eitkit.common.arrays import Array
+from eitkit.common.reporting import warn
 from eitkit.io import files, matlab
 from eitkit.io.planes import in_its_plane
 
@@ -81,30 +83,42 @@ def read_model(
 ) -> EidorsModel:
     """Return what `read_eidors` does, and the model's `meas_select`."""
     with files.reading(path) as file:
-        variables = matlab.load(file)
-        arrays = matlab.flattened(variables)
-        if points is not None or cells is not None:
-            if points not in arrays or cells not in arrays or variable is not None:
-                raise ValueError(
-                    f"Its arrays are {_listing(arrays)}. Name one as points and one as cells, and "
-                    "give no variable."
-                )
-            variables = {"nodes": arrays[points], "elems": arrays[cells]}
-        structures = {k: v.get("fwd_model", v) for k, v in variables.items() if isinstance(v, dict)}
-        models = {k: model for k, v in structures.items() if (model := _as_model(v))}
-        if not models and not (
-            models := {k: m for k, m in {"": _as_model(variables)}.items() if m}
-        ):
+        return _converted(_chosen(file, variable, points, cells), scale)
+
+
+def read_body(path: files.PathLike, scale: float, with_electrodes: bool) -> Mesh:
+    """Return a model's mesh alone, on which its stimulation and its solver have no bearing."""
+    kept = ["nodes", "elems", "materials", "mat_idx", "mat_names"]
+    kept += ["electrode", "system_mat_fields"] if with_electrodes else []
+    with files.reading(path) as file:
+        model = _chosen(file, None, None, None)
+        return _converted({name: model[name] for name in kept if name in model}, scale).mesh
+
+
+def _chosen(
+    file: Path, variable: str | None, points: str | None, cells: str | None
+) -> dict[str, Any]:
+    """Return the fields of the file's one model, or of the one that is named."""
+    variables = matlab.load(file)
+    arrays = matlab.flattened(variables)
+    if points is not None or cells is not None:
+        if points not in arrays or cells not in arrays or variable is not None:
             raise ValueError(
-                f"None of its arrays has a mesh's usual name. They are {_listing(arrays)}. Name "
-                "the two with `points` and `cells`, for read_eidors or under [mesh]."
+                f"Its arrays are {_listing(arrays)}. Name one as points and one as cells, and "
+                "give no variable."
             )
-        wired = [name for name, model in models.items() if len(model.get("electrode", ()))]
-        if variable not in models and (variable is not None or len(wired or models) != 1):
-            raise ValueError(
-                f"Its fwd_model structures are {list(models)}. Name one with `variable`."
-            )
-        return _converted(models[variable or (wired or list(models))[0]], scale)
+        variables = {"nodes": arrays[points], "elems": arrays[cells]}
+    structures = {k: v.get("fwd_model", v) for k, v in variables.items() if isinstance(v, dict)}
+    models = {k: model for k, v in structures.items() if (model := _as_model(v))}
+    if not models and not (models := {k: m for k, m in {"": _as_model(variables)}.items() if m}):
+        raise ValueError(
+            f"None of its arrays has a mesh's usual name. They are {_listing(arrays)}. Name "
+            "the two with `points` and `cells`, for read_eidors or under [mesh]."
+        )
+    wired = [name for name, model in models.items() if len(model.get("electrode", ()))]
+    if variable not in models and (variable is not None or len(wired or models) != 1):
+        raise ValueError(f"Its fwd_model structures are {list(models)}. Name one with `variable`.")
+    return models[variable or (wired or list(models))[0]]
 
 
 def _converted(model: dict[str, Any], scale: float) -> EidorsModel:
@@ -179,7 +193,8 @@ def _electrode(number: int, faces: Array, nodes: Array, surface: Array) -> Array
 
 
 def _are_balanced(rows: Array) -> bool:
-    return bool(np.all(np.abs(rows.sum(axis=1)) <= 1e-9 * np.abs(rows).sum(axis=1)))
+    """Return whether each row adds up to 0, apart from the rounding of its numbers."""
+    return bool(np.all(np.abs(rows.sum(axis=1)) <= 1e-4 * np.abs(rows).sum(axis=1)))
 
 
 def _with_ground(
@@ -187,7 +202,8 @@ def _with_ground(
 ) -> tuple[list[Array], Array, Array]:
     """Make the ground node an electrode, which each row is read against or returns through."""
     if ground.size != 1:
-        raise ValueError("Its patterns are against the ground, and it has no gnd_node. Give one.")
+        warn(UserWarning("The model has no gnd_node, so the electrodes' mean is the ground."))
+        return electrodes, drives, senses
     same = [np.array_equal(own, ground) for own in electrodes]
     if not any(same):
         electrodes, same = [*electrodes, ground], [*same, True]

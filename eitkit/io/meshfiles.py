@@ -10,7 +10,7 @@ from eit_meshes.checks import MAX_CELLS, require_positive
 from eit_meshes.regions import without_overlaps
 from eitkit.common.arrays import Array, Values, values_on
 from eitkit.io import files, mesh_electrodes, mesh_regions, unmeshed
-from eitkit.io.foreign import read_eidors
+from eitkit.io.foreign import read_body
 from eitkit.io.mesh_source import read_source
 from eitkit.io.planes import in_its_plane
 
@@ -34,9 +34,9 @@ def read_mesh(
     """Read a `Mesh` from Gmsh (2.2 or 4.1), VTU, XDMF, or any other format that meshio reads.
 
     A flat mesh may lie in any plane, whose coordinates it gets. A flat .stl, .ply, .obj or .off
-    shape with no point inside is an outline, and is meshed. A .mat file goes to `read_eidors`.
-    Groups of cells, such as Gmsh's physical groups and Netgen's materials, become its regions. A
-    cell in several belongs to the smallest.
+    shape with no point inside is an outline, and is meshed. A .mat file is read as by
+    `read_eidors`. Groups of cells, such as Gmsh's physical groups and Netgen's materials, become
+    its regions. A cell in several belongs to the smallest.
 
     A closed surface in one of those four formats is meshed by `meshes.from_surfaces`. Its separate
     solids are the regions "1", "2", … from the largest down. A NIfTI or INR volume of labels is
@@ -63,8 +63,7 @@ def read_mesh(
     if Path(path).suffix.lower() == ".mat":
         if electrodes:
             raise ValueError("A MATLAB model has no groups, so electrodes can name none. Drop it.")
-        mesh = read_eidors(path, scale=scale)[0]
-        return mesh if electrodes is None else Mesh(mesh.points, mesh.cells, regions=mesh.regions)
+        return read_body(path, scale, with_electrodes=electrodes is None)
     with files.reading(path) as file:
         source = read_source(file)
         dim = max((block.dim for block in source.cells), default=0)

@@ -13,9 +13,8 @@ from eit_meshes.surfaces import enclosed_volume, require_few_triangles, shells_o
 from eitkit.common.arrays import Array
 from eitkit.io import files, volumes
 from eitkit.io.mesh_source import read_source
-from eitkit.io.planes import in_its_plane
+from eitkit.io.planes import in_its_plane, is_flat
 
-_FLAT = 1e-4  # of a shape's extent; single precision leaves less of a plane
 _BYTES_PER_TRIANGLE = 400  # no text format takes more
 _SURFACES = (".stl", ".ply", ".obj", ".off")
 
@@ -42,8 +41,7 @@ def meshed(path: Path, scale: float, size: float | None, names: Any) -> Mesh | N
     if volumes.is_volume(path):
         return volumes.meshed(path, scale, size, names)
     source = _surface_source(path)
-    spread = np.linalg.svd(source.points - source.points.mean(axis=0), compute_uv=False)
-    if len(spread) < 3 or spread[2] < _FLAT * spread[0]:
+    if is_flat(source.points):
         if (outline := _outline_of(source)) is None:
             return None
         if names is not None:

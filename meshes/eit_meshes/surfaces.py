@@ -34,7 +34,8 @@ def from_surfaces(
 
     The solids may be nested or overlap; a later one overrides an earlier. Within one solid, a shell
     inside another is a cavity. The triangles may face either way. A small hole is closed, and a
-    surface that crosses itself is joined, each with a warning. `with_electrodes` then places the electrodes.
+    surface that crosses itself is joined, each with a warning. `with_electrodes` then places the
+    electrodes.
 
     Args:
         surfaces: For each region's name, (n, 3) points in metres and (k, 3) triangles.

@@ -298,7 +298,8 @@ def test_random_sizes_with_the_right_signs_are_refused():
 
 @pytest.mark.parametrize("electrode", range(0, 16, 3))
 def test_halved_readings_are_not_blamed_on_a_partner_in_the_skip_protocol(electrode):
-    model = models("skip")[0]
+    model, fine = (each.replace(protocol=ek.protocols.skip(16, 2)) for each in models("skip"))
     own = (model.protocol.abmn == electrode).any(axis=1)
-    (finding,) = screen(model, np.where(own, 0.5, 1) * measured("skip", BODY)).findings
+    readings = measure(fine, ek.synthetic.random_phantom(model.mesh, electrode), 0.003)
+    (finding,) = screen(model, np.where(own, 0.5, 1) * readings).findings
     assert finding.electrodes == (electrode,)

@@ -79,8 +79,8 @@ def _explained(error: BaseException, client: Any, address: str) -> BaseException
     """Return a plain error for a fault of the cluster, and the task's own for any other."""
     if isinstance(error, ImportError):
         return ChildProcessError(
-            f"The cluster at {address} cannot load eitkit ({error}). "
-            f"Install this version of it for each worker. {AGAIN}."
+            f"The cluster at {address} cannot load eitkit, or a module of yours ({error}). "
+            f"Install the same version of it for each worker. {AGAIN}."
         )
     if (
         isinstance(error, CancelledError | ConnectionError)

@@ -6,6 +6,7 @@ from contextlib import closing
 from functools import lru_cache
 from typing import Any
 
+import cloudpickle
 from tqdm import tqdm
 
 from eitkit.batch.cluster import AGAIN, on_cluster
@@ -34,7 +35,7 @@ def spread(
     if not tasks or (cluster is None and count == 1):
         results = ((number, function(shared, task)) for number, task in enumerate(tasks))
     else:
-        packed = pickle.dumps(shared)
+        packed = cloudpickle.dumps(shared)  # a user's function may have no importable name
         calls = [(function, packed, number, task) for number, task in enumerate(tasks)]
         results = _locally(calls, count) if cluster is None else on_cluster(_run, calls, cluster)
     hidden = not progress or len(tasks) < 2 or None

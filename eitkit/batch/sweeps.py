@@ -49,4 +49,4 @@ def _image(
     model, readings, options = shared
     with collected_warnings() as issued:
         image = reconstruct(model, readings, alpha=alpha, progress=False, **options)
-    return replace(image, posed=None), issued
+    return replace(image, posed=None, _linear=None), issued

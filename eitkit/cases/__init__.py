@@ -4,5 +4,6 @@
 """
 
 from eitkit.cases.common import Case, Table
+from eitkit.cases.scoring import score
 
-__all__ = ["Case", "Table"]
+__all__ = ["Case", "Table", "score"]

@@ -171,9 +171,15 @@ def _parser() -> argparse.ArgumentParser:
         "--count", "-n", type=int, required=True, metavar="N", help="how many samples"
     )
     simulate.add_argument("--like", metavar="FILE", help="take the protocol from this measurement")
-    simulate.add_argument("--seed", type=int, default=0, help="default: 0")
+    simulate.add_argument("--seed", type=int, help="default: 0")
     simulate.add_argument(
-        "--grid", type=int, default=64, metavar="N", help="N×N images; default: 64"
+        "--grid", type=int, nargs="+", metavar="N", help="N×N images, or NZ NY NX; default: 64"
+    )
+    simulate.add_argument("--hdf5", metavar="FILE", help="also write all samples to this one file")
+    simulate.add_argument(
+        "--trust",
+        action="store_true",
+        help="run the Python file that the set-up names for phantoms",
     )
 
     for batch in (images, simulate):

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 import eitkit as ek
-from eitkit.cli import inspection
+from eitkit.cli import inspection, simulation
 from eitkit.cli import lungs as lung_report
 from eitkit.io import files
-from eitkit.io.keys import call
 from eitkit.plot.canvas import panels
-from eitkit.synthetic import Disk, Ellipse, Noise, Phantom, Polygon
+from eitkit.synthetic import Disk, Ellipse, Phantom, Polygon
 
 
 def demo(out: str) -> int:
@@ -73,18 +72,9 @@ def lungs(setup: str | None, variable: str | None, demo: bool, **flags: Any) -> 
     return lung_report.run(setup=_setup(setup or "chest-adult", variable), **flags)
 
 
-def simulate(setup: str, like: str | None, out: str, count: int, **flags: Any) -> int:
+def simulate(setup: str, **flags: Any) -> int:
     """Write or resume a data set, with the options under [simulation]."""
-    known = ek.io.read_setup(setup)
-    model = known.model(None if like is None else known.read(like))
-    options = dict(known.tables["simulation"])
-    with files.reading(known.path):
-        if isinstance(options.get("noise"), dict):
-            options["noise"] = call(Noise, options["noise"], "simulation.noise", {})
-    print(model)
-    given = {"model": model, "folder": out, "count": count} | flags
-    print(call(ek.batch.write_dataset, options, "simulation", given))
-    return 0
+    return simulation.run(ek.io.read_setup(setup), **flags)
 
 
 def _background(flags: list[str]) -> float | dict[str, float]:

@@ -1,5 +1,7 @@
 """The linear method's problem: one regularised inverse, for any number of frames."""
 
+from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +29,6 @@ _WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
 
 _LEAST_NOISE = 2e-3  # the share of the readings that their noise is never taken to be under
 _KEPT_MASKS, _KEPT_GRIDS = 8, 2  # how many inverses and pixel grids are remembered
-# these get the problem with its L1 norms smoothed
 # A first-order image of an insulator overshoots, and a conductivity cannot be negative.
 _LARGEST_FALL = 0.99
 
@@ -124,6 +125,12 @@ class DifferenceProblem:
         self._whole = self._inverse(self._all)
         self._by_mask, self._by_grid = Recent(_KEPT_MASKS), Recent(_KEPT_GRIDS)
 
+    def of_frames(self, frames: Array) -> "DifferenceProblem":
+        """Return the problem with other screened frames. It shares the solution operator."""
+        other = copy(self)
+        other.errors = replace(self.errors, readings=frames)
+        return other
+
     def problem(self, frame: Array) -> Problem:
         """Return the `inverse.Problem` whose minimiser is a real frame's image.
 
@@ -189,6 +196,30 @@ class DifferenceProblem:
         problem, data = self._posed(missing[0], errors.modes), self._to_model * changes[0]
         change, left = (np.linalg.norm(problem.weigh(v)) for v in (data, data - (after - before)))
         return float(left / (change or 1))
+
+    def deviation(self, prior: Prior) -> Array:
+        """Return δσ/σ's posterior standard deviation per cell or node, for the errors' frames.
+
+        The prior's strength and the noise's size are those under which the frames are most likely.
+        """
+        changes, missing = self._changes(self.errors.readings)
+        problem = self._posed(missing.mean(axis=0) > 0.5, self.errors.modes).replace(prior=prior)
+        data = problem.weigh(np.nan_to_num(self._to_model * changes).T)
+        root = problem.compression()
+        with serial_blas():
+            spectrum = Spectrum(root @ self._tangent.matrix, np.zeros(root.shape[0]), prior)
+            inside = (problem.mix @ np.linalg.lstsq(root, spectrum.left)[0]).T @ data
+            squares, total = np.mean(inside**2, axis=1), np.sum(data**2) / len(changes)
+            if not total:
+                raise ValueError(
+                    "The readings equal the reference, and so do not show their noise."
+                )
+            variances = 1 + spectrum.values**2 / spectrum.alphas[:, None]  # over the noise's
+            noises = (squares / variances).sum(axis=1) + max(total - squares.sum(), 0)
+            noises /= problem.n_valid
+            best = (problem.n_valid * np.log(noises) + np.log(variances).sum(axis=1)).argmin()
+            spread = np.sqrt(noises[best]) * spectrum.deviations(spectrum.alphas[best])
+        return abs(self._to_mesh) @ spread
 
     def common_factor(self, frame: Array) -> float:
         """Return the median ratio of a frame's sizes to the reference's, after any rescaling."""

@@ -70,6 +70,7 @@ class Image(Result):
     findings: tuple[Finding, ...] = ()
     reference_conductivity: Array | float | None = None
     unseen: Array | None = None
+    _linear: DifferenceProblem | None = None
 
     @classmethod
     def from_result(
@@ -131,6 +132,7 @@ class Image(Result):
             findings=tuple(findings),
             reference_conductivity=before,
             unseen=hidden,
+            _linear=posed if isinstance(posed, DifferenceProblem) else None,
         )
 
     @classmethod
@@ -309,7 +311,13 @@ class Image(Result):
 
         Total variation has no covariance, so the prior is a Matérn field with a tenth of the
         body's extent as its length, and the strength that makes the readings most likely.
+
+        For a linear image it is that of δσ/σ, and the noise's size is estimated too. A recording
+        gets one value per cell or node for all its frames.
         """
+        if self._linear is not None and not np.iscomplexobj(self.conductivity):
+            graph = self._linear.errors.unknowns.graph
+            return self._linear.deviation(priors.matern(graph, _CORRELATION_LENGTH * graph.extent))
         posed = self._posed("deviation")
         prior = priors.matern(posed.graph, _CORRELATION_LENGTH * posed.graph.extent)
         point = posed.problem.replace(prior=prior, misfit=Square()).at(self.unknowns)

@@ -168,7 +168,7 @@ def _with_permittivity(errors: ErrorModel, real: _Conductivity, options: Options
         held = images * (np.arange(2) != half)[:, None]
         varied = to_admittivity(1) @ Linear(sparse.eye_array(2 * n, n, k=-half * n), held.ravel())
         own = problem.replace(prior=prior, map=varied)
-        return _alpha(own, unknowns, images[half], degrees_of_freedom)
+        return _alpha(own, unknowns, images[half], degrees_of_freedom, half == 0)
 
     alpha, second = options.alpha, options.permittivity_alpha
     if alpha is None:
@@ -219,11 +219,21 @@ def _with_norm(prior: Prior, norm: int | None) -> Prior:
     return prior.replace(penalty=of_norm(norm))
 
 
-def _alpha(problem: Problem, unknowns: Unknowns, smooth: Array, degrees_of_freedom: float) -> float:
-    """Return the most likely alpha, or for an L1 prior the one that suits the smooth image."""
+def _alpha(
+    problem: Problem,
+    unknowns: Unknowns,
+    smooth: Array,
+    degrees_of_freedom: float,
+    is_conductivity: bool = True,
+) -> float:
+    """Return the most likely alpha, or for an L1 prior the one that suits the smooth image.
+
+    `prominence` takes a weak signal for a faint object. A permittivity often has none at all.
+    """
     if not isinstance(problem.prior.penalty, Absolute):
         return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))
     flat = np.full(len(smooth), unknowns.surroundings(smooth, 0.0))
     signal = np.linalg.norm(Point(problem, flat).residual) / np.sqrt(problem.n_valid)
     factor = prominence(smooth - flat, unknowns.graph, float(signal), degrees_of_freedom)
+    factor = factor if is_conductivity else max(factor, 1)
     return factor * balance(problem.prior, smooth, degrees_of_freedom)

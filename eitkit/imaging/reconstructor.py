@@ -103,7 +103,8 @@ class Reconstructor:
         values, findings = self._screened(frames, quick=False)
         report(misfit := tuple(linear_misfit(self._problem, values)))
         result = linear_step(self._problem, values)
-        return Image.from_result(self._problem, result, self._options, findings + misfit)
+        problem = self._problem.of_frames(values)
+        return Image.from_result(problem, result, self._options, findings + misfit)
 
     def operator(self, grid: int | None = None, *, square: bool = False) -> DifferenceOperator:
         """Return the matrices that image a frame without faults, to apply them elsewhere."""

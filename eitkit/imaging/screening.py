@@ -22,7 +22,7 @@ from eitkit.inverse.readings import checked_frame, checked_frames
 from eitkit.screening import Inspector
 from eitkit.screening.body import NO_BODY
 from eitkit.screening.conventions import NoBodyError, body_misfit, conventions
-from eitkit.synthetic.simulation import warn_of_inverse_crime
+from eitkit.synthetic.crime import warn_of_inverse_crime
 
 _REFERENCE = "reference readings"
 _SAME_SIZE = 0.02  # nodes that slide along a coarse surface change its size by less than this share

@@ -24,6 +24,7 @@ class Gains(Nuisance):
 
     def __init__(self, members: Array, referenced: bool = False) -> None:
         self._members, self.largest = members, self.deviation if referenced else np.inf
+        self.count = members.shape[1]
 
     def columns(self, instrument: Instrument, fields: Fields) -> Array:
         return self._members * instrument.read(fields)[:, None]

@@ -18,14 +18,17 @@ class ElectrodeMoves(AtEachElectrode):
 
     The amounts are shares of an electrode's room, as in `Sliding`. The groups are the places, the
     sizes and the common size.
+
+    Args:
+        smallest: Moves that are all below this are not applied.
     """
 
     deviation, largest = (0.01, 0.01, 0.03), (0.2, 0.15, 0.15)
     linear_range, like_a_layer = 0.1, _SMALLEST_MOVE
 
-    def __init__(self, common: bool = True) -> None:
+    def __init__(self, common: bool = True, smallest: float = _SMALLEST_MOVE) -> None:
         super().__init__(common)
-        self._by_mesh = Recent(1)
+        self._smallest, self._by_mesh = smallest, Recent(1)
 
     def columns(self, instrument: Instrument, fields: Fields) -> Array:
         dim = instrument.model.mesh.dim
@@ -35,7 +38,7 @@ class ElectrodeMoves(AtEachElectrode):
     def apply(self, instrument: Instrument, amounts: Array) -> Instrument:
         model, moves = instrument.model, amounts[:-1].copy()
         moves[model.mesh.dim - 1 :: model.mesh.dim] += amounts[-1]
-        if np.abs(moves).max() < _SMALLEST_MOVE:
+        if np.abs(moves).max() < self._smallest:
             return instrument
         mesh = self._motions(instrument)[0].moved(moves)
         return instrument.replace(model=model.replace(mesh=mesh))

@@ -44,6 +44,8 @@ _PATTERNS = (
     "one_against_all",
     "trigonometric",
     "rings",
+    "grid",
+    "scattered",
     "voltage_driven",
     "from_abmn",
     "from_matrices",
@@ -131,7 +133,8 @@ class Setup:
                 pattern = choice(
                     options.pop("pattern", None), _PATTERNS, "pattern under [protocol]"
                 )
-                known = {"n_electrodes": mesh.n_electrodes // options.get("n_rings", 1)}
+                per_ring = mesh.n_electrodes // options.get("n_rings", 1)
+                known = {"n_electrodes": per_ring, "positions": mesh.electrode_centers}
                 protocol = call(getattr(protocols, pattern), options, "protocol", known)
         if measurement and measured:
             measured = protocol_on(measurement, mesh.n_electrodes)

@@ -22,6 +22,7 @@ def random_phantom(
     radius: tuple[float, float] = (0.08, 0.2),
     contrast: tuple[float, float] = (2.0, 10.0),
     clearance: float = 0.04,
+    phase: tuple[float, float] | None = None,
 ) -> Phantom:
     """Return a `Phantom` of separate random objects inside the body.
 
@@ -31,13 +32,17 @@ def random_phantom(
 
     Args:
         background: One conductivity, or one for each region. An object's contrast is then to the
-            region at its centre.
+            region at its centre. Each may be a range (low, high), whose logarithm is drawn evenly.
         count: The least and the most objects.
         radius: The range of their radii, as shares of the body's extent (`Graph.extent`).
         contrast: The range of the factor by which they differ from the background.
         clearance: The least gap to the wall and to each other, as a share of the extent.
+        phase: The range in degrees of the background's phase and of each object's. The
+            conductivities, and so the readings, are then complex.
     """
     rng = np.random.default_rng(seed)
+    [for_values] = rng.spawn(1)  # so that ranges leave a seed's shapes as they are
+    background = _drawn(background, phase, for_values)
     extent = mesh.volumes.sum() ** (1 / mesh.dim)
     wall = mesh.points[np.unique(mesh.boundary_facets)]
     chance, by_region = np.cumsum(mesh.volumes), isinstance(background, Mapping)
@@ -53,11 +58,27 @@ def random_phantom(
         shape = _shape(rng, center, extent * rng.uniform(*radius))
         if shape.distance(np.vstack([wall, mesh.points[taken]])).min() > clearance * extent:
             factor = np.exp(rng.choice([-1, 1]) * rng.uniform(*np.log(contrast)))
-            objects.append((shape, float(around[k] * factor)))
+            value = around[k].item() if phase is None else _drawn(abs(around[k]), phase, for_values)
+            objects.append((shape, value * factor.item()))
             taken |= shape.distance(mesh.points) < clearance * extent / 2
     if len(objects) < min(1, count[0]):
         raise ValueError("No object of this radius fits into the body. Give a smaller radius.")
     return Phantom(background, tuple(objects))
+
+
+def _drawn(given: Any, phase: tuple[float, float] | None, rng: np.random.Generator) -> Any:
+    """Return a conductivity within its ranges, or one for each region."""
+    if isinstance(given, Mapping):
+        return {name: _drawn(value, phase, rng) for name, value in given.items()}
+    values = np.asarray(given)
+    if values.dtype.kind not in "iufc" or values.shape not in ((), (2,)) or values.real.min() <= 0:
+        raise ValueError(f"A background is a positive number or a range of two, not {given!r}.")
+    value = values[0] * (values[1] / values[0]) ** rng.uniform() if values.ndim else given
+    if phase is None:
+        return value
+    if np.iscomplexobj(value) or np.shape(phase) != (2,) or not np.all(np.abs(phase) < 90):
+        raise ValueError("phase must be two angles between −90° and 90°, for a real background.")
+    return complex(value * np.exp(1j * np.radians(rng.uniform(min(phase), max(phase)))))
 
 
 def _shape(rng: np.random.Generator, center: Array, radius: float) -> Shape:

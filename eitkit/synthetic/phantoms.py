@@ -1,6 +1,6 @@
 """Phantoms: conductivity as a function of position, independent of any mesh."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 from eit_meshes import Mesh, refine
 from eitkit.common.arrays import Array
 from eitkit.synthetic.shapes import Position, Shape
-
-Field = Callable[[Array], Array]
-"""From (n, dim) positions to (n,) values."""
+from eitkit.synthetic.surfaces import Field
 
 _POINTS_AT_ONCE = 500_000
 
@@ -74,7 +72,7 @@ class Phantom:
         return values
 
     def _means(self, corners: Array, halvings: int) -> Array:
-        weights = _samples(corners.shape[2], halvings)
+        weights = inner_points(corners.shape[2], halvings)
         chunks = np.array_split(corners, 1 + len(corners) * len(weights) // _POINTS_AT_ONCE)
         return np.concatenate([self(weights @ chunk).mean(axis=1) for chunk in chunks])
 
@@ -106,27 +104,44 @@ class Cone:
 class RandomField:
     """A Gaussian field with covariance deviation² exp(−r² / 2 length²), as a sum of 256 waves.
 
-    With `dim=2` it is constant along z.
+    Attributes:
+        dim: With 2 it is constant along z.
+        lognormal: Make it the exponential of such a field, with this mean and this deviation. It is
+            then positive however large the deviation is.
     """
 
     mean: float
     deviation: float
     length: float
     dim: int = 2
-    seed: int = 0
+    seed: int | Sequence[int] = 0
+    lognormal: bool = False
+
+    def __post_init__(self) -> None:
+        if not (self.deviation >= 0 and self.length > 0):
+            raise ValueError("A RandomField needs a deviation of 0 or more, and a positive length.")
+        if self.lognormal and not self.mean > 0:
+            raise ValueError(f"A lognormal field needs a positive mean, not {self.mean!r}.")
 
     def __call__(self, positions: Array) -> Array:
         """Return the field's values at (..., dim) positions."""
+        if positions.shape[1] < self.dim:
+            raise ValueError("The RandomField is 3D, and the body is 2D. Give dim=2.")
         rng = np.random.default_rng(self.seed)
         total = np.zeros(len(positions))
         for _ in range(256):
             wave, phase = rng.normal(size=self.dim) / self.length, rng.uniform(0, 2 * np.pi)
             total += np.cos(positions[:, : self.dim] @ wave + phase)
-        return self.mean + self.deviation * total / np.sqrt(128)
+        if not self.lognormal:
+            return self.mean + self.deviation * total / np.sqrt(128)
+        variance = np.log1p((self.deviation / self.mean) ** 2)
+        return self.mean * np.exp(np.sqrt(variance / 128) * total - variance / 2)
 
 
 def as_phantom(phantom: float | Field | Mapping[str, Any]) -> Phantom:
     """Return a `Phantom` from one, a number, a number per region, or a function of position."""
+    if hasattr(phantom, "frames"):
+        raise TypeError("This phantom changes with time. Give its frames(times), or at(time).")
     if not callable(phantom) and not isinstance(phantom, Mapping) and np.ndim(phantom):
         raise TypeError(
             "A phantom is a function of position, not values on a mesh. Build a Phantom from "
@@ -136,7 +151,7 @@ def as_phantom(phantom: float | Field | Mapping[str, Any]) -> Phantom:
 
 
 @cache
-def _samples(dim: int, halvings: int) -> Array:
+def inner_points(dim: int, halvings: int) -> Array:
     """Return barycentric coordinates of the centres of equally large parts of a cell."""
     mesh = Mesh(np.eye(dim + 1, dim, -1), [range(dim + 1)])
     for _ in range(halvings):

@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from eit_meshes.simplices import Array, cells_of, signed_volumes
+from eit_meshes.simplices import Array, cells_of, facet_sizes, signed_volumes
 
 MAX_CELLS = 20_000_000
 MAX_ELECTRODES = 1024
 MAX_GRID = 4096
+
+_FLAT = 1e-12  # a cell's height over its width
 
 
 def require_positive(**values: ArrayLike | None) -> None:
@@ -71,8 +73,12 @@ def checked_indices(name: str, indices: ArrayLike, width: int, n_points: int) ->
 def oriented(points: Array, cells: Array) -> Array:
     """Return the cells, each with positive volume. Flat ones are refused."""
     volumes = signed_volumes(points, cells)
+    # The least height is the volume over the largest facet. A needle is thin, but is not flat.
     extent = np.ptp(points[cells], axis=1).max(axis=1)
-    if (flat := np.flatnonzero(np.abs(volumes) <= 1e-11 * extent ** points.shape[1])).size:
+    flat = np.flatnonzero(np.abs(volumes) <= _FLAT * extent ** points.shape[1])
+    facets = [facet_sizes(points, np.delete(cells[flat], k, 1)) for k in range(cells.shape[1])]
+    flat = flat[np.abs(volumes[flat]) <= _FLAT * extent[flat] * np.max(facets, axis=0)]
+    if flat.size:
         raise ValueError(
             f"Cell {flat[0]} (points {cells[flat[0]].tolist()}) is flat; {flat.size} in all. "
             "Remove flat cells, or mesh the body again."

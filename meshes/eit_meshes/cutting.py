@@ -38,6 +38,11 @@ class Cut:
         edges = _edges_in(simplices)
         return edges[np.arange(len(edges)), self.lengths(edges).argmax(axis=1)]
 
+    def longer_than(self, sizes: Array, simplices: Array) -> Array:
+        """Return the (k, 2) edges of some simplices that are longer than the size at either end."""
+        edges = _edges_in(simplices).reshape(-1, 2)
+        return edges[self.lengths(edges) > np.minimum(sizes[edges[:, 0]], sizes[edges[:, 1]])]
+
     def split(self, edges: Array, shares: Array | float) -> "Cut":
         """Put a new node on each of some different edges, this share of the way along it.
 
@@ -58,6 +63,29 @@ class Cut:
         return replace(
             self, points=points, cells=cells, origins=self.origins[parents], facets=facets
         )
+
+    def at_zero(
+        self, edges: Array, levels: Array, column: int, snap: float, most: float = np.inf
+    ) -> tuple["Cut", Array]:
+        """Split some edges where one of the (n_points, k) levels is zero.
+
+        The levels are taken as linear along each edge, and are returned with the new nodes'.
+
+        Args:
+            snap, most: A zero within this share of an edge's end is put onto that end, unless the
+                level is above `most` there.
+        """
+        levels = levels.copy()
+        own = levels[:, column]
+        edges = edges[own[edges].prod(axis=1) < 0]
+        ends = np.abs(own[edges])
+        shares = ends / ends.sum(axis=1, keepdims=True)
+        own[edges[(shares < snap) & (ends < most)]] = 0
+        crossed = own[edges].all(axis=1)
+        edges, shares = edges[crossed], shares[crossed, :1]
+        added = (1 - shares) * levels[edges[:, 0]] + shares * levels[edges[:, 1]]
+        added[:, column] = 0
+        return self.split(edges, shares), np.vstack([levels, added])
 
     def bisected(self, edges: Array) -> "Cut":
         """Halve these edges, and the longest one of each cell that is split.

@@ -143,16 +143,7 @@ def _cut_out(cut: Cut, which: int, patch: Patch, normal: Array) -> tuple[Cut, Ar
     levels[nodes] = patch.levels(cut.points[nodes], normal)
     levels -= _level_of_size(cut.points, cut.facets[which], levels, patch.size)
     for side in range(levels.shape[1]):
-        edges = edges_of(cut.facets[which])
-        edges = edges[levels[edges, side].prod(axis=1) < 0]
-        shares = levels[edges[:, 0], side] / -np.diff(levels[edges, side])[:, 0]
-        levels[np.append(edges[shares < _SNAP, 0], edges[shares > 1 - _SNAP, 1]), side] = 0
-        crossed = levels[edges, side].all(axis=1)
-        edges, shares = edges[crossed], shares[crossed, None]
-        cut, added = cut.split(edges, shares), (1 - shares) * levels[edges[:, 0]]
-        added += shares * levels[edges[:, 1]]
-        added[:, side] = 0
-        levels = np.vstack([levels, added])
+        cut, levels = cut.at_zero(edges_of(cut.facets[which]), levels, side, _SNAP)
     covered = cut.facets[which][(levels[cut.facets[which]].mean(axis=1) < 0).all(axis=1)]
     return cut, piece_of(covered, nearest_on(cut.points[covered], patch.centre)[0])
 

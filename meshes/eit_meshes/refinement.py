@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from eit_meshes.checks import MAX_CELLS
+from eit_meshes.cutting import Cut, edges_of
 from eit_meshes.mesh import Mesh, interfaces
 from eit_meshes.regions import inherited
 from eit_meshes.simplices import Array, signed_volumes
@@ -19,6 +20,7 @@ _CHILDREN = {
         *([5, 8, 4, 6], [5, 8, 6, 9], [5, 8, 9, 7], [5, 8, 7, 4]),
     ],
 }
+_HALVINGS_AT_RIMS = 2
 
 
 def refine(mesh: Mesh) -> Mesh:
@@ -48,14 +50,62 @@ def finer(mesh: Mesh, seed: int = 0) -> Mesh:
     The surface, the electrodes and the regions stay. Every other node of the refined mesh moves at
     random, so the fine cells straddle the coarse ones.
     """
-    fine = refine(mesh)
-    room = np.full(fine.n_nodes, np.inf)
-    heights = 1 / np.linalg.norm(fine.gradients, axis=2)
-    np.minimum.at(room, fine.cells, heights)
-    for fixed in (fine.boundary_facets, interfaces(fine), *fine.electrodes, *fine.passive):
+    return _shaken(refine(mesh), seed)
+
+
+def graded(mesh: Mesh) -> Mesh:
+    """Return a mesh that is finer at the electrodes, and shares no inner node with `mesh`.
+
+    With quadratic potentials nearly all of the readings' error comes from the electrodes' rims,
+    where the current density is singular. So this mesh is about as exact as `finer`, with far
+    fewer cells.
+    """
+    cut = as_cut(mesh)
+    for _ in range(_HALVINGS_AT_RIMS):
+        at_rim = np.zeros(len(cut.points), bool)
+        for facets in cut.facets:
+            at_rim[_rim(facets)] = True
+        edges = edges_of(cut.cells[at_rim[cut.cells].any(axis=1)])
+        cut = cut.bisected(edges[at_rim[edges].sum(axis=1) == 1])
+    return _shaken(as_mesh(cut, mesh), 0)
+
+
+def as_cut(mesh: Mesh) -> Cut:
+    """Return a mesh's cells before any split, with its electrodes and passive conductors."""
+    return Cut.of(mesh.points, mesh.cells, [*mesh.electrodes, *mesh.passive])
+
+
+def as_mesh(cut: Cut, mesh: Mesh) -> Mesh:
+    """Return the mesh that `as_cut(mesh)` has been split into."""
+    if len(cut.cells) == mesh.n_cells:
+        return mesh
+    return mesh.replace(
+        points=cut.points,
+        cells=cut.cells,
+        electrodes=cut.facets[: mesh.n_electrodes],
+        passive=cut.facets[mesh.n_electrodes :],
+        regions=inherited(mesh.regions, mesh.n_cells, cut.origins),
+    )
+
+
+def _rim(facets: Array) -> Array:
+    """Return the nodes at the edge of some facets, or the node of a point electrode."""
+    if facets.shape[1] == 1:
+        return facets[0]
+    ridges = np.vstack([np.delete(np.sort(facets), k, axis=1) for k in range(facets.shape[1])])
+    different, counts = np.unique(ridges, axis=0, return_counts=True)
+    return different[counts == 1].ravel()
+
+
+def _shaken(mesh: Mesh, seed: int) -> Mesh:
+    """Return the mesh with its nodes moved at random, but for those that give it its shape."""
+    room = np.full(mesh.n_nodes, np.inf)
+    heights = 1 / np.linalg.norm(mesh.gradients, axis=2)
+    np.minimum.at(room, mesh.cells, heights)
+    for fixed in (mesh.boundary_facets, interfaces(mesh), *mesh.electrodes, *mesh.passive):
         room[fixed] = 0
-    moves = np.random.default_rng(seed).normal(size=fine.points.shape)
+    moves = np.random.default_rng(seed).normal(size=mesh.points.shape)
     moves *= (0.3 * room / np.linalg.norm(moves, axis=1))[:, None]
-    while (squashed := signed_volumes(fine.points + moves, fine.cells) < 0.4 * fine.volumes).any():
-        moves[fine.cells[squashed]] /= 2
-    return fine.replace(points=fine.points + moves)
+    while (squashed := signed_volumes(mesh.points + moves, mesh.cells) < 0.4 * mesh.volumes).any():
+        moves[mesh.cells[squashed]] /= 2
+    return mesh.replace(points=mesh.points + moves)

@@ -12,6 +12,7 @@ from eit_protocols.patterns import (
     voltage_driven,
 )
 from eit_protocols.protocol import Protocol, Reading
+from eit_protocols.surfaces import grid, scattered
 
 __all__ = [
     "Protocol",
@@ -19,9 +20,11 @@ __all__ = [
     "adjacent",
     "from_abmn",
     "from_matrices",
+    "grid",
     "one_against_all",
     "opposite",
     "rings",
+    "scattered",
     "skip",
     "trigonometric",
     "voltage_driven",

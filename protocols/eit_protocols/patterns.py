@@ -78,8 +78,8 @@ def rings(
     Pairs stay within a ring, and every pattern is read on all rings. `across` adds patterns from
     each electrode to the one in the next ring.
     """
-    _require_whole("n_rings", n_rings, 1, MAX_ELECTRODES // 2)
-    _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES // n_rings)
+    require_whole("n_rings", n_rings, 1, MAX_ELECTRODES // 2)
+    require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES // n_rings)
     drives = _pairs(n_rings, n_electrodes, skip, "skip")
     if across:
         identity = np.eye(n_rings * n_electrodes)
@@ -92,7 +92,7 @@ def opposite(n_electrodes: int, current: float = 1.0, **sensing: Unpack[Sensing]
 
     The arguments are those of `adjacent`.
     """
-    _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
+    require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     if n_electrodes % 2:
         raise ValueError(f"{n_electrodes} electrodes have no opposite pairs. Use `skip` instead.")
     half = n_electrodes // 2
@@ -106,8 +106,8 @@ def one_against_all(
 
     The other arguments are those of `adjacent`.
     """
-    _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
-    _require_whole("common", common, 0, n_electrodes - 1)
+    require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
+    require_whole("common", common, 0, n_electrodes - 1)
     identity = np.eye(n_electrodes)
     return _sensed(np.delete(identity - identity[common], common, axis=0), current, sensing)
 
@@ -121,8 +121,8 @@ def trigonometric(
     `origin`, and `current` is the amplitude in A. By default every electrode is read single-ended;
     see `adjacent` for the other ways.
     """
-    _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
-    _require_whole("origin", origin, 0, n_electrodes - 1)
+    require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
+    require_whole("origin", origin, 0, n_electrodes - 1)
     angles = 2 * np.pi * (np.arange(n_electrodes) - origin) / n_electrodes
     cosines = np.cos(np.outer(np.arange(1, n_electrodes // 2 + 1), angles))
     sines = np.sin(np.outer(np.arange(1, (n_electrodes + 1) // 2), angles))
@@ -138,7 +138,7 @@ def voltage_driven(
 
     The voltage is in V. The readings are the currents into the body, in A.
     """
-    _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
+    require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     sensing = Sensing(rotating=rotating, differential=False, include_driven=include_driven)
     return _sensed(np.eye(n_electrodes), voltage, sensing, drive="voltage")
 
@@ -157,7 +157,7 @@ def from_abmn(n_electrodes: int, rows: ArrayLike, current: ArrayLike = 1.0) -> P
         >>> protocol.n_patterns, protocol.n_readings
         (2, 3)
     """
-    _require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
+    require_whole("n_electrodes", n_electrodes, 2, MAX_ELECTRODES)
     table = np.asarray(rows)
     if table.ndim != 2 or table.shape[1] != 4 or not len(table):
         raise ValueError(f"rows must have the four columns A, B, M, N, not shape {table.shape}.")
@@ -192,7 +192,7 @@ def from_matrices(drives: ArrayLike, senses: ArrayLike, *, drive: str = "current
     return Protocol(drives, np.tile(senses, (len(drives), 1)), patterns, drive)
 
 
-def _require_whole(name: str, value: int, least: int, most: int) -> None:
+def require_whole(name: str, value: int, least: int, most: int) -> None:
     if not isinstance(value, int | np.integer) or not least <= value <= most:
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
 
@@ -206,7 +206,7 @@ def _checked_amplitude(amplitude: ArrayLike) -> Array:
 
 def _pairs(n_rings: int, per_ring: int, skip: int, name: str) -> Array:
     """Return rows that are +1 at electrode k, and −1 at the one skip + 1 further round its ring."""
-    _require_whole(name, skip, 0, per_ring - 2)
+    require_whole(name, skip, 0, per_ring - 2)
     identity = np.eye(per_ring)
     return np.kron(np.eye(n_rings), identity - np.roll(identity, skip + 1, axis=1))
 
@@ -227,7 +227,7 @@ def _sensed(
     else:
         senses = np.eye(n)
         if ground is not None:
-            _require_whole("ground", ground, 0, n - 1)
+            require_whole("ground", ground, 0, n - 1)
             senses[:, ground] -= 1
 
     start = drives.argmax(axis=1) if sensing.get("rotating", False) else np.zeros(len(drives), int)

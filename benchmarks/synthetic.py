@@ -32,7 +32,7 @@ SOLID = {
     "box": s.Box((0.3, 0.2, 0.5), (0.4, 0.3, 0.25), (10, 20, 30)),
     "cylinder": s.Cylinder(s.Disk((0.4, 0), 0.2), 0.3, 0.7),
     "coin, 0.001": s.Rod((0.3, 0, 0.5), (0.301, 0.0002, 0.5001), 0.3),
-    "rod, 0.01": s.Rod((0.1, -0.2, 0.4), (0.5, 0.2, 0.6), 0.01),
+    "rod, 0.01": s.Rod((0.3, 0, 0.45), (0.45, 0.15, 0.55), 0.01),
     "crack, 0.0001": s.Crack([(0, 0, 0.2), (0.6, 0.2, 0.2), (0.6, 0.3, 0.8), (0, 0.1, 0.8)], 1e-4),
 }
 CONDUCTIVITIES = (1e-6, 0.1, 2.0, 1e6)
@@ -66,4 +66,4 @@ if __name__ == "__main__":
         table(ek.CEM(ek.meshes.disk(size=0.12), ek.protocols.adjacent(16), 0.01), FLAT, 8)
     if "2" not in sys.argv[1:]:
         mesh = ek.meshes.cylinder(1.0, 1.0, 8, electrode_width=0.25, size=0.25)
-        table(ek.CEM(mesh, ek.protocols.adjacent(8), 0.01), SOLID, 1.6)
+        table(ek.CEM(mesh, ek.protocols.adjacent(8), 0.01), SOLID, 1.5)

@@ -51,16 +51,12 @@ def repeatability(calibration: Calibration, readings: ArrayLike | None) -> Repea
     chosen = frames[:: -(-len(frames) // _MOST_FRAMES)]
     fits = [_fitted(instrument_of(calibration.drifted(own)), own, True) for own in chosen]
     gains = np.concatenate([amounts for fit in fits for _, amounts in fit.amounts(Gains)])
-    contacts = [
-        contact.change(fit.instrument, amounts) / fit.instrument.model.contact_impedance
-        for fit in fits
-        for contact, amounts in fit.amounts(ContactImpedances)
-    ]
+    contacts = [own[:-1] + own[-1] for fit in fits for _, own in fit.amounts(ContactImpedances)]
     # A difference from the reference holds the errors of two measurements.
     return Repeatability(
         np.median([_noise(fit) for fit in fits], axis=0) / np.sqrt(2),
         float(np.sqrt(gains @ gains / max(len(gains), 1) / 2)),
-        float(np.sqrt(np.mean(np.log1p(np.abs(contacts)) ** 2) / 2)),
+        float(np.sqrt(np.mean(np.square(contacts)) / 2)),
     )
 
 

@@ -17,9 +17,9 @@ from eitkit.forward import CEM
 from eitkit.inverse import Pixels
 from eitkit.synthetic import Noise, Shape
 
-MOST_CANDIDATES = 50_000
+MOST_CANDIDATES = 20_000
 
-_PIXELS = 600
+_PIXELS, _MOST_PASSES, _ROUND_OFF = 600, 6, 1e-14
 # The relative change is taken as a random field with this deviation, and with an exponential
 # covariance over this share of the body's extent.
 _CHANGE, _CORRELATION = 0.3, 0.15
@@ -36,15 +36,15 @@ def choose_readings(
 ) -> Protocol:
     """Return a `Protocol` of the `count` readings that tell most about a region.
 
-    One after the other, it takes the reading that most lowers the posterior variance of the
-    conductivity there, while the whole body may change: a greedy A-optimal design.
+    They leave little posterior variance of the conductivity there, while the whole body may change:
+    a Bayesian A-optimal design, as far as exchanging one reading at a time finds it.
 
     Args:
         model: Its protocol gives the current, and the readings that set the noise's floor.
         region: A `synthetic.Shape`, or names of the mesh's regions; by default the whole body.
         background, noise: As for `sensitivity`.
         candidates: The readings to choose from. By default all with four different electrodes, or
-            a fixed random 50,000 of them.
+            a fixed random 20,000 of them.
 
     Example:
         >>> import eitkit as ek
@@ -64,31 +64,65 @@ def choose_readings(
     places = pixels.graph.positions / graph.extent
     root = linalg.cholesky(_CHANGE**2 * np.exp(-cdist(places, places) / _CORRELATION), lower=True)
     signals = fields.jacobian(sparse.diags_array(fields.conductivity) @ pixels.matrix) @ root
-    signals *= weights(model.replace(protocol=candidates), errors, fields.prediction)[:, None]
+    # A reading that is zero for the background is not so for the body, and neither is its noise.
+    sizes = np.hypot(fields.prediction, np.linalg.norm(signals, axis=1))
+    signals *= weights(model.replace(protocol=candidates), errors, sizes)[:, None]
     masses = pixels.matrix.T @ (graph.masses * _shares(model, region))
-    chosen = np.sort(_greedy(signals, (np.sqrt(masses)[:, None] * root)[masses > 0], count))
+    chosen = np.sort(_best_rows(signals, (np.sqrt(masses)[:, None] * root)[masses > 0], count))
     used, patterns = np.unique(candidates.patterns[chosen], return_inverse=True)
     order = np.argsort(patterns, kind="stable")
     senses = candidates.senses[chosen[order]]
     return Protocol(candidates.drives[used], senses, patterns[order], candidates.drive)
 
 
-def _greedy(signals: Array, wanted: Array, count: int) -> list[int]:
-    """Return the rows of `signals` that leave the least variance of `wanted` @ x, for a white x.
+def _best_rows(signals: Array, wanted: Array, count: int) -> list[int]:
+    """Return rows of `signals` that leave little variance of `wanted` @ x, for a white x.
 
-    With the covariance P = S Sᵀ, the row a lowers it by |wanted P a|² / (1 + aᵀ P a). Only the
-    products of the rows with S and with P wantedᵀ are kept, and a choice updates them by rank 1.
+    They are first added one by one, and then exchanged while that helps, as in Fedorov, "Theory of
+    Optimal Experiments". The first choices are for coarse features, which later ones tell anyway.
     """
-    covariances, chosen = signals @ wanted.T, list[int]()
+    posterior, chosen = _Posterior(signals, wanted), list[int]()
     for _ in range(count):
-        variances = 1 + np.einsum("ij,ij->i", signals, signals)
-        gains = np.einsum("ij,ij->i", covariances, covariances) / variances
-        gains[chosen] = -1
-        chosen.append(best := int(gains.argmax()))
-        shared, variance = signals @ signals[best], variances[best]
-        covariances -= np.outer(shared, covariances[best] / variance)
-        signals = signals - np.outer(shared, signals[best] / (variance + np.sqrt(variance)))
+        chosen.append(posterior.add_best(chosen))
+    for _ in range(_MOST_PASSES):
+        before = set(chosen)
+        for _ in range(count):
+            posterior.update(chosen.pop(0), -1)
+            chosen.append(posterior.add_best(chosen))
+        if set(chosen) == before:
+            break
     return chosen
+
+
+class _Posterior:
+    """The covariance P of x, kept as its products with all rows a of the signals.
+
+    Measuring a row lowers the variance of W x by |W P a|² / (1 + aᵀ P a).
+    """
+
+    def __init__(self, signals: Array, wanted: Array) -> None:
+        # Only the span of the rows counts, and in this basis of it Wᵀ W is diagonal.
+        squares, basis = linalg.eigh(signals.T @ signals)
+        basis = basis[:, squares > _ROUND_OFF * squares[-1]]
+        self._weights, turn = linalg.eigh((wanted @ basis).T @ (wanted @ basis))
+        self._rows = signals @ (basis @ turn)
+        self._products = self._rows.copy()
+        self._variances = np.sum(self._rows**2, axis=1)
+
+    def add_best(self, taken: list[int]) -> int:
+        """Measure the row that gains most, apart from those taken, and return its number."""
+        gains = self._products**2 @ self._weights / (1 + self._variances)
+        gains[taken] = -np.inf
+        self.update(best := int(gains.argmax()), 1)
+        return best
+
+    def update(self, row: int, sign: int) -> None:
+        """Measure a row, or with the sign −1 forget it: Sherman and Morrison's formula."""
+        own = self._products[row].copy()
+        shared = self._rows @ own
+        factors = shared / (sign + shared[row])
+        self._variances -= factors * shared
+        linalg.blas.dger(-1.0, own, factors, a=self._products.T, overwrite_a=True)
 
 
 def _with_four_electrodes(protocol: Protocol) -> Protocol:

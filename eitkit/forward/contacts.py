@@ -1,5 +1,6 @@
 """The contact layers under the electrodes, with the energy Σ_l ∫_(e_l) (u − U_l)² / z_l."""
 
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -32,11 +33,9 @@ class Contacts:
     def __init__(self, space: Space) -> None:
         conductors = (*space.mesh.passive, *space.mesh.electrodes)
         n, last = space.size, len(conductors) - 1
-        dofs, masses = zip(*(_mass(space, facets) for facets in conductors), strict=True)
-        self.dofs, counts = np.concatenate(dofs), [len(own) for own in dofs]
-        self.owners = np.repeat(np.arange(last + 1), counts)
+        self.dofs, self.owners, self.mass = _jumps(space, conductors)
+        counts = np.bincount(self.owners).tolist()
         self.electrodes = [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
-        self.mass = sparse.csr_array(sparse.block_diag(masses))
         self._mass_rows = self.mass.tocoo().row
         self._is_point = np.equal(counts, 1)
 
@@ -70,14 +69,22 @@ class Contacts:
         return np.array([values[own].T @ weighted[own] for own in self.electrodes])
 
 
-def _mass(space: Space, facets: Array) -> tuple[Array, sparse.coo_array]:
-    """Return the space's unknowns under one electrode, and ∫ φ_i φ_j there."""
-    mesh = space.mesh
-    if facets.size == 1:
-        area = _POINT_AREA * np.ptp(mesh.points, axis=0).max() ** (mesh.dim - 1)
-        return facets[0], sparse.coo_array([[area]])
-    dofs, places = np.unique(each := space.dofs(facets), return_inverse=True)
-    local, places = mesh.facet_sizes(facets)[:, None, None], places.reshape(each.shape)
-    rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
-    values = (local * space.mass(facets)).ravel()
-    return dofs, sparse.coo_array((values, (rows.ravel(), columns.ravel())))
+def _jumps(space: Space, conductors: Sequence[Array]) -> tuple[Array, Array, sparse.csr_array]:
+    """Return the `dofs`, the `owners` and the `mass` of `Contacts`."""
+    mesh, rows, columns, values = space.mesh, [], [], []
+    for width in {own.shape[1] for own in conductors}:
+        numbers = [k for k, own in enumerate(conductors) if own.shape[1] == width]
+        facets = np.vstack([conductors[k] for k in numbers])
+        if width == 1:
+            area = _POINT_AREA * np.ptp(mesh.points, axis=0).max() ** (mesh.dim - 1)
+            dofs, local = facets, np.full((len(facets), 1, 1), area)
+        else:
+            dofs, local = space.dofs(facets), mesh.facet_sizes(facets)[:, None, None]
+            local = local * space.mass(facets)
+        keys = np.repeat(numbers, [len(conductors[k]) for k in numbers])[:, None] * space.size + dofs
+        rows.append(np.broadcast_to(keys[:, :, None], local.shape).ravel())
+        columns.append(np.broadcast_to(keys[:, None, :], local.shape).ravel())
+        values.append(local.ravel())
+    keys = np.unique(np.concatenate(rows))
+    entries = tuple(np.searchsorted(keys, np.concatenate(own)) for own in (rows, columns))
+    return keys % space.size, keys // space.size, sparse.csr_array((np.concatenate(values), entries))

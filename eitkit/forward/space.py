@@ -1,7 +1,7 @@
 """Lagrange elements on a mesh, from scikit-fem's reference bases."""
 
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property
 from math import comb
 from typing import Any
 
@@ -37,7 +37,6 @@ class Space:
 
     def __init__(self, mesh: Mesh, order: int, tensors: Array | None = None) -> None:
         self.mesh, self.order, self.tensors = mesh, order, tensors
-        self._masses: dict[int, Array] = {}
         self.size = mesh.n_nodes + (len(mesh.edges) if order == 2 else 0)
         self.pairs = np.tril_indices(comb(mesh.dim + order, order))
 
@@ -54,7 +53,7 @@ class Space:
 
     def dofs(self, simplices: Array) -> Array:
         """Return the unknowns of cells or facets, in the order of the reference basis."""
-        places = self._element(simplices.shape[1] - 1).doflocs
+        places = _ELEMENTS[simplices.shape[1] - 1, self.order].doflocs
         columns = []
         for weights in np.column_stack([1 - places.sum(axis=1), places]):
             ends = simplices[:, np.flatnonzero(weights)].T
@@ -102,11 +101,7 @@ class Space:
 
     def mass(self, simplices: Array) -> Array:
         """Return (k, k) ∫ φ_i φ_j over a cell or facet like these, of unit size."""
-        if (dim := simplices.shape[1] - 1) not in self._masses:
-            points, weights = self._quadrature(dim, 2 * self.order)
-            values = self._basis(points)[0]
-            self._masses[dim] = (values * weights) @ values.T
-        return self._masses[dim]
+        return _unit_mass(simplices.shape[1] - 1, self.order)
 
     def elimination_order(self) -> Array:
         """Return an order of the unknowns in which the stiffness matrix has a sparse factor.
@@ -124,37 +119,52 @@ class Space:
     def gradient(self, functions: Array) -> Array:
         """Return (m, n_cells, dim) gradients at the cells' centres of (size, m) functions."""
         center = np.full((self.mesh.dim, 1), 1 / (self.mesh.dim + 1))
-        slopes = self._basis(center)[1][..., 0] @ self.mesh.gradients[:, 1:]
+        slopes = _basis(center, self.order)[1][..., 0] @ self.mesh.gradients[:, 1:]
         return np.einsum("cim,cid->mcd", functions[self.cell_dofs], slopes)
 
     def _reference(self, basis: str) -> Array:
-        """Return ∫ ψ_v ∂_a φ_i ∂_b φ_j over a cell of unit volume, for (a, b, v, pair)."""
-        points, weights = self._quadrature(self.mesh.dim, 2 * self.order - 1)
-        slopes = self._basis(points)[1]
-        first, second = (slopes[side] for side in self.pairs)
-        return np.einsum("vq,paq,pbq->abvp", weights * _shapes(basis, points), first, second)
+        return _reference_stiffness(self.mesh.dim, self.order, basis)
 
     def _reference_mass(self, basis: str) -> Array:
-        """Return ∫ ψ_v φ_i φ_j over a reference cell of unit volume, for (v, pair)."""
-        points, weights = self._quadrature(self.mesh.dim, 2 * self.order + 1)
-        values = self._basis(points)[0]
-        first, second = (values[side] for side in self.pairs)
-        return weights * _shapes(basis, points) @ (first * second).T
+        return _reference_mass(self.mesh.dim, self.order, basis)
 
-    def _element(self, dim: int) -> Any:
-        return _ELEMENTS[dim, self.order]()
 
-    def _quadrature(self, dim: int, degree: int) -> tuple[Array, Array]:
-        points, weights = get_quadrature(self._element(dim).refdom, max(degree, 2))
-        return points, weights / weights.sum()
+@cache
+def _reference_stiffness(dim: int, order: int, basis: str) -> Array:
+    """Return ∫ ψ_v ∂_a φ_i ∂_b φ_j over a cell of unit volume, for (a, b, v, pair)."""
+    points, weights = _quadrature(dim, 2 * order - 1)
+    slopes = _basis(points, order)[1]
+    first, second = (slopes[side] for side in np.tril_indices(len(slopes)))
+    return np.einsum("vq,paq,pbq->abvp", weights * _shapes(basis, points), first, second)
 
-    def _basis(self, points: Array) -> tuple[Array, Array]:
-        """Return (k, q) values and (k, dim, q) gradients of the basis at (dim, q) points."""
-        element = self._element(len(points))
-        values, slopes = zip(
-            *(element.lbasis(points, k) for k in range(len(element.doflocs))), strict=True
-        )
-        return np.array(values), np.array(slopes)
+
+@cache
+def _reference_mass(dim: int, order: int, basis: str) -> Array:
+    """Return ∫ ψ_v φ_i φ_j over a cell of unit volume, for (v, pair)."""
+    points, weights = _quadrature(dim, 2 * order + 1)
+    values = _basis(points, order)[0]
+    first, second = (values[side] for side in np.tril_indices(len(values)))
+    return weights * _shapes(basis, points) @ (first * second).T
+
+
+@cache
+def _unit_mass(dim: int, order: int) -> Array:
+    points, weights = _quadrature(dim, 2 * order)
+    values = _basis(points, order)[0]
+    return (values * weights) @ values.T
+
+
+def _quadrature(dim: int, degree: int) -> tuple[Array, Array]:
+    points, weights = get_quadrature(_ELEMENTS[dim, 1].refdom, max(degree, 2))
+    return points, weights / weights.sum()
+
+
+def _basis(points: Array, order: int) -> tuple[Array, Array]:
+    """Return (k, q) values and (k, dim, q) gradients of the basis at (dim, q) points."""
+    element = _ELEMENTS[len(points), order]()
+    functions = [element.lbasis(points, k) for k in range(len(element.doflocs))]
+    values, slopes = zip(*functions, strict=True)
+    return np.array(values), np.array(slopes)
 
 
 def _shapes(basis: str, points: Array) -> Array:

@@ -21,6 +21,9 @@ _THINNEST = 1e-8  # as a share of the body's width; a thinner layer is lost in r
 # A cut within this share of an edge's end, and of the shape's thickness, goes through that end.
 # Less would leave slivers, and more would close the gaps between nested objects.
 _SNAP, _SNAP_OF_THICKNESS = 1e-4, 1e-2
+# A sheet is a perfect conductor, to 1 over this, once its contrast is so many times its length
+# over its thickness. A needle needs the square of that ratio.
+_PERFECT = 1e3
 _MOST_SHIFT = 0.1  # of a shape's thickness, by which its surface may move to keep its volume
 # Where the conductivity cannot be followed, a cell is halved so many times, by the dimension, while
 # its arithmetic and harmonic means differ by this share.
@@ -76,7 +79,7 @@ def following(mesh: Mesh, phantom: Phantom, fineness: float = 1.0) -> DataMesh:
         for level in surface.flat:
             inside[inside] = level(centroids[inside]) < 0
         insides.append(inside if surface.is_resolved else None)
-    means = _two_means(cut, mesh, phantom, insides, unresolved)
+    means = _two_means(cut, mesh, _with_metals_capped(phantom, surfaces, mesh), insides, unresolved)
     return DataMesh(as_mesh(cut, mesh), cut.origins, *means)
 
 
@@ -89,6 +92,17 @@ def _surface_of(shape: Shape, mesh: Mesh) -> Surface:
             "its conductivity if it insulates, or their product if it conducts."
         )
     return surface
+
+
+def _with_metals_capped(phantom: Phantom, surfaces: Sequence[Surface], mesh: Mesh) -> Phantom:
+    """Lower each conductivity that passes a perfect conductor's, since round-off grows with it."""
+    around = np.abs(Phantom(phantom.background).on(mesh, "node")).max()
+    objects = []
+    for (shape, value), surface in zip(phantom.objects, surfaces, strict=True):
+        slenderness = surface.length / surface.thickness if surface.is_resolved else 1
+        most = around * _PERFECT * max(slenderness ** (mesh.dim - 1), _PERFECT)
+        objects.append((shape, value * most / abs(value) if most < abs(value) < np.inf else value))
+    return Phantom(phantom.background, objects)
 
 
 def _refined(cut: Cut, surfaces: Sequence[Surface], fineness: float) -> Cut:

@@ -20,6 +20,7 @@ GRADING = 0.8
 _CURVED = 0.5  # of the radius of curvature
 _BLUNT = {2: 0.1, 3: 0.2}  # of the sides at a corner, by the dimension of the body
 _SHARP = {2: 0.02, 3: 0.035}  # of a crack's length, at its tip
+_FLAT = 0.7  # an ellipsoid is flat if its least axis is under this share of the next
 _NEWTON_STEPS = 12
 
 
@@ -131,7 +132,7 @@ def of_ellipsoid(semi_axes: Array, dim: int) -> Surface:
     # Its rim needs nodes too, or the shape would end at the last nodes inside.
     middle = Face(lambda positions: positions[:, thin], distance)
     rim = Face(lambda positions: _to_ellipsoid(semi_axes[wide], positions[:, wide])[0], distance)
-    faces = [middle, rim] if least < _CURVED * np.sort(semi_axes)[1] else []
+    faces = [middle, rim] if least < _FLAT * np.sort(semi_axes)[1] else []
     return Surface(faces, (), [distance], sizes, least, 2 * semi_axes.max())
 
 

@@ -74,7 +74,7 @@ def oriented(points: Array, cells: Array) -> Array:
     """Return the cells, each with positive volume. Flat ones are refused."""
     volumes = signed_volumes(points, cells)
     # The least height is the volume over the largest facet. A needle is thin, but is not flat.
-    extent = np.ptp(points[cells], axis=1).max(axis=1)
+    extent = np.max([np.ptp(axis[cells.T.copy()], axis=0) for axis in points.T], axis=0)
     flat = np.flatnonzero(np.abs(volumes) <= _FLAT * extent ** points.shape[1])
     facets = [facet_sizes(points, np.delete(cells[flat], k, 1)) for k in range(cells.shape[1])]
     flat = flat[np.abs(volumes[flat]) <= _FLAT * extent[flat] * np.max(facets, axis=0)]

@@ -31,7 +31,7 @@ class Cut:
 
     def lengths(self, edges: Array) -> Array:
         """Return the lengths of (..., 2) edges."""
-        return np.linalg.norm(self.points[edges[..., 0]] - self.points[edges[..., 1]], axis=-1)
+        return np.sqrt(sum((x[edges[..., 0]] - x[edges[..., 1]]) ** 2 for x in self.points.T))
 
     def longest_edges(self, simplices: Array) -> Array:
         """Return the (k, 2) longest edge of each simplex."""
@@ -59,7 +59,9 @@ class Cut:
             raise ValueError(
                 f"The mesh would pass the limit of {MAX_CELLS:,} cells. Raise its size."
             )
-        facets = tuple(splitter.split(own)[0] for own in self.facets)
+        facets = self.facets
+        if facets and splitter.is_near(np.concatenate(facets, axis=None)):
+            facets = tuple(splitter.split(own)[0] for own in facets)
         return replace(
             self, points=points, cells=cells, origins=self.origins[parents], facets=facets
         )
@@ -96,7 +98,7 @@ class Cut:
         count = len(self.points)
         marked = new = np.unique(_keys(edges, count))
         while len(new):
-            cells = self.cells[_touching(self.cells, np.divmod(new, count), count)]
+            cells = self.cells[_touching(self.cells, _flags(np.divmod(new, count), count))]
             cells = cells[np.isin(_keys(_edges_in(cells), count), new).any(axis=1)]
             new = np.setdiff1d(_keys(self.longest_edges(cells), count), marked)
             marked = np.union1d(marked, new)
@@ -113,15 +115,21 @@ class _Splitter:
     """Edges to split, with the node that each gets and its turn."""
 
     def __init__(self, edges: Array, lengths: Array, n_points: int) -> None:
-        self._edges, self._count = edges, n_points + len(edges)
+        self._count = n_points + len(edges)
+        self._is_end = _flags(edges, self._count)
         keys = _keys(edges, self._count)
         order = np.argsort(keys)
         self._keys, self._nodes = keys[order], n_points + order
         self._turns = np.argsort(np.argsort(-lengths[order], kind="stable"))
 
+    def is_near(self, nodes: Array) -> bool:
+        """Return whether any of the edges ends at one of these nodes."""
+        return bool(self._is_end[nodes].any())
+
     def split(self, simplices: Array) -> tuple[Array, Array]:
         """Return the parts of some simplices, and which of those each part comes from."""
-        touched = _touching(simplices, self._edges, self._count)
+        if not (touched := _touching(simplices, self._is_end)).any():
+            return simplices, np.arange(len(simplices))
         done, origins = [simplices[~touched]], [np.flatnonzero(~touched)]
         simplices, parents = simplices[touched], np.flatnonzero(touched)
         pairs = np.array(list(combinations(range(simplices.shape[1]), 2)))
@@ -149,8 +157,12 @@ def _keys(edges: Array, n_points: int) -> Array:
     return np.minimum(first, second) * n_points + np.maximum(first, second)
 
 
-def _touching(simplices: Array, nodes: Array | Sequence[Array], n_points: int) -> Array:
-    """Return which simplices have two or more of these nodes."""
-    flags = np.zeros(n_points, bool)
-    flags[np.ravel(nodes)] = True
-    return flags[simplices].sum(axis=1) >= 2
+def _flags(nodes: Array | Sequence[Array], n_points: int) -> Array:
+    flags = np.zeros(n_points, np.int8)
+    flags[np.ravel(nodes)] = 1
+    return flags
+
+
+def _touching(simplices: Array, flags: Array) -> Array:
+    """Return which simplices have two or more flagged nodes."""
+    return sum(flags[simplices.T]) >= 2

@@ -15,7 +15,7 @@ from eit_meshes import checks
 from eit_meshes.graph import Graph
 from eit_meshes.location import locate
 from eit_meshes.regions import Regions, cell_values, checked_regions, labels_of
-from eit_meshes.simplices import Array, facet_sizes, match_facets, signed_volumes
+from eit_meshes.simplices import Array, facet_sizes, hat_gradients, match_facets, signed_volumes
 
 
 def _frozen(array: Array) -> Array:
@@ -166,9 +166,7 @@ class Mesh:
     @cached_property
     def gradients(self) -> Array:
         """(n_cells, dim + 1, dim) gradient in each cell of each of its corners' hat functions."""
-        sides = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
-        later = np.linalg.inv(sides).transpose(0, 2, 1)
-        return _frozen(np.concatenate([-later.sum(axis=1, keepdims=True), later], axis=1))
+        return _frozen(hat_gradients(self.points, self.cells))
 
     @cached_property
     def edges(self) -> Array:

@@ -14,8 +14,33 @@ Array = NDArray[Any]
 
 def signed_volumes(points: Array, cells: Array) -> Array:
     """Return areas or volumes, negative where a cell's corners run the wrong way round."""
-    sides = points[cells[:, 1:]] - points[cells[:, :1]]
-    return np.linalg.det(sides) / factorial(points.shape[1])
+    first, *others = _sides(points, cells)
+    return sum(first * _normals(others)) / factorial(points.shape[1])
+
+
+def hat_gradients(points: Array, cells: Array) -> Array:
+    """Return the (n_cells, dim + 1, dim) gradients of the corners' hat functions.
+
+    Each is normal to the opposite facet. That is several times faster than inverting matrices.
+    """
+    sides = _sides(points, cells)
+    later = np.array([(-1) ** k * _normals(np.delete(sides, k, 0)) for k in range(len(sides))])
+    later /= sum(sides[0] * later[0])
+    return np.ascontiguousarray(np.vstack([-later.sum(axis=0)[None], later]).transpose(2, 0, 1))
+
+
+def _sides(points: Array, cells: Array) -> Array:
+    """Return the (side, axis, cell) edges from each cell's first corner."""
+    corners = np.array([axis[cells.T] for axis in points.T])
+    return (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
+
+
+def _normals(sides: Any) -> Array:
+    """Return the (axis, cell) normals of one side in 2D, or of two in 3D."""
+    if len(sides) == 1:
+        return np.array([sides[0][1], -sides[0][0]])
+    (a, b, c), (x, y, z) = sides
+    return np.array([b * z - c * y, c * x - a * z, a * y - b * x])
 
 
 def facet_sizes(points: Array, facets: Array) -> Array:

@@ -50,7 +50,9 @@ def comparison(count=24):
     model, reference, *targets = ek.io.read_setup("kit4").load(*sorted(DATA.glob("kit4/*.mat")))
     calibration = ek.calibrate(model, reference)
     water = calibration.background
-    bodies = [random_phantom(model.mesh, k, background=water, contrast=(20, 200)) for k in range(count)]
+    bodies = [
+        random_phantom(model.mesh, k, background=water, contrast=(20, 200)) for k in range(count)
+    ]
     instruments = {
         "`Noise.like`": Noise.like(calibration, targets[::2]),
         "`Noise.like`, from the reference alone": Noise.like(calibration),
@@ -58,7 +60,9 @@ def comparison(count=24):
     }
     found = {"Measured": statistics(model.protocol, targets[1::2], reference)}
     for name, noise in instruments.items():
-        pairs = [ek.simulate(model, [own, water], noise=noise, seed=k) for k, own in enumerate(bodies)]
+        pairs = [
+            ek.simulate(model, [own, water], noise=noise, seed=k) for k, own in enumerate(bodies)
+        ]
         found[name] = np.vstack([statistics(model.protocol, *pair) for pair in pairs])
     return found
 
@@ -66,7 +70,13 @@ def comparison(count=24):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rows = [
-        [name, *("{1:.3g} ({0:.3g} to {2:.3g})".format(*np.percentile(c, [0, 50, 100])) for c in own.T)]
+        [
+            name,
+            *(
+                "{1:.3g} ({0:.3g} to {2:.3g})".format(*np.percentile(c, [0, 50, 100]))
+                for c in own.T
+            ),
+        ]
         for name, own in comparison().items()
     ]
     report("What no body can give: the median and the range", ["Readings", *STATISTICS], rows)

@@ -46,7 +46,9 @@ def test_ranges_phases_and_a_paired_reference(model, tmp_path):
     model = ek.CEM(mesh, model.protocol, 0.01)
     family = {"background": {"core": (0.1, 0.4), "other": (1, 2)}, "phase": (5, 20)}
     noise = Noise(gain=0.05, instrument=None)
-    samples = write_dataset(model, tmp_path, 4, phantom=family, reference=True, noise=noise, workers=1)
+    samples = write_dataset(
+        model, tmp_path, 4, phantom=family, reference=True, noise=noise, workers=1
+    )
     cores = np.array([samples.background(k)["core"] for k in range(4)])
     assert np.all((abs(cores) > 0.1) & (abs(cores) < 0.4)) and len(set(abs(cores))) == 4
     assert np.all(np.abs(np.angle(cores, deg=True) - 12.5) < 7.5)
@@ -65,9 +67,14 @@ def test_volumes_hold_each_object_where_it_is(tmp_path):
     for k, sample in enumerate(samples):
         [ball] = samples.objects(k)
         z, y, x = np.argwhere(np.isclose(sample["images"], ball["conductivity"])).mean(axis=0) + 0.5
-        assert_allclose(low + (high - low) * (x / 40, 1 - y / 32, z / 24), ball["center"], atol=0.02)
+        assert_allclose(
+            low + (high - low) * (x / 40, 1 - y / 32, z / 24), ball["center"], atol=0.02
+        )
     with pytest.warns(UserWarning, match="one slice"):
-        assert write_dataset(model, tmp_path / "b", 1, grid=8, **options)[0]["images"].shape == (8, 8)
+        assert write_dataset(model, tmp_path / "b", 1, grid=8, **options)[0]["images"].shape == (
+            8,
+            8,
+        )
 
 
 def test_a_set_of_the_first_release_goes_on_in_its_own_way(tmp_path):
@@ -126,6 +133,8 @@ def test_scores_have_their_known_values(model, tmp_path):
 
 
 def test_scores_on_the_challenge(data):
-    table = ek.cases.score({"water": lambda *_: np.zeros((256, 256), int)}, data / "ktc2023", count=2)
+    table = ek.cases.score(
+        {"water": lambda *_: np.zeros((256, 256), int)}, data / "ktc2023", count=2
+    )
     assert table.header[1] == "KTC score"
     assert table.rows[0][1:3] == pytest.approx([(0.0108 + 0.0453) / 2, 0], abs=1e-4)

@@ -48,7 +48,9 @@ def test_figures_of_merit_are_those_of_a_simulated_target():
     found = design.figures_of_merit(MODEL, targets=[(0.5, 0.1)], prior="greit")
     linear = ek.Reconstructor(MODEL, ek.simulate(MODEL, 1.0), prior="greit", screen=False)
     image = linear(ek.simulate(MODEL, Phantom(1.0, [(Disk(found.positions[0], 0.05), 1.01)])))
-    true = ek.metrics.figures_of_merit(MODEL.mesh, image, found.positions[0], 0.01 * np.pi * 0.05**2)
+    true = ek.metrics.figures_of_merit(
+        MODEL.mesh, image, found.positions[0], 0.01 * np.pi * 0.05**2
+    )
     assert_allclose(np.ravel(found[1:]), true, atol=0.03)
     assert design.figures_of_merit(MODEL, targets=30).ringing.shape == (30,)
 
@@ -73,7 +75,9 @@ def test_chosen_readings_image_their_region_better():
     for protocol in (design.choose_readings(MODEL, 60, region, noise=noise), adjacent):
         model = MODEL.replace(protocol=protocol)
         known = {"reference": ek.simulate(model, 1.0), "noise": 5e-4, "method": "gauss-newton"}
-        images = [ek.reconstruct(model, own, **known) for own in ek.simulate(model, bodies, noise=noise)]
+        images = [
+            ek.reconstruct(model, own, **known) for own in ek.simulate(model, bodies, noise=noise)
+        ]
         found = [model.mesh.sample(image.conductivity, inside) for image in images]
         errors.append(np.std(np.subtract(found, [body(inside) for body in bodies])))
     assert errors[0] < 0.9 * errors[1]

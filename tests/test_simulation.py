@@ -31,7 +31,9 @@ def distance(found, true):
 )
 def test_a_small_ellipse_is_the_dipole_of_polya_and_szego(semi_axes, contrast):
     centre, (a, b) = (0.2, 0.1), semi_axes
-    tensor = np.pi * a * b * (contrast - 1) * (a + b) / np.array([a + contrast * b, b + contrast * a])
+    tensor = (
+        np.pi * a * b * (contrast - 1) * (a + b) / np.array([a + contrast * b, b + contrast * a])
+    )
     fine = ek.CEM(ek.meshes.disk(size=0.03), DISK.protocol, 0.01)
     currents = fine.evaluate(1.0).current_density()
     near = KDTree(fine.mesh.centroids).query(centre, 12)[1]
@@ -196,7 +198,9 @@ def test_simulated_kit4_readings_leave_what_the_real_ones_do(data):
     model, reference, *real = ek.io.read_setup("kit4").load(*sorted(data.glob("kit4/*.mat")))
     calibration = ek.calibrate(model, reference)
     like, water = Noise.like(calibration, real[::3]), calibration.background
-    bodies = [s.random_phantom(model.mesh, k, background=water, contrast=(20, 200)) for k in range(6)]
+    bodies = [
+        s.random_phantom(model.mesh, k, background=water, contrast=(20, 200)) for k in range(6)
+    ]
     pairs = [ek.simulate(model, [own, water], noise=like, seed=k) for k, own in enumerate(bodies)]
     basis = linalg.orth(model.protocol.redundancy[1])
 

@@ -81,10 +81,16 @@ def _jumps(space: Space, conductors: Sequence[Array]) -> tuple[Array, Array, spa
         else:
             dofs, local = space.dofs(facets), mesh.facet_sizes(facets)[:, None, None]
             local = local * space.mass(facets)
-        keys = np.repeat(numbers, [len(conductors[k]) for k in numbers])[:, None] * space.size + dofs
+        keys = (
+            np.repeat(numbers, [len(conductors[k]) for k in numbers])[:, None] * space.size + dofs
+        )
         rows.append(np.broadcast_to(keys[:, :, None], local.shape).ravel())
         columns.append(np.broadcast_to(keys[:, None, :], local.shape).ravel())
         values.append(local.ravel())
     keys = np.unique(np.concatenate(rows))
     entries = tuple(np.searchsorted(keys, np.concatenate(own)) for own in (rows, columns))
-    return keys % space.size, keys // space.size, sparse.csr_array((np.concatenate(values), entries))
+    return (
+        keys % space.size,
+        keys // space.size,
+        sparse.csr_array((np.concatenate(values), entries)),
+    )

@@ -3,7 +3,6 @@
 from copy import copy
 from functools import cache, cached_property
 from math import comb
-from typing import Any
 
 import numpy as np
 import skfem

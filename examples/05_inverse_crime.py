@@ -3,8 +3,8 @@ Synthetic data without the inverse crime
 ========================================
 
 If one model both makes and inverts the readings, its own error cancels, and the image is better
-than any measurement could give. ``simulate`` avoids that: it uses a finer mesh, none of whose inner
-nodes is one of the model's, and quadratic potentials.
+than any measurement could give. ``simulate`` avoids that: it uses quadratic potentials, on a
+mesh that follows the objects and shares no inner node with the model's.
 """
 
 from matplotlib import pyplot

@@ -217,17 +217,19 @@ def layered_potential(cosines, radii, values):
     return (plain + eval_legendre(n, cosines[:, None]) @ terms) / (4 * np.pi)
 
 
-def test_a_layered_sphere_against_its_series():
+@pytest.mark.parametrize("simulated", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_layered_sphere_against_its_series(simulated):
     radii, values = {"scalp": 1, "skull": 0.92, "brain": 0.85}, [0.4, 0.02, 0.3]
-    mesh = ek.meshes.sphere(radii, 8, 0, size=0.16)
+    mesh = ek.meshes.sphere(radii, 8, 0, size=None if simulated else 0.16)
     protocol, places = ek.protocols.skip(8, 2), heads._spiral(8)
     a, b, m, n = places[protocol.abmn.T]
     exact = sum(
         sign * layered_potential(np.sum(source * sense, axis=1), list(radii.values()), values)
         for sign, source, sense in [(1, a, m), (-1, b, m), (-1, a, n), (1, b, n)]
     )
-    found = ek.CEM(mesh, protocol).predict(dict(zip(radii, values, strict=True)))
-    assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)
+    model, tissues = ek.CEM(mesh, protocol), dict(zip(radii, values, strict=True))
+    found = ek.simulate(model, tissues) if simulated else model.predict(tissues)
+    assert np.linalg.norm(found - exact) < (0.005 if simulated else 0.01) * np.linalg.norm(exact)
 
 
 def test_the_places_of_the_ten_ten_system():

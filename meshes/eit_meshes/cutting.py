@@ -165,4 +165,4 @@ def _flags(nodes: Array | Sequence[Array], n_points: int) -> Array:
 
 def _touching(simplices: Array, flags: Array) -> Array:
     """Return which simplices have two or more flagged nodes."""
-    return sum(flags[simplices.T]) >= 2
+    return flags[simplices.T].sum(axis=0, dtype=np.int8) >= 2

@@ -15,7 +15,7 @@ Array = NDArray[Any]
 def signed_volumes(points: Array, cells: Array) -> Array:
     """Return areas or volumes, negative where a cell's corners run the wrong way round."""
     first, *others = _sides(points, cells)
-    return sum(first * _normals(others)) / factorial(points.shape[1])
+    return np.sum(first * _normals(others), axis=0) / factorial(points.shape[1])
 
 
 def hat_gradients(points: Array, cells: Array) -> Array:

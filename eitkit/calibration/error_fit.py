@@ -19,6 +19,9 @@ UNEXPLAINED = 0.02
 """A flat image's `ErrorFit.unexplained` is up to 0.01 for water, and from 0.045 with objects."""
 
 _UNDAMPED_STEPS, _MOST_STEPS = 6, 16  # tanks take three to six
+# In log conductivity. The readings saturate as a region nears an insulator or a conductor, so a
+# line search would accept a longer step, from whose end no gradient leads back.
+_LONGEST_STEP = 3.0
 _NO_GAIN = 1.0  # in log likelihood: so much is within the estimate's own uncertainty
 # Converged once the noise's variance changes by less than this in the mean logarithm, and a step
 # gains less than this per degree of freedom. The estimate is not more certain than that.
@@ -153,6 +156,8 @@ def fit_as_linear(observation: Observation, start: ErrorFit | None = None) -> Er
         # Each step has weights of its own, so no line search stops a swing between two images.
         if len(taken) >= _UNDAMPED_STEPS and step @ taken[-1] < 0:
             step, slope = step / 2, slope / 2
+        share = min(1, _LONGEST_STEP / (np.abs(step).max() or 1))
+        step, slope = share * step, share * slope
         taken.append(step)
         return Proposal(point, step, slope, "settled" if settled else "", lambda length: linear)
 

@@ -35,6 +35,6 @@ with tempfile.TemporaryDirectory() as folder:
     for sample, above, below in zip(samples, axes[:4], axes[4:], strict=True):
         above.imshow(sample["images"], vmin=0, vmax=1.5)
         above.set_axis_off()
-        image = ek.reconstruct(model, sample["readings"], reference=sample["reference"])
-        ek.plot.image(model.mesh, image.change, label="relative change", ax=below)
+        change = ek.Reconstructor(model, sample["reference"], normalise=True)(sample["readings"])
+        ek.plot.image(model.mesh, change, background=0, label="relative change", ax=below)
 pyplot.show()

@@ -76,7 +76,12 @@ def test_an_object_that_differs_only_in_permittivity(method, referenced):
     image = ek.reconstruct(MODEL, measured(), reference=reference, method=method)
     assert_parts_are_apart(image)
     assert image.findings == ()
-    assert_allclose(cores(image, image.change), cores(image) / WATER - 1, atol=0.02)
+    # The change is from one value. Without a reference that is the rim's, where a smooth image
+    # rings by 2 to 3 %.
+    before = image.conductivity / (1 + image.change)
+    assert_allclose(before, before[0], rtol=1e-12)
+    rings = method == "gauss-newton" and not referenced
+    assert before[0] == pytest.approx(WATER, abs=0.04 if rings else 0.015)
     assert_allclose(MODEL.predict(image.conductivity), measured(), rtol=0.03)
 
 
@@ -125,8 +130,11 @@ def test_an_oval_that_is_imaged_as_a_disk():
 
 
 def test_a_complex_calibration_serves_the_linear_method():
-    found = ek.calibrate(MODEL, measured(True))
-    images = [ek.Reconstructor(MODEL, own)(measured()) for own in (found, measured(True))]
+    # A reference with errors would have them taken for the instrument's, and the models differ.
+    exact = MODEL.predict(WATER)
+    images = [
+        ek.Reconstructor(MODEL, own)(measured()) for own in (ek.calibrate(MODEL, exact), exact)
+    ]
     assert_allclose(*images, atol=0.01)
 
 

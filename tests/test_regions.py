@@ -8,12 +8,14 @@ from scipy.io import savemat
 
 import eitkit as ek
 from checks import taylor_order
+from eit_meshes.refinement import graded
 from eitkit.instrument import Instrument
 from eitkit.instrument.electrodes import ElectrodeMoves
 from eitkit.instrument.outline import OutlineBends
 from eitkit.instrument.regions import Level, RegionValues
 from eitkit.meshes import Mesh
 from eitkit.synthetic import Disk, Phantom
+from eitkit.synthetic.data_mesh import following
 
 DISK = ek.meshes.disk(1, 8, size=0.25)
 X, Y = DISK.centroids.T
@@ -199,11 +201,12 @@ def test_tissues_jump_on_either_basis(basis, order):
 
 
 def test_a_phantom_puts_objects_on_tissues():
-    model, spot = ek.CEM(MESH, PROTOCOL, 0.01), Disk((0.4, -0.3), 0.25)
-
-    by_place = Phantom(lambda points: MESH.sample(ON_CELLS, points), [(spot, 2.0)])
+    model, spot = ek.CEM(MESH, PROTOCOL, 0.01), Disk((0.4, -0.3), 0.1)
     found = ek.simulate(model, Phantom(TISSUES, [(spot, 2.0)]))
-    assert_allclose(found, ek.simulate(model, by_place), rtol=1e-6)
+    by_hand = following(graded(MESH), Phantom(1.0, [(spot, 2.0)]))
+    cut, tissues = model.replace(mesh=by_hand.mesh), MESH.sample(ON_CELLS, by_hand.mesh.centroids)
+    signal = cut.predict(np.where(by_hand.arithmetic == 2, 2, tissues)) - cut.predict(tissues)
+    assert_allclose(found, ek.simulate(model, TISSUES) + signal, rtol=1e-6)
     assert not np.allclose(found, ek.simulate(model, TISSUES), rtol=0.01)
     assert ek.metrics.relative_error(MESH, ON_CELLS, Phantom(TISSUES)) < 1e-12
 

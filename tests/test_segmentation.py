@@ -11,15 +11,17 @@ from eitkit.synthetic import Ball, Disk, Ellipse, Phantom, RandomField
 
 
 @pytest.mark.parametrize("basis", ["cell", "node"])
-def test_objects_with_their_places_sizes_and_conductivities(
-    model, readings, reference, phantom, basis
-):
-    found = ek.reconstruct(model.replace(basis=basis), readings, reference=reference).segment()
+def test_objects_with_their_places_sizes_and_conductivities(model, phantom, basis):
+    # An edge is two cells wide, so coarser cells than these would trade size for contrast.
+    model = model.replace(mesh=ek.meshes.disk(size=0.09, edge_size=0.07), basis=basis)
+    readings = ek.simulate(model, phantom, noise=0.003)
+    reference = ek.simulate(model, 1.0, noise=0.003, seed=1)
+    found = ek.reconstruct(model, readings, reference=reference).segment()
     resistive, conductive = sorted(found.objects)
     for item, (shape, value) in zip((resistive, conductive), phantom.objects, strict=True):
         assert_allclose(item.position, shape.center, atol=0.03)
-        assert item.size == pytest.approx(np.pi * 0.25**2, rel=0.3)
-        assert item.conductivity == pytest.approx(value, rel=0.4)
+        assert item.size == pytest.approx(np.pi * 0.25**2, rel=0.2)
+        assert item.conductivity == pytest.approx(value, rel=0.3)
     truth = phantom(model.mesh.grid(64))
     assert np.mean(found.grid(64) == np.select([truth < 1, truth > 1], [1, 2])) > 0.97
 

@@ -75,13 +75,14 @@ def _other_shape(observation: Observation, fit: ErrorFit, parts: list[str]) -> I
         other = fit_with(observation, ["outline"])
     found, mesh = other.instrument.model, fitted_mesh(other)
     if (move := _moves(given.mesh, mesh).max()) > _BENT * observation.unknowns.graph.extent:
+        # An anisotropic body gives the same readings as an isotropic one with another outline.
         width, height = np.ptp(mesh.points, axis=0)
         yield Finding(
             "outline",
             f"The body's outline does not seem to be the model's. The readings suggest one of "
             f"{width:.3g} by {height:.3g} m, which moves electrodes by up to {move:.2g} m, and the "
-            'image is distorted as much. Mesh the true outline, or use fit=["outline"] or --fit '
-            "outline.",
+            "image is distorted as much. Unless a long crack or an anisotropic part does that, "
+            'mesh the true outline, or use fit=["outline"] or --fit outline.',
         )
     if deep and found.ring is not None and _is_in_doubt(given, found):
         yield Finding(

@@ -18,11 +18,19 @@ def steepest_descent(
 ) -> Result:
     """Step along −∇Φ, each time to the minimum of the Gauss–Newton model. J is never formed."""
 
-    def direction(point: Point, state: None) -> Proposal:
+    def direction(point: Point, first: float | None) -> Proposal:
         step = np.where(active_set(point, -point.gradient), 0, -point.gradient)
+        # In a narrow valley the steps gain little anywhere, so the gradient must have fallen too.
+        first = first or float(np.sum(point.jacobian.rmatvec(point.terms[0].gradient) ** 2))
+        fallen = step @ step <= tolerance * first
         pairs = zip(point.terms, point.push_forward(step), strict=True)
         curvature = sum(term.diffusivity @ (change**2).sum(axis=1) for term, change in pairs)
-        return proposal_of(point, step * (step @ step) / (curvature or 1), tolerance)
+        return proposal_of(
+            point,
+            step * (step @ step) / (curvature or 1),
+            tolerance if fallen else None,
+            lambda length: first,
+        )
 
     return minimise(problem, start, direction, steps.backtracking, **limits)
 

@@ -14,6 +14,7 @@ from eitkit.inverse.result import Result
 from eitkit.linalg.threads import serial_blas
 
 _EXACT = 1e-9  # of the largest reading; the forward solution is no more accurate
+_SLOWEST_FALL = 1e-4  # gains are taken to fall by at least this share per step, or round-off rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,9 @@ class Proposal:
         notes: Numbers for the history.
         problem: The problem that is being solved, if `point` is in a stand-in for it.
         correction: From a change of the residual to the step that best undoes it.
+        failed: Whether `done` is a reason to give up, and not one of convergence.
+        allowed: If `done` rests on a small slope, how small that had to be. Where steps are short,
+            many small gains add up, so their extrapolated sum must then be as small.
     """
 
     point: Point
@@ -40,6 +44,8 @@ class Proposal:
     notes: dict[str, float] = field(default_factory=dict)
     problem: Problem | None = None
     correction: Callable[[Array], Array] | None = None
+    failed: bool = False
+    allowed: float | None = None
 
 
 Direction = Callable[[Point, Any], Proposal]
@@ -97,7 +103,7 @@ def minimise(
     """
     began, rows = time.perf_counter(), []
     point = start.under(problem) if isinstance(start, Point) else problem.at(start)
-    length, converged = np.nan, False
+    length, converged, last_slope = np.nan, False, np.nan
     with serial_blas():
         point.evaluation  # noqa: B018  (a start that the model refuses gets the model's own error)
         while True:
@@ -115,16 +121,17 @@ def minimise(
             proposal = direction(point, state)
             rows[-1] |= proposal.notes
             problem = proposal.problem or proposal.point.problem
-            if reason := proposal.done:
-                converged, point = True, point.under(problem)
+            trusted = proposal.done and _is_trusted(proposal, last_slope)
+            length, moved = (0.0, point) if trusted else step_rule(proposal)
+            if not length and (reason := proposal.done):
+                converged, point = not proposal.failed, point.under(problem)
                 break
-            length, moved = step_rule(proposal)
             if not length:
                 reason = "no step along the last direction lowers the objective"
                 if converged := _fits_exactly(point):
                     reason = "the readings are fitted to round-off"
                 break
-            state, point = proposal.state(length), moved.under(problem)
+            state, point, last_slope = proposal.state(length), moved.under(problem), proposal.slope
             del proposal, moved  # they hold the last Jacobian
     alpha = point.problem.alpha
     return Result(point.unknowns, point.parameters, alpha, converged, reason, _columns(rows), state)
@@ -156,6 +163,14 @@ def discrepancy_reached(misfit: float, extra: int = 0) -> Stop:
         return "the misfit is down to the noise" if reached else ""
 
     return stop
+
+
+def _is_trusted(proposal: Proposal, last_slope: float) -> bool:
+    """Return whether the gains to come are within what is allowed, if they fall geometrically."""
+    if proposal.allowed is None:
+        return True
+    fall = 1 - proposal.slope / last_slope if last_slope < 0 else 0.0
+    return -proposal.slope <= proposal.allowed * max(fall, _SLOWEST_FALL)
 
 
 def _fits_exactly(point: Point) -> bool:

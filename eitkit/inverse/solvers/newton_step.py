@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from eitkit.common.arrays import Array
+from eitkit.inverse.priors.penalties import Absolute
 from eitkit.inverse.problem import Point
 from eitkit.inverse.solvers.loop import Proposal
 from eitkit.linalg import NormalSolver
@@ -75,17 +76,36 @@ def proposal_of(
     tolerance: float | None,
     state: Callable[[float], Any] = lambda length: None,
 ) -> Proposal:
-    """Propose a step, or convergence if it gains less than the share `tolerance` of the objective.
+    """Propose a step, or convergence if steps gain under the share `tolerance` of the objective.
 
     With the tolerance None the step is always proposed.
     """
     slope = float(point.gradient @ step)
-    small = tolerance is not None and (
-        -slope <= tolerance * point.objective or is_negligible(point, step)
+    allowed = (
+        None if tolerance is None or is_negligible(point, step) else tolerance * point.objective
     )
-    done = "a further step would gain less than the tolerance" if small else ""
+    small = tolerance is not None and (
+        allowed is None or (-slope <= allowed and _infeasibility(point, step) <= np.sqrt(tolerance))
+    )
+    done = "further steps would gain less than the tolerance" if small else ""
     stationarity = -slope / point.objective if point.objective else 0.0
-    return Proposal(point, step, slope, done, state, {"stationarity": stationarity})
+    return Proposal(
+        point, step, slope, done, state, {"stationarity": stationarity}, allowed=allowed
+    )
+
+
+def _infeasibility(point: Point, step: Array) -> float:
+    """Return by how much a step would lift the slope of a smoothed |g| above its bound of 1.
+
+    Near g = 0 a small β holds the rows so firmly that a step gains nothing, however far the
+    minimum is. The slope (g + δg) / √(|g|² + β) then shows that they are about to move.
+    """
+    slopes = [
+        np.linalg.norm(term.rows + change, axis=1) / term.penalty(term.lengths) * (term.weights > 0)
+        for term, change in zip(point.terms, point.push_forward(step), strict=True)
+        if isinstance(term.penalty, Absolute)
+    ]
+    return max((own.max() - 1 for own in slopes), default=0.0)
 
 
 def is_negligible(point: Point, step: Array) -> bool:

@@ -28,6 +28,7 @@ _MARGIN = 0.99  # a step goes at most this share of the way to the boundary
 # β and μ fall only near the central path: once the Newton decrement is below this share of the
 # largest bias that smoothing causes. Sooner, and the steps become short.
 _CENTRED = 0.3
+_SETTLED = 0.01  # a decrement below this share of the tolerance no longer changes the gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +65,11 @@ def pdipm(
             them all after a full step.
         frozen_jacobian: Keep the first Jacobian; the residual is still the nonlinear one.
         tolerance: Converged once the "gap" Σ w (|g| − y·g) and the "stationarity" (the decrease
-            that a Newton step promises) are both below this share of the objective.
+            that a Newton step promises) are both below this share of the objective, and no dual of
+            that step passes 1 by more than its root. A fixed β may be too large for that.
 
     Returns:
-        A `Result`, whose history also has the "gap" and the "stationarity".
+        A `Result`, whose history also has the "gap", the "stationarity" and the "infeasibility".
 
     Example:
         Total variation keeps a step sharp, and only lowers it a little:
@@ -121,14 +123,22 @@ def primal_dual(
         decrement = float(-gradient @ step)
         changes = smooth.push_forward(step)
 
-        # Converged once both the step's gain and the gap are small, or β can fall no further.
-        gap = sum(_gap(terms[k], y) for k, y in duals.variables.items())
+        # The step's duals make the linearised problem stationary. If they are feasible too, the gap
+        # bounds how far the objective is from its least. A small decrement alone shows nothing:
+        # where a row is near zero, a small β makes its weight so large that no step moves it.
+        aims = {k: _newton_duals(terms[k], y, changes[k]) for k, y in duals.variables.items()}
+        excess = max((np.linalg.norm(y, axis=1).max() - 1 for y in aims.values()), default=0)
+        gap = sum(_gap(point.terms[k], y) for k, y in aims.items())
         gap += box.gap(point.unknowns) if box else 0
         floors = {k: _floor(point.terms[k], allowed) for k in duals.betas}
-        fixed = shrink == 1 or all(duals.betas[k] <= 4 * floors[k] for k in floors)
-        small = decrement <= allowed or is_negligible(point, step) or not point.objective
-        centred = not box or box.total <= 2 * allowed
-        done = small and centred and (gap <= allowed or fixed)
+        sharp = all(duals.betas[k] <= 4 * floors[k] for k in floors)
+        exact = is_negligible(point, step) or not point.objective
+        centred = (not box or box.total <= 2 * allowed) and excess <= np.sqrt(tolerance)
+        reason, failed = "", False
+        if centred and (decrement <= allowed or exact) and (gap <= allowed or sharp):
+            reason = "the gap and the stationarity are within the tolerance"
+        elif centred and shrink == 1 and (decrement <= _SETTLED * allowed or exact):
+            reason, failed = "the fixed beta is too large for the tolerance", True
 
         def state(length: float) -> Duals:
             # Near the central path, the smoothing that biases the objective most is reduced.
@@ -136,10 +146,7 @@ def primal_dual(
             most = max([*biases.values(), box.total if box else 0])
             cut = most / 3 if decrement < _CENTRED * most else np.inf
             return Duals(
-                {
-                    k: _stepped(terms[k], y, changes[k], dual_rule)
-                    for k, y in duals.variables.items()
-                },
+                {k: _stepped(y, aims[k], dual_rule) for k, y in duals.variables.items()},
                 {
                     k: max(b / shrink, min(b, floors[k])) if biases[k] >= cut else b
                     for k, b in duals.betas.items()
@@ -149,8 +156,7 @@ def primal_dual(
             )
 
         share = 1 / (point.objective or 1)
-        notes = {"gap": gap * share, "stationarity": decrement * share}
-        reason = "the gap and the stationarity are within the tolerance" if done else ""
+        notes = {"gap": gap * share, "stationarity": decrement * share, "infeasibility": excess}
         merit, safe = box.with_barrier(smooth, step, _MARGIN) if box else (smooth, 1.0)
         return Proposal(
             merit,
@@ -161,6 +167,7 @@ def primal_dual(
             notes,
             given.problem,
             lambda change: -inverse(smooth.jacobian.rmatvec(blocks[0].ravel() * change)),
+            failed,
         )
 
     return direction
@@ -213,18 +220,29 @@ def _blocks(term: Term, duals: Array) -> Array:
 
 
 def _gap(term: Term, duals: Array) -> float:
-    """Return the complementarity gap Σ w (|g| − y·g)."""
-    return float(term.weights @ (np.abs(term.lengths) - np.einsum("ga,ga->g", duals, term.rows)))
+    """Return the gap Σ w (|g| − y·g), with the duals cut to |y| ≤ 1.
+
+    For a penalty with a β of its own, that is Σ w (√(|g|² + β) − √(β (1 − |y|²)) − y·g).
+    """
+    assert isinstance(term.penalty, Absolute)
+    sizes = np.linalg.norm(duals, axis=1)
+    products = np.einsum("ga,ga->g", duals, term.rows) / np.maximum(sizes, 1)
+    rounding = np.sqrt(term.penalty.beta * np.maximum(1 - sizes**2, 0))
+    return float(term.weights @ (term.penalty(term.lengths) - rounding - products))
 
 
-def _stepped(term: Term, duals: Array, change: Array, rule: str) -> Array:
-    """Return the duals after the Newton step on g = y s in which g changes by `change`."""
+def _newton_duals(term: Term, duals: Array, change: Array) -> Array:
+    """Return the duals after a full Newton step on g = y s, in which g changes by `change`."""
     s = term.penalty(term.lengths)[:, None]
     along = np.einsum("ga,ga->g", term.rows, change)[:, None] / s
-    step = (term.rows + change - duals * along) / s - duals
-    step[term.weights == 0] = 0
+    return np.where(term.weights[:, None] > 0, (term.rows + change - duals * along) / s, duals)
+
+
+def _stepped(duals: Array, aim: Array, rule: str) -> Array:
+    """Return feasible duals on the way to those of a full step."""
     if rule == "scale":
-        return (duals + step) / max(1, np.linalg.norm(duals + step, axis=1).max())
+        return aim / max(1, np.linalg.norm(aim, axis=1).max())
+    step = aim - duals
     # The positive root t of |y + t δy|² = 1.
     a, b, c = (np.einsum("ga,ga->g", *pair) for pair in [(step, step), (duals, step), (duals,) * 2])
     room = (np.sqrt(b**2 + a * np.maximum(1 - c, 0)) - b) / np.maximum(a, 1e-300)

@@ -20,7 +20,7 @@ from eitkit.inverse.result import Result
 from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.interior import inside
 from eitkit.inverse.solvers.loop import Limits, Proposal, minimise
-from eitkit.inverse.solvers.pdipm import line_search, primal_dual
+from eitkit.inverse.solvers.pdipm import line_search, pdipm, primal_dual
 from eitkit.inverse.solvers.splitting import Splitting
 from eitkit.linalg import NormalSolver
 
@@ -90,18 +90,21 @@ def ripgn(
         notes["subproblem"] = tangent.problem.at(found).objective
         # By convexity, the relaxation w gains at least w times this in the linearised problem.
         gain = point.objective - notes["subproblem"]
-        small = (
-            tolerance > 0 and -tolerance * point.objective <= gain <= tolerance * point.objective
-        )
-        done = "the subproblem promises less than the tolerance" if small else ""
+        allowed = tolerance * point.objective
+        done = "the subproblem promises less than the tolerance" if abs(gain) < allowed else ""
+        # A fixed number of inner iterations may gain nothing only because it is too small.
+        failed = bool(done and inner) and _least(tangent, tolerance) < point.objective - 2 * allowed
+        done = "the inner solver is too rough for the tolerance" if failed else done
         return Proposal(
             point,
             found - point.unknowns,
             -gain,
             done,
-            lambda w: (_next_cost(cost, w), warm),
+            lambda w: (_next_cost(cost, w / (relaxation or _PROBE)), warm),
             notes,
             correction=correction,
+            failed=failed,
+            allowed=allowed,
         )
 
     search = partial(steps.residual_interpolation, probe=_PROBE)
@@ -109,11 +112,16 @@ def ripgn(
     return minimise(problem, start, direction, rule, **limits)
 
 
-def _next_cost(cost: float, relaxation: float) -> float:
-    """Return the proximal term's next size: lower after a long step, higher after a short one."""
-    if relaxation >= _PROBE:
-        return cost / _TRUST_FACTOR
-    return cost * min(_PROBE / relaxation, _TRUST_FACTOR)
+def _least(tangent: Point, tolerance: float) -> float:
+    """Return the least objective of a linearised problem."""
+    return pdipm(
+        tangent.problem, tangent.unknowns, tolerance=tolerance / _GAIN_OVER_ERROR
+    ).objective
+
+
+def _next_cost(cost: float, share: float) -> float:
+    """Return the proximal term's next size, after a step of this share of the wanted length."""
+    return cost / _TRUST_FACTOR if share >= 1 else cost * min(1 / share, _TRUST_FACTOR)
 
 
 def _proximal_weights(point: Point, cost: float) -> Array:

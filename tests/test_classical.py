@@ -181,3 +181,21 @@ def test_stagnation_waits_for_the_least_number_of_iterations():
     stop = inverse.stagnation(decrease=0.5, patience=3, least=10)
     assert [bool(stop({"objective": np.ones(n)})) for n in (5, 10, 11)] == [False, False, True]
     assert not stop({"objective": np.append(np.ones(11), 0)})
+
+
+def test_the_first_alpha_gives_the_asked_condition_number():
+    point = circuits.problem(1, 8, "Tikhonov").at(3.0)
+    found, jacobian = alpha.conditioned(point, 1e6), point.jacobian @ np.eye(144)
+    hessian = jacobian.T @ jacobian + found * point.problem.prior.hessian()
+    assert np.linalg.cond(hessian) == pytest.approx(1e6, rel=0.01)
+    with pytest.raises(inverse.NoAlphaError, match="condition number"):
+        alpha.conditioned(point, 2.0)
+
+
+def test_three_groups_recover_two_materials():
+    problem = circuits.in_millivolts(3, 12, "TV", 0.001).replace(alpha=1e-4)
+    rough = circuits.solve(3, 12, "Tikhonov", "halving").unknowns
+    refined = inverse.in_three_groups(problem, rough, problem.model.graph)
+    assert circuits.errors(3, refined.unknowns)[0] < circuits.errors(3, rough)[0] / 2
+    assert len(np.unique(refined.unknowns)) < 50
+    assert np.allclose(refined.parameters, 1 / refined.unknowns)

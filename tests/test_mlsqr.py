@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import aslinearoperator, lsqr
+from scipy.sparse.linalg import aslinearoperator, lsmr, lsqr
 
 import eitkit as ek
 from eitkit.cases import krylov
 from eitkit.imaging import memory
-from eitkit.inverse import mlsqr, penalties, priors
+from eitkit.inverse import mlsmr, mlsqr, penalties, priors
 from eitkit.inverse.priorconditioning import diffusion, inverse_of
 
 RNG = np.random.default_rng(0)
@@ -36,6 +36,17 @@ def test_iterates_are_those_of_scipy_on_the_transformed_problem(damping):
         callback=iterates.append,
     )
     assert_allclose(iterates, [by_scipy(damping, iter_lim=k)[0] for k in range(1, 13)], atol=1e-10)
+
+
+@pytest.mark.parametrize("damping", [0.0, 3.0])
+def test_mlsmr_is_scipys_lsmr_on_the_transformed_problem(damping):
+    for count in (1, 2, 7, 12):
+        run = mlsmr(A, B, precondition, damping=damping, max_iterations=count)
+        options = {"atol": 0, "btol": 0, "conlim": 0, "maxiter": count}
+        found = lsmr(A @ np.linalg.inv(L), B, np.sqrt(damping), **options)
+        assert_allclose(run.solution, np.linalg.solve(L, found[0]), atol=1e-10)
+        assert run.residuals[-1] == pytest.approx(np.linalg.norm(A @ run.solution - B))
+        assert run.stationarity[-1] == pytest.approx(found[4] / found[3] / found[5], rel=0.2)
 
 
 def test_stopping_rules():

@@ -11,6 +11,8 @@ from eitkit.cases import circuits, relaxation
 from eitkit.inverse import LinearModel, Problem, Splitting, priors
 from eitkit.inverse.penalties import Absolute, of_norm
 from eitkit.inverse.solvers import splitting
+from eitkit.inverse.solvers.pdipm import line_search, primal_dual
+from eitkit.linalg import NormalSolver
 
 NORMS = [(2, 2), (1, 2), (2, 1), (1, 1)]
 
@@ -69,6 +71,50 @@ def test_splitting_reaches_the_conic_optimum(norms, balanced):
     found = Splitting(40_000, 0.05, balanced).solve(problem.at(0.5).linearised())[0]
     assert found.min() >= 0.2
     assert problem.at(found).objective == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize("prior_norm", [1, 2])
+def test_acceleration_mends_a_step_that_is_too_short(prior_norm):
+    problem, optimum = linear_problem(2, prior_norm, lower=0.2)
+    plain, fast = (
+        problem.at(Splitting(1000, 1e-4, accelerated=on).solve(problem.at(0.5).linearised())[0])
+        for on in (False, True)
+    )
+    assert fast.objective == pytest.approx(optimum, rel=1e-2)
+    assert plain.objective > 1.1 * optimum
+    with pytest.raises(ValueError, match="L2 misfit"):
+        Splitting(accelerated=True).solve(linear_problem(1, 1)[0].at(0.5).linearised())
+
+
+def test_beta_is_raised_after_a_failed_step():
+    problem, optimum = linear_problem(2, 1)
+    calls = iter(range(100))
+
+    def fails_once(proposal):
+        return (0.0, proposal.point) if next(calls) == 3 else line_search(proposal)
+
+    result = inverse.minimise(problem, 0.5, primal_dual(NormalSolver(), 1e-5), fails_once)
+    assert result.history["beta"][4] > result.history["beta"][3]
+    assert result.converged
+    assert result.objective == pytest.approx(optimum, rel=1e-4)
+
+
+def test_adaptive_norms_keep_an_edge_and_a_ramp():
+    x = np.linspace(0, 1, 100)
+    signal, prior = x + (x > 0.5), priors.differences(ek.meshes.Graph.line(100))
+    noisy = signal + np.random.default_rng(0).normal(0, 0.05, 100)
+    problem, alphas = Problem(LinearModel(np.eye(100)), noisy, prior), np.geomspace(0.03, 3, 7)
+
+    def least_error(solve):
+        return min(
+            np.linalg.norm(solve(problem.replace(alpha=a)).unknowns - signal) for a in alphas
+        )
+
+    sharp = least_error(
+        lambda p: inverse.pdipm(p.replace(prior=prior.replace(penalty=Absolute())), 0)
+    )
+    smooth = least_error(lambda p: inverse.pdipm(p, 0))
+    assert least_error(lambda p: inverse.adaptive_norms(p, 0, 0.01)) < 0.9 * min(sharp, smooth)
 
 
 def test_splitting_with_a_dense_prior():

@@ -7,6 +7,7 @@ units at 1 V. `scaled_tank` and `scaled_cylinder` take a `Scale`, at which the o
 paper's size. Only then do its step lengths and relaxations mean what they mean there.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -20,10 +21,11 @@ from eitkit.calibration import homogeneous
 from eitkit.cases.common import Case
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
-from eitkit.inverse import Problem, Result, Splitting, newton, priors, ripgn, stagnation
+from eitkit.inverse import Point, Problem, Result, Splitting, newton, priors, ripgn
 from eitkit.inverse.maps import Interpolation
 from eitkit.inverse.priors.penalties import Absolute
 from eitkit.inverse.solvers import steps
+from eitkit.inverse.solvers.loop import Stop
 from eitkit.synthetic import Ball, Disk, Noise, Phantom, Polygon, RandomField, measure
 
 
@@ -57,7 +59,7 @@ _TABLE_1 = Scale(10.0, whitened=False, unit=1.0)
 _NOISE, _SMOOTHING = 0.005, 1e-7
 _WATER, _PLASTIC, _METAL, _CONTACT, _LEAST, _WEIGHT = 0.028, 1e-3, 0.28, 1e-7, 1e-4, 5e4
 _INNER = Splitting()
-_FIELD = RandomField(_WATER, 0.005, 0.04)
+_FIELD = RandomField(_WATER, 0.009, 0.02)
 _SQUARE = Polygon([(-0.075, -0.05), (-0.02, -0.05), (-0.02, 0.005), (-0.075, 0.005)])
 _BALL = (0.05, 0.03, 0.14)
 _CRACKS = [
@@ -79,7 +81,12 @@ def tank(number: int, *, quick: bool = False) -> Case:
 
 
 def scaled_tank(
-    number: int, scale: Scale = WHITENED, *, conductive: float = _METAL, quick: bool = False
+    number: int,
+    scale: Scale = WHITENED,
+    *,
+    conductive: float = _METAL,
+    quick: bool = False,
+    phantom: Phantom | None = None,
 ) -> Case:
     """Return Case 1, 2, 3, 7 or 8 at the paper's scale, on 2D models of the tank's height.
 
@@ -88,8 +95,9 @@ def scaled_tank(
 
     Args:
         conductive: The conductivity of the disk in Cases 7 and 8.
+        phantom: In place of the case's own.
     """
-    sharp, protocol = _phantom(number, conductive), voltage_driven(16, scale.drive)
+    sharp, protocol = phantom or _phantom(number, conductive), voltage_driven(16, scale.drive)
     fine, model = (
         CEM(mesh, protocol, _CONTACT, basis="node", thickness=0.07)
         for size in ((0.01, 0.02) if quick else (0.0036, 0.007))
@@ -109,17 +117,21 @@ def cylinder(size: float = 0.00961, data_size: float = 0.0071) -> Case:
 
 
 def scaled_cylinder(
-    size: float = 0.00961, data_size: float = 0.0071, scale: Scale = WHITENED
+    size: float = 0.00961, data_size: float = 0.0071, scale: Scale = WHITENED, radius: float = 0.04
 ) -> Case:
     """Return Case 6 at the paper's scale. The defaults give its size.
 
-    The ball has the radius 17.5 mm, fitted to the paper's error of the truth on the mesh. Its edge
-    is 5 mm wide, as it is when it is piecewise linear on a mesh like the paper's finer one.
+    The ball's edge is 5 mm wide, as it is when it is piecewise linear on a mesh like the paper's
+    finer one.
+
+    Args:
+        radius: The default gives images that look like the truth, as the paper says of its own.
+            0.0175 gives its errors instead, but the image is then a smudge.
     """
 
     def ball(positions: Array) -> Array:
-        distance = np.linalg.norm(positions - _BALL, axis=1)
-        return np.interp(distance, [0.015, 0.02], [_PLASTIC, _WATER])
+        distance = np.linalg.norm(positions - _BALL, axis=1) - radius
+        return np.interp(distance, [-0.0025, 0.0025], [_PLASTIC, _WATER])
 
     return _cylinder_case(Phantom(ball), scale, size, data_size)
 
@@ -150,42 +162,63 @@ def as_in_paper(
     case: Case, relaxation: float, inner: Splitting | None = _INNER, **limits: Any
 ) -> Result:
     """Run RIPGN as the paper does: a fixed relaxation, 6,000 inner iterations, and its stop."""
-    options: dict[str, Any] = {"tolerance": 0, "stop": _stagnates, "max_iterations": 60} | limits
+    options: dict[str, Any] = {"tolerance": 0, "stop": stagnates(), "max_iterations": 60} | limits
     return ripgn(
         case.problem, case.start, relaxation=relaxation, proximal=1e-10, inner=inner, **options
     )
 
 
-def by_newton(case: Case, **limits: Any) -> Result:
-    """Run the paper's baseline for smooth problems: Newton steps with a line search."""
-    options: dict[str, Any] = {"stop": _stagnates, "max_iterations": 60} | limits
-    return newton(case.problem, case.start, model_curvature=False, step_rule=steps.exact, **options)
+def by_newton(case: Case, *, model_curvature: bool = False, **limits: Any) -> Result:
+    """Run the paper's baseline for smooth problems: Newton steps with a line search.
+
+    Without `model_curvature` they are Gauss–Newton steps. The paper does not say which it takes.
+    """
+    options: dict[str, Any] = {"stop": stagnates(), "max_iterations": 60} | limits
+    return newton(
+        case.problem, case.start, model_curvature=model_curvature, step_rule=steps.exact, **options
+    )
 
 
 def balancing(case: Case, lengths: Array, count: int, iterations: int = 6000) -> Array:
-    """Return (count, 2, len(lengths)) objectives of the subproblems, for each step length t.
+    """Return (count, 2, len(lengths)) objectives of the `subproblems`, for each step length t.
 
     The middle axis is for balanced and for equal dual steps.
-
-    The outer iteration goes on with w = 3/4 and the paper's own inner solver.
     """
-    unknowns, values = case.start, []
-    for _ in range(count):
-        tangent = case.problem.at(unknowns).linearised()
-        solvers = [
-            Splitting(iterations, t, balanced) for balanced in (True, False) for t in lengths
-        ]
-        values.append([tangent.problem.at(s.solve(tangent)[0]).objective for s in solvers])
-        unknowns = tangent.unknowns / 4 + 0.75 * Splitting(iterations).solve(tangent)[0]
+    solvers = [Splitting(iterations, t, balanced) for balanced in (True, False) for t in lengths]
+    values = [
+        [tangent.problem.at(solver.solve(tangent)[0]).objective for solver in solvers]
+        for tangent in subproblems(case, count, iterations)
+    ]
     return np.reshape(values, (count, 2, -1))
 
 
-def _stagnates(history: dict[str, Array]) -> str:
-    """Return the paper's stopping rule, with its threshold as a share of the objective.
+def subproblems(case: Case, count: int, iterations: int = 6000) -> Iterator[Point]:
+    """Yield the first linearised problems of RIPGN, with w = 3/4 and the paper's inner solver."""
+    unknowns = case.start
+    for _ in range(count):
+        yield (tangent := case.problem.at(unknowns).linearised())
+        unknowns = tangent.unknowns / 4 + 0.75 * Splitting(iterations).solve(tangent)[0]
 
-    Its threshold of 0.5 is 0.4 % of its objective, whose size depends on the drive.
+
+def stagnates(share: float = 0.004) -> Stop:
+    """Return the paper's rule: from the tenth step on, stop once three in a row have gained little.
+
+    A rise counts as no gain, so a run that diverges or swings stops too.
+
+    Args:
+        share: The least gain, over the objective. The paper's is 0.5, which is 0.4 % of its
+            objective in a tank and 0.002 % on the skin.
     """
-    return stagnation(0.004 * history["objective"][-1])(history)
+
+    def stop(history: dict[str, Array]) -> str:
+        objective = history["objective"]
+        if len(objective) <= 10:
+            return ""
+        before, first, *others = objective[-4:]
+        gains = before - first, first - min(others)
+        return "the objective stagnates" if max(gains) < share * first else ""
+
+    return stop
 
 
 def _phantom(number: int, conductive: float) -> Phantom:

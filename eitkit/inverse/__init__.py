@@ -19,9 +19,10 @@ from eitkit.inverse.solvers.mlsqr import iterated_mlsqr
 from eitkit.inverse.solvers.newton import newton
 from eitkit.inverse.solvers.nl_pdps import nl_pdps
 from eitkit.inverse.solvers.pdipm import pdipm
+from eitkit.inverse.solvers.refinement import adaptive_norms, in_three_groups
 from eitkit.inverse.solvers.ripgn import ripgn
 from eitkit.inverse.solvers.splitting import Splitting
-from eitkit.linalg.lsqr import mlsqr
+from eitkit.linalg.lsqr import mlsmr, mlsqr
 
 __all__ = [
     "Admittivity",
@@ -38,14 +39,17 @@ __all__ = [
     "Result",
     "Spectrum",
     "Splitting",
+    "adaptive_norms",
     "alpha",
     "discrepancy_reached",
     "gauss_newton",
+    "in_three_groups",
     "iterated_mlsqr",
     "landweber",
     "levenberg_marquardt",
     "maps",
     "minimise",
+    "mlsmr",
     "mlsqr",
     "newton",
     "nl_pdps",

@@ -97,6 +97,7 @@ def compare(
     title: str | None = None,
     plane: Plane | None = None,
     size: float = 2.4,
+    columns: int | None = None,
 ) -> Figure:
     """Draw named images side by side on one colour scale; see `image` for the arguments.
 
@@ -104,6 +105,7 @@ def compare(
 
     Args:
         size: The width of each panel, in inches.
+        columns: The most panels in a row.
     """
     every = np.concatenate([values_on(mesh, values) for values in images.values()])
     norm = colours(every, background, limits)["norm"]
@@ -111,8 +113,11 @@ def compare(
     if mesh.dim == 3 and plane is None:  # all are cut where the first has its strongest feature
         first = values_on(mesh, next(iter(images.values())))
         plane = Features.of(mesh, first, background).planes[0]
-    figure, axes = panels(1, len(images), (size + 1 / len(images), size + 0.3))
-    for ax, (name, values) in zip(axes, images.items(), strict=True):
+    columns = min(columns or len(images), len(images))
+    figure, axes = panels(-(-len(images) // columns), columns, (size + 1 / columns, size + 0.3))
+    for ax in axes[len(images) :]:
+        ax.set_axis_off()
+    for ax, (name, values) in zip(axes, images.items(), strict=False):
         image(mesh, values, label=None, title=name, numbers=False, plane=plane, ax=ax, **style)
     colour_bar(ScalarMappable(**colours(every, **style)), axes, label, every)
     if title is not None:

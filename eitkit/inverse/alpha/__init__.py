@@ -11,13 +11,14 @@ from eitkit.inverse.alpha.rules import (
     noise_figure,
     search,
 )
-from eitkit.inverse.alpha.schedules import adaptive, geometric, occam, reselected
+from eitkit.inverse.alpha.schedules import adaptive, conditioned, geometric, occam, reselected
 
 __all__ = [
     "NoAlphaError",
     "adaptive",
     "against_truth",
     "best_resolution",
+    "conditioned",
     "discrepancy",
     "evidence",
     "gcv",

@@ -1,12 +1,15 @@
 """Schedules, which give alpha anew at every iteration, and Occam's inversion."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Unpack
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from eitkit.inverse.alpha.rules import discrepancy
+from eitkit.inverse.alpha.rules import NoAlphaError, discrepancy
 from eitkit.inverse.alpha.spectrum import Spectrum
 from eitkit.inverse.problem import Point, Problem
 from eitkit.inverse.result import Result
@@ -28,6 +31,27 @@ def adaptive(weight: float) -> Schedule:
         return weight * point.terms[0].value / prior if prior else point.problem.alpha
 
     return schedule
+
+
+def conditioned(point: Point, condition: float) -> float:
+    """Return the least α at which Jᵀ J + α Lᵀ L has this condition number.
+
+    It is the first alpha for `adaptive` (Mehsner's thesis, section 3.5). The matrices are dense,
+    so this is for up to a few thousand unknowns.
+    """
+    rows = point.problem.compression() @ point.reduced_jacobian
+    misfit, prior = rows.T @ rows, point.problem.prior.hessian(point.unknowns)
+    prior = prior.toarray() if sparse.issparse(prior) else prior
+
+    def excess(log_alpha: float) -> float:
+        values = np.abs(np.linalg.eigvalsh(misfit + np.exp(log_alpha) * prior))
+        return float(np.log(values.max() / max(values.min(), 1e-300) / condition))
+
+    logs = np.log(np.trace(misfit) / np.trace(prior) * 10.0 ** np.arange(-14, 5))
+    for below, above in pairwise(logs):
+        if excess(below) > 0 >= excess(above):
+            return float(np.exp(scipy.optimize.brentq(excess, below, above, xtol=1e-3)))
+    raise NoAlphaError(f"No alpha gives the condition number {condition:g}. Ask for another.")
 
 
 def reselected(rule: Callable[[Spectrum], float]) -> Schedule:

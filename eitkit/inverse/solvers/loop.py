@@ -31,6 +31,8 @@ class Proposal:
         notes: Numbers for the history.
         problem: The problem that is being solved, if `point` is in a stand-in for it.
         correction: From a change of the residual to the step that best undoes it.
+        retry: Whether the direction has something else to try if this step fails; its state is
+            then that of the length 0.
         failed: Whether `done` is a reason to give up, and not one of convergence.
         allowed: If `done` rests on a small slope, how small that had to be. Where steps are short,
             many small gains add up, so their extrapolated sum must then be as small.
@@ -46,6 +48,7 @@ class Proposal:
     correction: Callable[[Array], Array] | None = None
     failed: bool = False
     allowed: float | None = None
+    retry: bool = False
 
 
 Direction = Callable[[Point, Any], Proposal]
@@ -126,10 +129,11 @@ def minimise(
             if not length and (reason := proposal.done):
                 converged, point = not proposal.failed, point.under(problem)
                 break
-            if not length:
+            if not length and (converged := _fits_exactly(point)):
+                reason = "the readings are fitted to round-off"
+                break
+            if not length and not proposal.retry:
                 reason = "no step along the last direction lowers the objective"
-                if converged := _fits_exactly(point):
-                    reason = "the readings are fitted to round-off"
                 break
             state, point, last_slope = proposal.state(length), moved.under(problem), proposal.slope
             del proposal, moved  # they hold the last Jacobian

@@ -28,6 +28,7 @@ _MARGIN = 0.99  # a step goes at most this share of the way to the boundary
 # β and μ fall only near the central path: once the Newton decrement is below this share of the
 # largest bias that smoothing causes. Sooner, and the steps become short.
 _CENTRED = 0.3
+_MOST_FAILURES = 3  # β is raised after so many failed steps; more would only go round in circles
 _SETTLED = 0.01  # a decrement below this share of the tolerance no longer changes the gap
 
 
@@ -39,6 +40,7 @@ class Duals:
     betas: dict[int, float]
     multipliers: Multipliers | None
     jacobian: Array | None = None  # the first reduced Jacobian, if it is frozen
+    failures: int = 0  # of the steps so far
 
 
 def pdipm(
@@ -60,7 +62,8 @@ def pdipm(
     Args:
         beta: The first β, in the squared unit of the penalised rows. By default each term starts
             at the square of its typical row, so that units do not matter.
-        shrink: β is divided by this after each good step, until it no longer matters; 1 fixes it.
+        shrink: β is divided by this after each good step, until it no longer matters, and is
+            raised after a failed one (Borsic et al. 2007, Figure 2). 1 fixes it.
         dual_rule: How the duals stay feasible: "step" shortens their common step, "scale" shrinks
             them all after a full step.
         frozen_jacobian: Keep the first Jacobian; the residual is still the nonlinear one.
@@ -69,7 +72,7 @@ def pdipm(
             that step passes 1 by more than its root. A fixed β may be too large for that.
 
     Returns:
-        A `Result`, whose history also has the "gap", the "stationarity" and the "infeasibility".
+        A `Result`, whose history also has the "gap", "stationarity", "infeasibility" and "beta".
 
     Example:
         Total variation keeps a step sharp, and only lowers it a little:
@@ -141,6 +144,9 @@ def primal_dual(
             reason, failed = "the fixed beta is too large for the tolerance", True
 
         def state(length: float) -> Duals:
+            if not length:  # a smoother problem is nearer to its Newton model
+                raised = {k: b * shrink**2 for k, b in duals.betas.items()}
+                return Duals(duals.variables, raised, box, jacobian, duals.failures + 1)
             # Near the central path, the smoothing that biases the objective most is reduced.
             biases = {k: np.sqrt(b) * terms[k].weights.sum() for k, b in duals.betas.items()}
             most = max([*biases.values(), box.total if box else 0])
@@ -153,10 +159,12 @@ def primal_dual(
                 },
                 box and box.stepped(point.unknowns, step, box.total >= cut, allowed / 2),
                 jacobian,
+                duals.failures,
             )
 
         share = 1 / (point.objective or 1)
         notes = {"gap": gap * share, "stationarity": decrement * share, "infeasibility": excess}
+        notes["beta"] = max(duals.betas.values(), default=0.0)
         merit, safe = box.with_barrier(smooth, step, _MARGIN) if box else (smooth, 1.0)
         return Proposal(
             merit,
@@ -168,6 +176,7 @@ def primal_dual(
             given.problem,
             lambda change: -inverse(smooth.jacobian.rmatvec(blocks[0].ravel() * change)),
             failed,
+            retry=shrink > 1 and bool(duals.betas) and duals.failures < _MOST_FAILURES,
         )
 
     return direction

@@ -28,12 +28,15 @@ class Splitting:
         step: The primal step length t.
         balanced: Dual step lengths (1 − δ) / (2 t ‖K_j‖²); else both (1 − δ) / (t ‖K‖²).
         margin: δ.
+        accelerated: Let t grow and the dual steps shrink, as the paper proposes for an L2 misfit.
+            That is Valkonen, "Block-proximal methods with spatially adapted acceleration".
     """
 
     iterations: int = 6000
     step: float = 1e-6
     balanced: bool = True
     margin: float = 0.01
+    accelerated: bool = False
 
     def dual_steps(self, tangent: Point) -> tuple[float, float]:
         """Return the step lengths s₁ and s₂ of equation (3.3) for a linearised problem."""
@@ -62,6 +65,8 @@ class Splitting:
         problem, x = tangent.problem, tangent.unknowns.copy()
         if problem.misfit not in (Square(), Absolute()):
             raise ValueError("Splitting takes the misfit Square() or Absolute(), with no beta.")
+        if self.accelerated and problem.misfit != Square():
+            raise ValueError("Only an L2 misfit can be accelerated. Leave `accelerated` off.")
         first = problem.mix @ tangent.reduced_jacobian
         second, offsets, group = _prior_block(problem.prior)
         s1, s2 = dual_steps or self.dual_steps(tangent)
@@ -76,17 +81,32 @@ class Splitting:
             x,
             y,
             _primal_table(problem, tangent.unknowns),
-            self.step,
+            _schedule(self.iterations, self.step, s1, s2, self.accelerated),
             float(proximal),
             (upper.indptr, upper.indices, upper.data),
             np.ascontiguousarray(dense.T),
             (dense != 0).argmax(axis=0),
-            (offsets, s2, float(problem.alpha), group, problem.prior.penalty != Square()),
-            (np.nan_to_num(problem.readings), s1, 1.0, 1, problem.misfit != Square()),
-            self.iterations,
+            (offsets, float(problem.alpha), group, problem.prior.penalty != Square()),
+            (np.nan_to_num(problem.readings), 1.0, 1, problem.misfit != Square()),
             (np.empty_like(y), np.empty_like(x), np.empty_like(x)),
         )
         return x, (y[len(offsets) :], y[: len(offsets)])
+
+
+def _schedule(count: int, t: float, s1: float, s2: float, accelerated: bool) -> Array:
+    """Return for each iteration t, the weight ω of the extrapolation, s₂ and s₁.
+
+    Each dual block has a weight ψ = t / s in the norm that the method lowers. The misfit's
+    conjugate is strongly convex, so ψ₁ may grow by 2 t per iteration. The prior's duals are
+    bounded, so ψ₂ may grow by a constant. The condition (3.2) then lets t grow with its root.
+    """
+    if not accelerated:
+        return np.tile([t, 1.0, s2, s1], (count, 1))
+    second = 1 + 2 * s1 * np.arange(count + 1)  # all three are over their first values
+    growth = np.sqrt(second)
+    first = 1 + 2 * s1 * (np.cumsum(growth) - growth)
+    columns = t * growth[:-1], growth[:-1] / growth[1:], s2 / growth[1:], (s1 * growth / first)[1:]
+    return np.column_stack(columns)
 
 
 def _prior_block(prior: Prior) -> tuple[sparse.csr_array, Array, int]:
@@ -166,26 +186,26 @@ def _iterate(
     x: Array,
     y: Array,
     table: Array,
-    step: float,
+    schedule: Array,
     proximal: float,
     sparse_rows: tuple[Array, Array, Array],
     dense_columns: Array,
     leading_zeros: Array,
-    prior: tuple[Array, float, float, int, bool],
-    misfit: tuple[Array, float, float, int, bool],
-    iterations: int,
+    prior: tuple[Array, float, int, bool],
+    misfit: tuple[Array, float, int, bool],
     room: tuple[Array, Array, Array],
 ) -> None:
     """Iterate x and y = (y₂, y₁) in place.
 
-    `prior` and `misfit` hold the last five arguments of `dual_step`. Each column of K's dense rows
-    is read once per iteration, for both Kᵀ y and K x̄. Its leading zeros are skipped, which halves
-    the work for a triangular prior.
+    `prior` and `misfit` hold the offsets and the last three arguments of `dual_step`. Each column
+    of K's dense rows is read once per iteration, for both Kᵀ y and K x̄. Its leading zeros are
+    skipped, which halves the work for a triangular prior.
     """
     starts, columns, values = sparse_rows
     n_sparse, n_prior = len(starts) - 1, len(prior[0])
     applied, adjoint, extrapolated = room  # K x̄, the sparse rows' Kᵀ y, and x̄
-    for _ in range(iterations):
+    for k in range(len(schedule)):
+        step, omega = schedule[k, 0], schedule[k, 1]
         adjoint.fill(0)
         applied.fill(0)
         for i in range(n_sparse):
@@ -195,15 +215,15 @@ def _iterate(
             column, top = dense_columns[j, leading_zeros[j] :], n_sparse + leading_zeros[j]
             total = adjoint[j] + _dot(column, y[top:])
             moved = primal_prox(x[j] - step * total, table[j], step, proximal)
-            extrapolated[j], x[j] = 2 * moved - x[j], moved
+            extrapolated[j], x[j] = moved + omega * (moved - x[j]), moved
             _add_multiple(applied[top:], column, extrapolated[j])
         for i in range(n_sparse):
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
                 total += values[entry] * extrapolated[np.uint64(columns[entry])]
             applied[i] = total
-        for first, last, term in ((0, n_prior, prior), (n_prior, len(y), misfit)):
-            offsets, size, weight, group, absolute = term
+        for first, last, term, at in ((0, n_prior, prior, 2), (n_prior, len(y), misfit, 3)):
+            size, (offsets, weight, group, absolute) = schedule[k, at], term
             dual_step(applied[first:last], y[first:last], offsets, size, weight, group, absolute)
 
 

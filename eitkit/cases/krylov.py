@@ -66,7 +66,7 @@ def fluorescence(*, crime: bool = False, quick: bool = False) -> Case:
 
     def on_mesh(size: float) -> Fluorescence:
         mesh = extrude(disk(25, 2, 25, size, edge_size=size), 50)
-        return Fluorescence(mesh, optodes(0), optodes(0.5), 2.0)
+        return Fluorescence(mesh.replace(electrodes=(), names=None), optodes(0), optodes(0.5), 2.0)
 
     model = on_mesh(2.6 if quick else 1.64)
     fine = model if crime else on_mesh(2.2 if quick else 1.25)

@@ -89,17 +89,20 @@ def layered_tank(alpha: float) -> Case:
     )
 
 
-def high_pass(case: Case) -> tuple[Prior, float]:
-    """Return the quadratic prior, and its `best_res` alpha."""
+def high_pass(case: Case, noise: float = 0.03) -> tuple[Prior, float]:
+    """Return the quadratic prior, and its `best_res` alpha under this noise."""
     prior = priors.gaussian_high_pass(case.mesh.graph("cell")).replace(mean=1.0)
-    return prior, best_res(case, prior)
+    return prior, best_res(case, prior, noise)
 
 
-def best_res(case: Case, prior: Prior) -> float:
-    """Return the alpha at which a quadratic prior blurs a small target least, under 3 % noise."""
+def best_res(case: Case, prior: Prior, noise: float = 0.03) -> float:
+    """Return the alpha at which a quadratic prior blurs a small target least.
+
+    The noise is a share of the spread of that target's readings.
+    """
     jacobian = case.problem.at(1.0).evaluation.jacobian()
     impulse = np.linalg.norm(case.mesh.centroids - (0.0, 0.5), axis=1).argmin()
-    noisy = Noise(spread=0.03).apply(jacobian[:, impulse])
+    noisy = Noise(spread=noise).apply(jacobian[:, impulse])
     spectrum = Spectrum(jacobian, noisy, prior.replace(mean=0.0))
     return best_resolution(spectrum, lambda change: blur_radius(case.mesh, change))
 
@@ -115,6 +118,19 @@ def as_in_paper(case: Case, count: int, first_alpha: float, **options: Any) -> A
     start, first = iterates(replace(case, problem=quadratic), 1)
     options = {"beta": 1e-12, "shrink": 1, "frozen_jacobian": True} | options
     return np.vstack([start, iterates(replace(case, start=first), count - 1, **options)])
+
+
+def as_printed(case: Case, count: int) -> Array:
+    """Return (count + 1, n_cells) the start and each iterate of the paper's quadratic algorithm.
+
+    As equation (5) is printed, the prior's gradient stands outside the inverse, and is too small to
+    count. Each step is then regularised, but their sum is not: it is iterated Tikhonov.
+    """
+    images = [case.problem.at(case.start).unknowns]
+    for _ in range(count):
+        problem = case.problem.replace(prior=case.problem.prior.replace(mean=images[-1]))
+        images.append(gauss_newton(problem, images[-1], max_iterations=1).unknowns)
+    return np.array(images)
 
 
 def iterates(case: Case, count: int, **options: Any) -> Array:

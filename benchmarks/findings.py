@@ -44,10 +44,17 @@ def clean_findings(seed):
     model, fine = models(list(PROTOCOLS)[seed % 7], int(rng.choice([8, 12, 16, 16, 24, 32])))
     level = rng.choice(LEVELS)
     noise = Noise(relative=level) if rng.random() < 0.7 else Noise(spread=level / 3)
-    readings = measure(fine, random_phantom(model.mesh, seed), noise, [seed, 0])
+    truth = random_phantom(model.mesh, seed)
+    readings = measure(fine, truth, noise, [seed, 0])
     reference = measure(fine, 1.0, noise, [seed, 1]) if rng.random() < 0.5 else None
     method = rng.choice([None, None, None, "linear", "mlsqr"])
-    return ek.reconstruct(model, readings, reference=reference, method=method).findings
+    image = ek.reconstruct(model, readings, reference=reference, method=method)
+    error, flat = (
+        ek.metrics.relative_error(model.mesh, values, truth)
+        for values in (image.conductivity, np.ones(model.n_parameters))
+    )
+    # Where the noise hides the objects, the finding that says so is no false alarm.
+    return tuple(f for f in image.findings if f.kind != "coverage" or error < 0.9 * flat)
 
 
 def spoilt(fault, fine, body, bad, rng, noise):

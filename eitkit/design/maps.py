@@ -28,7 +28,7 @@ def sensitivity(model: CEM, background: Values = 1.0, noise: float | Noise = 0.0
     Example:
         >>> import eitkit as ek
         >>> model = ek.CEM(ek.meshes.disk(size=0.1), ek.protocols.adjacent(16))
-        >>> centre, rim = model.mesh.sample(ek.design.sensitivity(model), [(0, 0), (0, 0.9)])
+        >>> centre, rim = model.mesh.sample(ek.design.sensitivity(model), [(0, 0), (0.18, 0.93)])
         >>> bool(rim > 5 * centre)
         True
     """

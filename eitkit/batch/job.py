@@ -97,11 +97,14 @@ class Job:
         """Return the reference for a method, and the findings that it does not carry itself."""
         if self.reference is None:
             return None, ()
-        if (key := (model, options.method == "linear")) not in self._baselines:
+        if (key := (model, options.images_differences)) not in self._baselines:
             reference = self.reference.settled_by(model.protocol)
             readings, findings = self._reference_frame(reference, model, options)
-            if options.method == "linear":
-                self._baselines[key] = readings, findings
+            if options.images_differences:
+                self._baselines[key] = (
+                    readings if options.method == "linear" else readings.real,
+                    findings,
+                )
             else:
                 screened = screen_reference(model, self.used(readings, options), options)
                 self._baselines[key] = calibration_for(screened, options), findings

@@ -82,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     images.add_argument(
         "--method",
-        choices=["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear"],
+        choices=["pdipm", "ripgn", "mlsqr", "gauss-newton", "linear", "dbar", "backprojection"],
         help="default: pdipm, which is total variation; linear for a recording",
     )
     images.add_argument(

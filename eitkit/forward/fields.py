@@ -121,13 +121,13 @@ class Fields:
         with serial_blas():
             return _total(
                 stiffness.sensitivities(product(fields, left), product(fields, right), which, chain)
-                for _, stiffness, fields in self._modes
+                for _, stiffness, fields, _ in self._modes
             )
 
     def jvp(self, direction: ArrayLike) -> Array:
         """Return the (n_readings,) product J v for an (n_parameters,) v, without forming J."""
         v = _vector("direction", direction, len(self.conductivity))
-        change = _total(stiffness.form(v, fields) for _, stiffness, fields in self._modes)
+        change = _total(stiffness.form(v, fields) for _, stiffness, fields, _ in self._modes)
         return self._scale * self._layout.read(change)
 
     def vjp(self, weights: ArrayLike) -> Array:
@@ -135,7 +135,7 @@ class Fields:
         coupling = self._layout.spread(_vector("weights", weights, len(self.prediction)))
         return _total(
             stiffness.traces(product(fields, self._scale * coupling), fields)
-            for _, stiffness, fields in self._modes
+            for _, stiffness, fields, _ in self._modes
         )
 
     def contact_jacobian(self) -> Array:
@@ -147,7 +147,7 @@ class Fields:
         mesh = self._system.space.mesh
         labels = labels_of(mesh.regions, mesh.n_cells)
         changes = [
-            _total(part.form(self.conductivity, u, labels == k) for _, part, u in self._modes)
+            _total(part.form(self.conductivity, u, labels == k) for _, part, u, _ in self._modes)
             for k in [*range(len(mesh.regions)), -1]
         ]
         return self._scale * self._layout.read(np.array(changes)).T
@@ -189,6 +189,16 @@ class Fields:
         space, conductivity = self._system.space, self._system.in_cells(self.conductivity).mean(1)
         gradients = space.gradient(self._modes[0].potentials @ self._layout.protocol.drives.T)
         return -conductivity[:, None] * space.times_tensors(gradients.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def in_electrode_plane(self) -> "Fields":
+        """Return the fields whose Jacobian is that of small targets between the electrodes.
+
+        In a prism with a `ring` it has the potentials' means over the electrodes' height, and is
+        scaled as if those held at every height. Any other body keeps its fields.
+        """
+        other, means = copy(self), sum(mode.load * mode.potentials for mode in self._modes)
+        other._found = self._interior._replace(modes=[self._modes[0]._replace(potentials=means)])
+        return other
 
     def packed(self) -> Array:
         """Return all that `jvp`, `vjp` and `contact_jacobian` need, as one vector."""

@@ -73,7 +73,7 @@ class Prism:
                 np.add.at(entering, self._slots, np.tensordot(loads, mixed, 1))
                 potentials = factor.response(entering)[self._places]
                 shift = 0 if wavenumber else level - voltages[-1] @ mix
-                solved.append(VerticalMode(wavenumber, matrix, potentials + shift))
+                solved.append(VerticalMode(wavenumber, matrix, potentials + shift, loads[0]))
             return Interior(solved, partial(self._by_contact, mixed, covered))
 
         return Solution(voltages[:-1] - voltages[-1], interior, may_wait(*factors))

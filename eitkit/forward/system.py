@@ -28,11 +28,13 @@ class VerticalMode(NamedTuple):
         wavenumber: λ, which is 0 for the first.
         stiffness: K + λ² M.
         potentials: u for each field.
+        load: The mean of φ over the electrodes' height.
     """
 
     wavenumber: float
     stiffness: Stiffness
     potentials: Array
+    load: float = 1.0
 
 
 class Interior(NamedTuple):

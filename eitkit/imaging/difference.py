@@ -12,6 +12,7 @@ from eitkit.calibration.redundancy import LEAST_REDUNDANT
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.recent import Recent
 from eitkit.imaging.difference_errors import DifferenceErrors
+from eitkit.imaging.greit import DesiredImages
 from eitkit.inverse import LinearModel, NoAlphaError, Prior, Problem, Spectrum, priors
 from eitkit.inverse import alpha as rules
 from eitkit.inverse.compression import gram_root
@@ -20,13 +21,14 @@ from eitkit.linalg.threads import serial_blas
 
 # Lengths, as shares of the body's extent, which is 1.77 radii for a disk.
 _TARGET_RADIUS = 1 / 20  # of the central target that defines the noise figure
-# Of each of GREIT's two diffusion steps. Together they blur a point to a standard deviation of
-# twice this each way, a little finer than 16 electrodes resolve.
-_GREIT_BLUR = 1 / 30
+# Of each of two diffusion steps of the prior "lungs". Together they blur a point to a standard
+# deviation of twice this each way, a little finer than 16 electrodes resolve.
+_LUNG_BLUR = 1 / 30
 # For "lungs", changes that are as smooth as this blur are so many times as large as the targets.
 # Without them, a lung fades where an electrode is left out: a share of 0.4 became 0.25.
 _WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
 
+_GREIT_ROUNDS = 3
 _LEAST_NOISE = 2e-3  # the share of the readings that their noise is never taken to be under
 _KEPT_MASKS, _KEPT_GRIDS = 8, 2  # how many inverses and pixel grids are remembered
 # A first-order image of an insulator overshoots, and a conductivity cannot be negative.
@@ -112,16 +114,27 @@ class DifferenceProblem:
             np.eye(model.n_readings),
         )
         chain = sparse.diags_array(fields.conductivity) @ self._to_mesh
-        self._tangent = LinearModel(fields.jacobian(chain, rows), (rows, self._span))
+        self._name = prior if isinstance(prior, str) else ""
+        trained = fields.in_electrode_plane() if self._name == "greit" else fields
+        self._tangent = LinearModel(trained.jacobian(chain, rows), (rows, self._span))
         # The weights' phases go to the differences, so that the problem's weights are real.
         self._sizes = np.abs(errors.model_weights)
         self._to_model = errors.data_weights / np.where(self._sizes, errors.model_weights, np.inf)
-        self._name = prior if isinstance(prior, str) else ""
         self._prior = prior if isinstance(prior, Prior) else self._named_prior(prior)
 
         self._missing = np.isnan(errors.reference)
         self._all = self._decomposed(self._missing, errors.modes)
-        self.alpha = alpha or self._alpha(noise_figure)
+        plain = (
+            self._all if errors.modes is None or alpha else self._decomposed(self._missing, None)
+        )
+        self._desired = DesiredImages.narrowest(self._graph) if self._name == "greit" else None
+        self.alpha = alpha or self._alpha(plain, noise_figure)
+        if self._desired is not None:
+            # The desired images change the noise figure, and alpha changes what they must be.
+            for _ in range(_GREIT_ROUNDS):
+                self._desired = self._desired.tuned(*self._resolution())
+                self.alpha = alpha or self._alpha(plain, noise_figure)
+            self._desired = self._in_true_units(fields.jvp(chain @ np.ones(len(self._graph))))
         self._whole = self._inverse(self._all)
         self._by_mask, self._by_grid = Recent(_KEPT_MASKS), Recent(_KEPT_GRIDS)
 
@@ -247,7 +260,7 @@ class DifferenceProblem:
         outside = None if self.errors.unknowns.kept is None else 0.0
         if name == "smoothness":
             return priors.unitless(priors.smoothness(graph, outside=outside), graph)
-        if name == "noser":
+        if name in ("noser", "greit"):
             # NOSER's diagonal, with the exponent ½, grows with a cell's size just as its mass does.
             root = gram_root(np.nan_to_num(self._sizes)[:, None] * self._span)
             weights = np.linalg.norm(root @ self._tangent.matrix, axis=0)
@@ -275,15 +288,36 @@ class DifferenceProblem:
         spectrum = Spectrum(matrix, target, self._prior.replace(mean=0.0))
         if wide:
             spectrum.images = _with_wide_changes(self._graph, spectrum.images)
-        if self._name in ("greit", "lungs"):
-            # The best map from point targets to blurred ones is Tikhonov's, and then the blur.
-            spectrum.images = _blurred(self._graph, spectrum.images, _GREIT_BLUR)
+            spectrum.images = _blurred(self._graph, spectrum.images, _LUNG_BLUR)
         return _Decomposed(problem, np.linalg.lstsq(root.T, problem.mix.T)[0].T, spectrum)
 
-    def _alpha(self, figure: float) -> float:
+    def _shown(self, spectrum: Spectrum) -> Spectrum:
+        """Return the spectrum with GREIT's desired images in place of Tikhonov's, if it has them."""
+        if self._desired is not None:
+            spectrum = copy(spectrum)
+            spectrum.images = self._desired(spectrum.images)
+        return spectrum
+
+    def _resolution(self) -> tuple[Array, Array]:
+        """Return two factors of the map from a true change to Tikhonov's image of it."""
+        problem, _, spectrum = self._all
+        gains = spectrum.values / (spectrum.values**2 + self.alpha)
+        components = (spectrum.left * gains).conj().T @ problem.compression()
+        return spectrum.images, components @ self._tangent.matrix
+
+    def _in_true_units(self, signal: Array) -> DesiredImages:
+        """Return the desired images that show this signal of a unit change with the mean 1."""
+        assert self._desired is not None
+        problem, basis, spectrum = self._all
+        gains = spectrum.values / (spectrum.values**2 + self.alpha)
+        components = gains * ((basis @ spectrum.left).conj().T @ problem.weigh(signal))
+        image = self._desired(spectrum.images @ components[:, None]).real.ravel()
+        mean = np.average(image, weights=self._graph.masses)
+        return replace(self._desired, gains=self._desired.gains / mean)
+
+    def _alpha(self, plain: _Decomposed, figure: float) -> float:
         """Return the alpha of this noise figure, which is defined for independent noise alone."""
-        plain = self.errors.modes is None
-        _, basis, spectrum = self._all if plain else self._decomposed(self._missing, None)
+        basis, spectrum = plain.basis, self._shown(plain.spectrum)
         signal = basis @ (spectrum.left @ spectrum.coefficients)
         try:
             return rules.noise_figure(spectrum, signal[~self._missing], self._graph.masses, figure)
@@ -296,7 +330,7 @@ class DifferenceProblem:
         gains = spectrum.values / (spectrum.values**2 + self.alpha)
         components = problem.weigh_transposed((basis @ spectrum.left).conj() * gains)
         left = np.nan_to_num(self._to_model)[:, None] * components
-        right = np.ascontiguousarray((self._to_mesh @ spectrum.images).T)
+        right = np.ascontiguousarray((self._to_mesh @ self._shown(spectrum).images).T)
         at_mean = self._tangent.evaluate(self._mean).prediction
         return _Inverse(left, right, self._to_mesh @ self._mean - at_mean @ components @ right)
 

@@ -13,6 +13,7 @@ from eitkit.plot.canvas import panels
 
 PARTS = ("conductivity", "permittivity")
 _MOST_NOTED = 4
+_RELATIVE = ("linear", "backprojection")  # these tell no more than a relative change
 _VACUUM = 8.8541878e-12  # its permittivity, in F/m
 # The colours of a susceptivity span at least this share of the conductivity each way, so that one
 # which is next to nothing looks flat.
@@ -65,7 +66,9 @@ def _shown(image: Picture, change: bool | None, part: str | None) -> tuple[Array
     """Return the values to draw, and the options that go with them."""
     has_tissues = isinstance(image.settings.get("background"), dict | list)
     has_tissues |= "regions" in image.settings.get("fit", ())
-    relative = has_tissues or image.settings.get("method") == "linear" if change is None else change
+    relative = (
+        has_tissues or image.settings.get("method") in _RELATIVE if change is None else change
+    )
     shown, style = (_permittivity if part == "permittivity" else _conductivity)(image, relative)
     frames = np.atleast_2d(shown)
     values = frames[np.abs(frames - style["background"]).sum(axis=1).argmax()]
@@ -82,7 +85,7 @@ def _conductivity(image: Picture, relative: bool) -> tuple[Array, dict[str, Any]
     if not relative:
         return image.conductivity.real, {"background": image.background}
     change = image.change.real
-    if image.settings.get("method") != "linear" and change.max() > 1:  # a fall would not show
+    if image.settings.get("method") not in _RELATIVE and change.max() > 1:  # a fall would not show
         return 1 + change, {"background": 1.0, "label": "conductivity over the reference's"}
     return change, {"background": 0.0, "label": "relative change of conductivity"}
 

@@ -138,7 +138,7 @@ def estimate_errors(
     """
     options = options or Options()
     with serial_blas():
-        if options.method != "linear":
+        if not options.images_differences:
             return _error_model(screened, options)
         if "regions" in options.fit:
             screened, options = _with_regions_fitted(screened, options)
@@ -154,15 +154,20 @@ def _with_regions_fitted(screened: Screened, options: Options) -> tuple[Screened
         calibration = calibration_for(screened, options)
         findings = tuple(dict.fromkeys((*screened.findings, *calibration.findings)))
         return replace(screened, reference=calibration, findings=findings), options
+    found = coarse_errors(screened, options)
+    assert found.reference_conductivity is not None
+    body = in_cells(found.model, found.reference_conductivity).real.mean(axis=1)
+    return screened, replace(options, background=body, fit=())
+
+
+def coarse_errors(screened: Screened, options: Options) -> ErrorModel:
+    """Return the error model of a coarse image of the mean frame, for a method that has none."""
     model, changeable = screened.model, background_for(options, screened.model).changeable
     room = model.n_parameters if changeable is None else changeable.sum()
     pixels = pixels_of(model, _COARSE_PIXELS if room > _COARSE_PIXELS else None, changeable)
     shared = ("background", "within", "fit", "calibrate", "nuisances")
     coarse = Options(pixels=pixels, prior_norm=2, **{k: getattr(options, k) for k in shared})
-    found = _error_model(replace(screened, readings=mean_frame(screened.readings)), coarse)
-    assert found.reference_conductivity is not None
-    body = in_cells(found.model, found.reference_conductivity).real.mean(axis=1)
-    return screened, replace(options, background=body, fit=())
+    return _error_model(replace(screened, readings=mean_frame(screened.readings)), coarse)
 
 
 def _error_model(screened: Screened, options: Options) -> ErrorModel:

@@ -15,6 +15,7 @@ from eitkit.forward import CEM
 from eitkit.imaging import storage
 from eitkit.imaging.coverage import unseen
 from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.difference_errors import DifferenceErrors
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
 from eitkit.instrument.background import region_values
@@ -75,7 +76,7 @@ class Image(Result):
     @classmethod
     def from_result(
         cls,
-        posed: Posed | DifferenceProblem,
+        posed: Posed | DifferenceProblem | DifferenceErrors,
         result: Result,
         options: Options | None = None,
         findings: tuple[Finding, ...] = (),
@@ -86,11 +87,13 @@ class Image(Result):
             options: Those that it was made with, for `settings`.
         """
         conductivity = result.parameters
-        if isinstance(posed, DifferenceProblem):
-            model, mesh = posed.errors.model, posed.errors.unknowns.mesh
-            background = float(np.median(np.real(posed.errors.background)))
-            before: Array | float | None = posed.errors.background
+        errors = posed if isinstance(posed, DifferenceErrors) else posed.errors
+        if isinstance(errors, DifferenceErrors):
+            model, mesh = errors.model, errors.unknowns.mesh
+            background = float(np.median(np.real(errors.background)))
+            before: Array | float | None = errors.background
         else:
+            assert isinstance(posed, Posed)
             solved = posed.problem.model
             solved = solved.model if isinstance(solved, Components) else solved
             assert isinstance(solved, CEM)
@@ -104,8 +107,8 @@ class Image(Result):
                     conductivity, [values_on(mesh, bound, model.basis) for bound in options.bounds]
                 )
         settings = {} if options is None else options.settings
-        if posed.errors is not None:
-            settings["reference"] = posed.errors.referenced
+        if errors is not None:
+            settings["reference"] = errors.referenced
         if isinstance(posed, Posed) and posed.errors is not None and posed.errors.fitted:
             settings["fitted"] = posed.errors.fitted
         elif options is not None and "regions" in options.fit:

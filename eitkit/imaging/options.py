@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,14 @@ from eitkit.calibration.unknowns import Unknowns, pixels_of
 from eitkit.common.arrays import Array, Values
 from eitkit.forward import CEM
 from eitkit.imaging import memory
-from eitkit.imaging.solvers import SOLVERS, Solver, require_accepts, solver_keywords
+from eitkit.imaging.solvers import (
+    DIRECT,
+    METHODS,
+    SOLVERS,
+    Solver,
+    require_accepts,
+    solver_keywords,
+)
 from eitkit.imaging.value_checks import (
     among,
     checked_bounds,
@@ -48,7 +56,23 @@ OF_PERMITTIVITY = ("permittivity_alpha", "joint_edges", "background_phase")
 """The options that need complex readings and a nonlinear method."""
 
 # What a method cannot honour, and so refuses unless it is left at its default.
+_OF_A_PROBLEM = (
+    *(
+        "alpha",
+        "data_norm",
+        "prior_norm",
+        "prior",
+        "pixels",
+        "quantity",
+        "bounds",
+        "start",
+        "noise",
+    ),
+    *("nuisances", "within", "fit", "matrix_free", "rescale", *OF_PERMITTIVITY),
+)
 _REFUSED = {
+    "dbar": _OF_A_PROBLEM,
+    "backprojection": (*_OF_A_PROBLEM, "calibrate"),
     "linear": ("data_norm", "quantity", "bounds", "start", "matrix_free", "fit", *OF_PERMITTIVITY),
     "mlsqr": ("data_norm", "quantity", "bounds", "fit", *OF_PERMITTIVITY),
     "pdipm": ("matrix_free",),
@@ -64,9 +88,9 @@ class Options:
     Each is used or refused. They are checked when they are built.
 
     Attributes:
-        method: "pdipm", "ripgn", "mlsqr", "gauss-newton", "linear", or a function
-            `(problem, start, **solver_options)` → `inverse.Result`. By default "pdipm", or "mlsqr"
-            where the Jacobian would be too large.
+        method: "pdipm", "ripgn", "mlsqr", "gauss-newton", "linear", "dbar", "backprojection", or a
+            function `(problem, start, **solver_options)` → `inverse.Result`. By default "pdipm", or
+            "mlsqr" where the Jacobian would be too large. "dbar" takes the keyword `radius`.
         alpha: The prior's weight, without a unit. By default it is found from the readings.
         data_norm: 2 for least squares, or 1, which bears many outliers.
         prior_norm: 1 for total variation, 2 for smoothness. By default 2 for "gauss-newton" and
@@ -205,7 +229,8 @@ class Options:
             method = "mlsqr" if large and possible else "pdipm"
         chosen = replace(self, method=method, pixels=pixels)
         parts = 2 if is_complex and method != "linear" else 1
-        memory.require(model, len(unknowns), chosen.method_name, chosen.matrix_free, limit, parts)
+        lean = chosen.matrix_free or method in DIRECT
+        memory.require(model, len(unknowns), chosen.method_name, lean, limit, parts)
         return chosen
 
     def require_suits(self, is_complex: bool, referenced: bool) -> None:
@@ -217,8 +242,17 @@ class Options:
                 'The readings are complex, and mlsqr, matrix_free and prior="sparse" need real '
                 "ones. Pass their real part, or use pdipm, with pixels if the mesh is large."
             )
+        if is_complex and self.method in DIRECT:
+            raise ValueError(f"{self.method} needs real readings. Pass their real part.")
+        if self.method == "dbar" and referenced and not self.calibrate:
+            raise ValueError("With a reference, dbar calibrates nothing. Leave calibrate out.")
         if self.rescale and not referenced and self.method != "linear":
             raise ValueError("rescale needs a reference to rescale. Give one, or leave it out.")
+
+    @property
+    def images_differences(self) -> bool:
+        """Whether the method images the readings' difference from a reference's or a model's."""
+        return self.method == "linear" or self.method in DIRECT
 
     @property
     def method_name(self) -> str:
@@ -262,7 +296,7 @@ class Options:
         return [name for name in names if differs(values[name], getattr(Options, name))]
 
     def _check_values(self) -> None:
-        methods = [*SOLVERS, "linear"]
+        methods = list(METHODS)
         if not (self.method is None or callable(self.method) or among(self.method, methods)):
             raise ValueError(f"method must be one of {methods} or a function, not {self.method!r}.")
         if not among(self.quantity, QUANTITIES):
@@ -326,7 +360,12 @@ class Options:
         if self.method != "linear" and (given := self._given(LINEAR_ONLY)):
             raise TypeError(f'{given[0]} is for method="linear". Set that, or leave it out.')
         if isinstance(self.method, str):
-            for name in self._given(_REFUSED[self.method]):
+            refused = self._given(_REFUSED[self.method])
+            refused += ["fit"] * bool(self.fit and self.method in DIRECT)
+            refused += ["background"] * (
+                self.method == "dbar" and not _is_one_real(self.background)
+            )
+            for name in refused:
                 others = "mlsqr" if name == "matrix_free" else "pdipm or ripgn"
                 raise ValueError(
                     f'method="{self.method}" cannot use {name}. Use {others}, or leave it out.'
@@ -357,6 +396,8 @@ class Options:
                 close = get_close_matches(name, [*NAMES, *known], 1)
                 hint = f"Did you mean {close[0]!r}?" if close else f"Its solver takes {known}."
                 raise TypeError(f"Unknown option {name!r} for {self.method_name}. {hint}")
+        if self.method == "dbar" and self.solver_options.get("radius") is not None:
+            require_positive("radius", self.solver_options["radius"])
         for name in ("callback", "stop", "schedule"):
             if not ((value := self.solver_options.get(name)) is None or callable(value)):
                 raise TypeError(f"{name} must be a function or None, not {value!r}.")
@@ -364,6 +405,10 @@ class Options:
 
 NAMES = tuple(option.name for option in fields(Options) if option.name != "solver_options")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _is_one_real(background: object) -> bool:
+    return background is None or isinstance(background, Real)
 
 
 def background_for(options: Options, model: CEM) -> Background:
@@ -375,7 +420,7 @@ def nuisances_for(
     options: Options, model: CEM, readings: Array, referenced: bool
 ) -> list[Nuisance]:
     """Return the nuisances that the options ask for."""
-    cancel = referenced and options.method == "linear"
+    cancel = options.method in DIRECT or (referenced and options.method == "linear")
     usual = usual_nuisances(model.protocol, readings, referenced)
     return [*(usual if options.calibrate and not cancel else ()), *options.nuisances]
 
@@ -387,6 +432,8 @@ def matching_options(options: Options | None, is_linear: bool) -> Options:
         is_linear: Whether the earlier stages ran for the linear method.
     """
     options = options or Options()
+    if options.method in DIRECT:
+        raise ValueError(f"{options.method} poses no problem to solve. Give it to reconstruct.")
     if options.method is None and is_linear:
         return replace(options, method="linear")
     if (options.method == "linear") != is_linear:

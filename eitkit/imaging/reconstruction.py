@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 from eitkit.calibration import Calibration
 from eitkit.common.findings import report
 from eitkit.forward import CEM
+from eitkit.imaging.difference import DifferenceProblem
+from eitkit.imaging.difference_errors import DifferenceErrors
+from eitkit.imaging.direct import solve_directly
 from eitkit.imaging.error_model import estimate_errors
 from eitkit.imaging.findings import assess
 from eitkit.imaging.image import Image
@@ -15,6 +18,7 @@ from eitkit.imaging.methods import solve
 from eitkit.imaging.options import LINEAR_ONLY, NAMES, Options, shows_options
 from eitkit.imaging.posing import Posed, pose_problem
 from eitkit.imaging.screening import screen
+from eitkit.imaging.solvers import DIRECT
 
 _OF_SOLVING = ("method", "frequency", "memory", "progress")
 _POSING = tuple(name for name in NAMES if name not in (*_OF_SOLVING, *LINEAR_ONLY))
@@ -63,10 +67,13 @@ def reconstruct(
     """
     chosen = Options.from_keywords(**options).for_model(model, np.iscomplexobj(readings))
     screened = screen(model, readings, reference, chosen)
-    errors = estimate_errors(screened, chosen)
-    posed = pose_problem(errors, chosen)
-    result = solve(posed, chosen)
-    findings = assess(posed, result, chosen)
+    posed: Posed | DifferenceProblem | DifferenceErrors
+    if chosen.method in DIRECT:
+        posed, result, findings = solve_directly(screened, chosen)
+    else:
+        posed = pose_problem(estimate_errors(screened, chosen), chosen)
+        result = solve(posed, chosen)
+        findings = assess(posed, result, chosen)
     report(findings)
     return Image.from_result(posed, result, chosen, findings)
 

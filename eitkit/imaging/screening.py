@@ -79,7 +79,7 @@ def screen(
     options = options or Options()
     require_cem(model)
     warn_of_inverse_crime(readings, model.mesh)
-    check = checked_frames if options.method == "linear" else checked_frame
+    check = checked_frames if options.images_differences else checked_frame
     frames = check(readings, model.n_readings)
     # The mean stands for all frames, and is NaN only where none of them has the reading.
     typical = checked_frame(mean_frame(frames), model.n_readings)

@@ -23,10 +23,16 @@ A tighter tolerance costs iterations, and changes the image by less than the noi
 """
 
 
+DIRECT = {"dbar": {"radius"}, "backprojection": set[str]()}
+"""The methods that solve no posed problem, and the keywords that each takes."""
+
+METHODS = (*SOLVERS, "linear", *DIRECT)
+
+
 def solver_keywords(method: str) -> set[str]:
     """Return the keywords that a method's solver takes."""
-    if method == "linear":
-        return set()
+    if method not in SOLVERS:
+        return DIRECT.get(method, set())
     parameters = inspect.signature(SOLVERS[method][0]).parameters.values()
     named = {parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY}
     return named | set(Limits.__annotations__) - {"state"}

@@ -39,7 +39,8 @@ class FiguresOfMerit(NamedTuple):
         position_error: How much nearer to the body's centre the blob lies than the target.
         resolution: The blob's radius over the body's.
         shape_deformation: The blob's share that is outside a disk or ball of its size.
-        ringing: The integral of opposite sign outside that disk, over the integral inside.
+        ringing: The integral of opposite sign, over the blob's. The paper takes that disk in place
+            of the blob; this is how EIDORS computes it.
     """
 
     amplitude: float
@@ -74,5 +75,5 @@ def figures_of_merit(
         float(np.linalg.norm(target - middle) - np.linalg.norm(center - middle)),
         float((size / masses.sum()) ** (1 / mesh.dim)),
         float(masses[blob & ~disk].sum() / size),
-        float(-amounts[~disk & (values < 0)].sum() / amounts[disk].sum()),
+        float(-amounts[values < 0].sum() / amounts[blob].sum()),
     )

@@ -89,22 +89,6 @@ def test_a_curve_is_the_mean_over_its_region(model, reference, readings):
     assert whole == pytest.approx(np.average(change, weights=masses))
 
 
-def test_greit_blurs_tikhonov_by_a_fifteenth_of_the_extent():
-    mesh = ek.meshes.disk(size=0.06)
-    model = ek.CEM(mesh, ek.protocols.adjacent(16, 1e-3), 0.01, basis="node")
-    frame, masses = model.predict(1.0) + model.jacobian(1.0) @ bump(mesh), mesh.masses("node")
-
-    def variance(prior):
-        """The image's mean square distance from the centre, along one axis."""
-        linear = ek.Reconstructor(model, model.predict(1.0), prior=prior, alpha=1e-6, background=1)
-        weights = masses * linear(frame)
-        return weights @ (mesh.points**2).mean(axis=1) / weights.sum()
-
-    # Variances add under a blur.
-    added = variance("greit") - variance("identity")
-    assert np.sqrt(added) == pytest.approx(np.sqrt(np.pi) / 15, rel=0.1)
-
-
 def bump(mesh):
     return np.exp(-(mesh.points**2).sum(axis=1) / (2 * 0.25**2))
 

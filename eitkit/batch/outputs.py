@@ -58,7 +58,7 @@ def write_outputs(
     options["frequency"] = _frequency(job, measurement, options.get("method") == "linear")
     chosen = Options.from_keywords(**options).for_model(model, job.with_phase)
     options |= {"method": chosen.method, "pixels": chosen.pixels}
-    linear, voltages = chosen.method == "linear", frames.drive_voltages if chosen.screen else None
+    voltages = frames.drive_voltages if chosen.screen else None
     if job.segment and (chosen.images_differences or chosen.matrix_free):
         raise ValueError("Segmenting needs a single frame, and pdipm, ripgn or gauss-newton.")
     reference, on_reference = job.baseline(model, chosen)

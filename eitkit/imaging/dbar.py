@@ -18,10 +18,10 @@ from eitkit.inverse import dbar
 from eitkit.synthetic.phantoms import inner_points
 
 _GRID = 33  # places across the body; the image has no wavelength under eight of their spacings
-_RADII = np.arange(2.0, 8.01, 0.125)
-# The radius ends where the noise of t(k) / |k|², which is the image's Fourier transform to first
-# order, is this share of that transform's peak.
-_NOISE_SHARE = 0.1
+_RADII, _LEAST_RADIUS = np.arange(0.25, 7.01, 0.125), 2.0
+# The radius ends where the transform's size has risen by the factor _RISE from its last minimum.
+# Minima do not count once it has been _RUINED times as large as within the least radius.
+_RISE, _RUINED = 1.15, 1.5
 _LARGEST_GAP = 0.1  # from the surface to the nearest electrode, as a share of the perimeter
 _WORST_CONDITION = 10.0  # of the polynomials' means on the electrodes; higher ones are left out
 
@@ -30,12 +30,11 @@ class Dbar:
     """The D-bar method for changes from one homogeneous reference.
 
     Args:
-        radius: The truncation radius for a body of radius 1. By default it is chosen from the noise.
+        radius: Of the truncation, for a body of radius 1. By default the noise decides it.
     """
 
     def __init__(self, errors: DifferenceErrors, radius: float | None = None) -> None:
         self.errors, self.radius, model = errors, radius, errors.model
-        _require_ring_round_a_flat_body(model)
         self._mesh, self._level = model.mesh, float(np.mean(errors.conductivity))
         self._transfer = model.evaluate(errors.conductivity).transfer
         self._centre = np.average(self._mesh.centroids, axis=0, weights=self._mesh.volumes)
@@ -82,26 +81,21 @@ class Dbar:
         )
 
     def _radius(self, change: Array) -> float:
-        """Return the largest radius within which the scattering transform stands above its noise.
+        """Return the radius at which the noise begins to rule the scattering transform.
 
-        The highest polynomials hardly enter the body. So their entries show the noise, the model's
-        error, and objects too near the surface for t^exp, all of which grow alike with |k|.
+        To first order, t(k) / |k|² is the image's Fourier transform, and so falls off. Noise and
+        the model's error grow exponentially with |k|, and turn that fall into a steep rise.
         """
-        orders = np.arange(len(change)) // 2 + 1
-        # Noise that is white on the electrodes grows with the root of each polynomial's order.
-        highest = np.minimum.outer(orders, orders) >= orders[-1] - 1
-        noise = np.sqrt(np.mean((change**2 / np.outer(orders, orders))[highest]))
         k = _RADII[:, None] * np.exp(1j * np.linspace(0, np.pi, 16, endpoint=False))
-        terms = dbar.taylor_terms(k, orders[-1]) @ self._to_powers.T
-        noises = noise * np.mean(np.abs(terms) ** 2 @ orders, axis=1) / _RADII**2
-        low = dbar.scattering_transform(
-            self._in_powers(change), k[0] * np.linspace(0.1, 1, 10)[:, None]
-        )
-        peak = np.max(np.abs(low) / (_RADII[0] * np.linspace(0.1, 1, 10)[:, None]) ** 2)
-        return float(_RADII[max(np.count_nonzero(noises <= _NOISE_SHARE * peak) - 1, 0)])
+        sizes = np.linalg.norm(dbar.scattering_transform(self._in_powers(change), k), axis=1)
+        sizes /= _RADII**2
+        low = np.count_nonzero(_RADII <= _LEAST_RADIUS)
+        sound = np.maximum.accumulate(sizes) <= _RUINED * sizes[:low].max()
+        lowest = max([low - 1, *(1 + np.flatnonzero((np.diff(sizes) < 0) & sound[1:]))])
+        return float(_RADII[sound & (sizes <= _RISE * sizes[lowest])].max())
 
     def _harmonics(self) -> tuple[Array, Array]:
-        """Return currents for harmonic polynomials of unit energy, and z¹, z², … in terms of those."""
+        """Return currents for harmonic polynomials of unit energy, and z¹, z², … in those."""
         mesh, count = self._mesh, (self._mesh.n_electrodes - 1) // 2
         powers = np.arange(1, count + 1)
         places = self._scaled(inner_points(2, 2) @ mesh.points[mesh.cells])
@@ -136,7 +130,7 @@ class Dbar:
 
 
 def _transfer_of(protocol: Protocol, readings: Array) -> Array:
-    """Return the symmetric matrix T, with rows that sum to 0, whose dᵀ T s best fit the readings."""
+    """Return the symmetric T, with rows that sum to 0, whose dᵀ T s best fit the readings."""
     known, n = ~np.isnan(readings), protocol.n_electrodes
     basis, (first, second) = linalg.null_space(np.ones((1, n))), np.triu_indices(n - 1)
     drives, senses = (
@@ -153,18 +147,19 @@ def _transfer_of(protocol: Protocol, readings: Array) -> Array:
             "Take readings on the driven electrodes too, as with `include_driven` or trigonometric "
             "patterns"
             if known.all()
-            else f"{np.count_nonzero(~known)} readings are missing or were left out as bad. Mend those"
+            else f"{np.count_nonzero(~known)} readings are missing or bad. Mend those"
         )
         raise ValueError(
-            f"The D-bar method needs the whole Neumann-to-Dirichlet map, and the readings give only "
-            f"{rank} of its {len(first)} numbers. {cause}, or use pdipm."
+            "The D-bar method needs the whole Neumann-to-Dirichlet map, and the readings give "
+            f"only {rank} of its {len(first)} numbers. {cause}, or use pdipm."
         )
     upper = np.zeros((n - 1, n - 1))
     upper[first, second] = entries
     return basis @ (upper + upper.T) @ basis.T
 
 
-def _require_ring_round_a_flat_body(model: CEM) -> None:
+def require_dbar_suits(model: CEM, frame: Array) -> None:
+    """Refuse a body, a protocol or a frame that the method is not for."""
     mesh = model.mesh
     if mesh.dim != 2 or model.ring is not None or model.anisotropy is not None or mesh.passive:
         raise ValueError(
@@ -176,6 +171,7 @@ def _require_ring_round_a_flat_body(model: CEM) -> None:
             "The D-bar method needs electrodes all round a body without holes, and none inside it. "
             "Use pdipm."
         )
+    _transfer_of(model.protocol, frame)
 
 
 def _is_ringed(mesh: Mesh) -> bool:

@@ -292,7 +292,7 @@ class DifferenceProblem:
         return _Decomposed(problem, np.linalg.lstsq(root.T, problem.mix.T)[0].T, spectrum)
 
     def _shown(self, spectrum: Spectrum) -> Spectrum:
-        """Return the spectrum with GREIT's desired images in place of Tikhonov's, if it has them."""
+        """Return the spectrum with any desired images of GREIT in place of Tikhonov's."""
         if self._desired is not None:
             spectrum = copy(spectrum)
             spectrum.images = self._desired(spectrum.images)

@@ -1,4 +1,4 @@
-"""The methods that minimise nothing: D-bar and backprojection, from screened readings to an image."""
+"""D-bar and backprojection, which minimise nothing: from screened readings to a result."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,29 +7,35 @@ import numpy as np
 
 from eitkit.common.findings import Finding
 from eitkit.imaging.backprojection import Backprojection
-from eitkit.imaging.dbar import Dbar
+from eitkit.imaging.dbar import Dbar, require_dbar_suits
 from eitkit.imaging.difference import ratio_of
 from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
 from eitkit.imaging.error_model import coarse_errors
 from eitkit.imaging.options import Options
-from eitkit.imaging.screening import Screened
+from eitkit.imaging.screening import Screened, mean_frame
 from eitkit.inverse import Result
 from eitkit.linalg.threads import serial_blas
 
-# These images are blurred by design, and explain only a part of a change. Where they point the wrong
-# way, or the change is no body's, what they predict of it has a cosine under this with it.
+# These images are blurred by design, and explain only a part of a change. So only the direction of
+# the change that they predict is judged: its cosine with the measured one must reach this.
 _LEAST_COSINE = 0.3
+_PIXELS_PER_ELECTRODE = 30  # of the image that D-bar is calibrated with; fewer fit badly and slowly
 
 
 def solve_directly(
     screened: Screened, options: Options
 ) -> tuple[DifferenceErrors, Result, tuple[Finding, ...]]:
-    """Return the reference and the background, the result, whose unknowns are δσ/σ, and findings."""
+    """Return what the change is from, the result with δσ/σ as its unknowns, and the findings."""
     referenced, history = screened.reference is not None, {"objective": np.full(2, np.nan)}
     with serial_blas():
+        if options.method == "dbar":
+            require_dbar_suits(screened.model, mean_frame(screened.readings))
         if options.method == "dbar" and not referenced and options.calibrate:
             # It needs the conductivity at the rim, and the contacts, which are in every reading.
-            screened = replace(screened, reference=coarse_errors(screened, options).calibration)
+            count = _PIXELS_PER_ELECTRODE * screened.model.mesh.n_electrodes
+            screened = replace(
+                screened, reference=coarse_errors(screened, options, count).calibration
+            )
         errors = replace(difference_errors(screened, options), referenced=referenced)
         converged, reason = True, "one backprojection is the whole method"
         if options.method == "dbar":

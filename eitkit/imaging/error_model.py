@@ -160,11 +160,11 @@ def _with_regions_fitted(screened: Screened, options: Options) -> tuple[Screened
     return screened, replace(options, background=body, fit=())
 
 
-def coarse_errors(screened: Screened, options: Options) -> ErrorModel:
-    """Return the error model of a coarse image of the mean frame, for a method that has none."""
+def coarse_errors(screened: Screened, options: Options, count: int = _COARSE_PIXELS) -> ErrorModel:
+    """Return the error model of the mean frame on `count` pixels, for a method that has none."""
     model, changeable = screened.model, background_for(options, screened.model).changeable
     room = model.n_parameters if changeable is None else changeable.sum()
-    pixels = pixels_of(model, _COARSE_PIXELS if room > _COARSE_PIXELS else None, changeable)
+    pixels = pixels_of(model, count if room > count else None, changeable)
     shared = ("background", "within", "fit", "calibrate", "nuisances")
     coarse = Options(pixels=pixels, prior_norm=2, **{k: getattr(options, k) for k in shared})
     return _error_model(replace(screened, readings=mean_frame(screened.readings)), coarse)

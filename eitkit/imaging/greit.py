@@ -1,10 +1,10 @@
 """GREIT's desired images, tuned until small targets look alike all over the body.
 
-Adler et al., "GREIT: a unified approach to 2D linear EIT reconstruction of lung images". The matrix
-that best maps the readings Y of training targets to their desired images D is D Yᵀ (Y Yᵀ + α I)⁻¹:
-Tikhonov's image of the targets' strengths, and then D. The targets are weighted as NOSER does, or those
-at the electrodes would rule. That image is blurred most in the middle, so the desired images are
-made wider toward the electrodes, until the two blurs add up to the same.
+Adler et al., "GREIT: a unified approach to 2D linear EIT reconstruction of lung images". The
+matrix that best maps the readings Y of training targets to their desired images D is
+D Yᵀ (Y Yᵀ + α I)⁻¹: Tikhonov's image of the targets' strengths, and then D. The targets are
+weighted as in NOSER, or those at the electrodes would rule. That image is blurred most in the
+middle, so the desired images widen toward the electrodes, until the two blurs add up to the same.
 """
 
 from dataclasses import dataclass, replace

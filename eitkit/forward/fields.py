@@ -196,7 +196,7 @@ class Fields:
         In a prism with a `ring` it has the potentials' means over the electrodes' height, and is
         scaled as if those held at every height. Any other body keeps its fields.
         """
-        other, means = copy(self), sum(mode.load * mode.potentials for mode in self._modes)
+        other, means = copy(self), _total(mode.load * mode.potentials for mode in self._modes)
         other._found = self._interior._replace(modes=[self._modes[0]._replace(potentials=means)])
         return other
 

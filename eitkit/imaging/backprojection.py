@@ -5,6 +5,8 @@ the strip between the equipotentials that end on its two electrodes. Their weigh
 dipoles is in proportion to the field's strength, and so that serves for any outline.
 """
 
+from functools import partial
+
 import numpy as np
 
 from eit_protocols import Protocol
@@ -43,12 +45,10 @@ class Backprojection:
         """Return δσ/σ per cell or node for (..., n_readings) frames."""
         with np.errstate(divide="ignore", invalid="ignore"):
             changes = (frames / self.errors.reference - 1).reshape(-1, frames.shape[-1])
-        images = [
-            self._by_mask.get(known.tobytes(), lambda known=known: self._matrix(known))
-            @ change[known]
-            for change in changes
-            for known in [self._used & np.isfinite(change)]
-        ]
+        images = []
+        for change in changes:
+            known = self._used & np.isfinite(change)
+            images.append(self._by_mask.get(known.tobytes(), partial(self._matrix, known)) @ change[known])
         return np.reshape(images, (*frames.shape[:-1], -1))
 
     def _matrix(self, known: Array) -> Array:

@@ -98,8 +98,8 @@ class Options:
         prior: An `inverse.Prior` on the unknowns, which are 0 at the background. Or "total
             variation"; or "sparse", which confines that to a few compact objects. By default the
             evidence chooses between those two in 3D. The linear method needs a quadratic prior, and
-            takes the names "smoothness", "noser", "identity" and "greit"; and "lungs", which is
-            "greit" for changes that may be as wide as a lung.
+            takes the names "smoothness", "noser", "identity" and "greit"; and "lungs", for changes
+            that may be as wide as a lung.
         pixels: Fewer unknowns: a number of coarse pixels, `inverse.Pixels`, or
             `inverse.maps.Interpolation`.
         quantity: What the prior acts on: "log", "conductivity" or "resistivity".

@@ -38,7 +38,7 @@ class Reconstructor:
             frames may be magnitudes.
         **options: Those of `imaging.Options` that the linear method takes. The prior "greit"
             (Adler et al., "GREIT: a unified approach to 2D linear EIT reconstruction of lung
-            images") gives the best linear map from point targets all over the body to blurred ones.
+            images") gives small targets all over the body the same blurred image.
 
     Attributes:
         model, alpha, background: As used.

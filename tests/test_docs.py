@@ -61,3 +61,34 @@ def test_notebooks_run_at_a_reduced_size(path, monkeypatch, request):
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}}).execute()
     assert "|" in notebook.cells[-1].outputs[-1]["data"]["text/markdown"]
     assert path.stat().st_size < 2.2e6
+
+
+def cells_of(text):
+    """The rows of the Markdown tables in a text."""
+    rows = [line.strip("|").split("|") for line in text.splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in row] for row in rows]
+
+
+def numbers_in(text):
+    """The numbers in a text, each between spaces, so that a run of them can be searched for."""
+    found = re.findall(r"(?<![\w.])[-+]?\d+(?:[.,]\d+)*(?:e-?\d+)?", text.replace("−", "-"))
+    return f" {' '.join(found)} "
+
+
+@pytest.mark.parametrize("name", ["borsic-adler", "borsic-2007", "ripgn", "mlsqr", "mehsner"])
+def test_the_verdicts_quote_the_notebooks(name):
+    """A number in bold stands in the last table's column "Ours", in a row of the same name."""
+    sections = (ROOT / "docs/papers.md").read_text("utf-8").split("\n## ")
+    (section,) = [text for text in sections if f"notebooks/{name}.ipynb" in text]
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
+    printed = cells_of(notebook.cells[-1].outputs[-1]["data"]["text/markdown"])
+    quoted = [
+        (row[0], bold) for row in cells_of(section) for bold in re.findall(r"\*\*(.+?)\*\*", row[-1])
+    ]
+    assert len(quoted) == section.count("**") / 2 > 5
+    stale = [
+        (key, bold)
+        for key, bold in quoted
+        if not any(row[0] == key and numbers_in(bold) in numbers_in(row[-1]) for row in printed)
+    ]
+    assert stale == []

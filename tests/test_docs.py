@@ -83,7 +83,9 @@ def test_the_verdicts_quote_the_notebooks(name):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
     printed = cells_of(notebook.cells[-1].outputs[-1]["data"]["text/markdown"])
     quoted = [
-        (row[0], bold) for row in cells_of(section) for bold in re.findall(r"\*\*(.+?)\*\*", row[-1])
+        (row[0], bold)
+        for row in cells_of(section)
+        for bold in re.findall(r"\*\*(.+?)\*\*", row[-1])
     ]
     assert len(quoted) == section.count("**") / 2 > 5
     stale = [

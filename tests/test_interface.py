@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import re
 import subprocess
 import sys
 from importlib import import_module
@@ -43,10 +44,16 @@ def interface():
     return found
 
 
+def gained_fields(old, new):
+    """Whether a default is the same object as before, whose class now prints further fields."""
+    return old[-1] == ")" and re.fullmatch(re.escape(old[:-1]) + r"(, \w+=[^,]+)+\)", new)
+
+
 def compatible(old, new):
     """Positional parameters keep their places, keywords stay, and additions have defaults."""
     if old is None or new is None:
         return old == new
+    new = [next((p for p in old if gained_fields(p, q)), q) for q in new]
     places = next((k for k, parameter in enumerate(old) if parameter[0] == "*"), len(old))
     added = set(new) - set(old)
     return (
@@ -89,6 +96,12 @@ def test_the_record_has_lost_no_released_name(count, digest):
 def test_a_break_cannot_be_recorded(now):
     with pytest.raises(SystemExit, match=r"\['f'\]"):
         grown({"f": ["x", "*", "y=1"], "g": []}, now)
+
+
+def test_a_default_object_may_gain_fields_but_not_change():
+    assert compatible(["x=A(b=1)"], ["x=A(b=1, c=2)"])
+    assert not compatible(["x=A(b=1)"], ["x=A(b=2, c=2)"])
+    assert not compatible(["x=(1, 2)"], ["x=(1, 2, 3)"])
 
 
 def test_released_import_paths_work_without_a_warning():

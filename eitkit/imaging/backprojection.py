@@ -48,7 +48,9 @@ class Backprojection:
         images = []
         for change in changes:
             known = self._used & np.isfinite(change)
-            images.append(self._by_mask.get(known.tobytes(), partial(self._matrix, known)) @ change[known])
+            images.append(
+                self._by_mask.get(known.tobytes(), partial(self._matrix, known)) @ change[known]
+            )
         return np.reshape(images, (*frames.shape[:-1], -1))
 
     def _matrix(self, known: Array) -> Array:

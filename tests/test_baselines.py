@@ -182,6 +182,18 @@ def test_backprojection_is_exact_for_a_uniform_change_with_missing_readings():
     assert_allclose(image.change, np.outer([0.01, -0.02], np.ones(MESH.n_nodes)), atol=1e-9)
 
 
+def test_backprojection_weighs_a_drive_by_the_poisson_kernel():
+    """That is the weight of Barber and Brown for a dipole on a disk."""
+    empty, first = measured(ADJACENT, 0.0)[1], ADJACENT.protocol.patterns == 0
+    frame = empty * (1 - 0.01 * first)
+    image = ek.reconstruct(ADJACENT, frame, reference=empty, method="backprojection", screen=False)
+    dipole = MESH.points[np.concatenate(MESH.electrodes[:2])].mean(axis=(0, 1))
+    squares = np.sum(MESH.points**2, axis=1)
+    kernel = (1 - squares) / np.sum((MESH.points - dipole / np.linalg.norm(dipole)) ** 2, axis=1)
+    inner = squares < 0.5**2
+    assert_allclose(image.change[inner], 0.01 * kernel[inner] / 16, rtol=0.1)
+
+
 def test_backprojection_needs_adjacent_readings():
     model = WHOLE.replace(protocol=ek.protocols.opposite(16))
     with pytest.raises(ValueError, match="has none"):

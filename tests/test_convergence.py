@@ -5,9 +5,11 @@ from functools import cache, partial
 import numpy as np
 import pytest
 
+import eitkit as ek
 from eitkit import inverse
 from eitkit.cases import norms
 from eitkit.inverse import Splitting, alpha
+from eitkit.synthetic import Disk, Phantom
 from test_nonsmooth import NORMS, linear_problem
 
 TOLERANCES = [1e-2, 1e-3, 1e-5]
@@ -51,6 +53,13 @@ def test_the_papers_fixed_beta_on_a_tank():
     result = inverse.pdipm(problem, 100.0, beta=1e-12, shrink=1, tolerance=1e-3)
     assert result.converged
     assert_honest(result, inverse.pdipm(problem, 100.0, tolerance=1e-6).objective, 1e-3)
+
+
+def test_pdipm_stops_soon_after_it_is_within_the_tolerance():
+    model = ek.CEM(ek.meshes.disk(size=0.08), ek.protocols.adjacent(16), basis="node")
+    phantom = Phantom(1.0, [(Disk((0.6, 0.2), 0.2), 1e3), (Disk((-0.3, -0.3), 0.25), 1e-3)])
+    objective = ek.reconstruct(model, ek.simulate(model, phantom, noise=1e-3)).history["objective"]
+    assert np.count_nonzero(objective < objective[-1] * (1 + 1e-3)) <= 6
 
 
 @pytest.mark.parametrize("tolerance", TOLERANCES)

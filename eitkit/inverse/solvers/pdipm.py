@@ -68,8 +68,9 @@ def pdipm(
             them all after a full step.
         frozen_jacobian: Keep the first Jacobian; the residual is still the nonlinear one.
         tolerance: Converged once the "gap" Σ w (|g| − y·g) and the "stationarity" (the decrease
-            that a Newton step promises) are both below this share of the objective, and no dual of
-            that step passes 1 by more than its root. A fixed β may be too large for that.
+            that a Newton step promises) are both below this share of the objective, and the
+            "infeasibility" of that step's duals is below its root. A fixed β may be too large for
+            that.
 
     Returns:
         A `Result`, whose history also has the "gap", "stationarity", "infeasibility" and "beta".
@@ -130,7 +131,7 @@ def primal_dual(
         # bounds how far the objective is from its least. A small decrement alone shows nothing:
         # where a row is near zero, a small β makes its weight so large that no step moves it.
         aims = {k: _newton_duals(terms[k], y, changes[k]) for k, y in duals.variables.items()}
-        excess = max((np.linalg.norm(y, axis=1).max() - 1 for y in aims.values()), default=0)
+        excess = max((_infeasibility(terms[k], y) for k, y in aims.items()), default=0)
         gap = sum(_gap(point.terms[k], y) for k, y in aims.items())
         gap += box.gap(point.unknowns) if box else 0
         floors = {k: _floor(point.terms[k], allowed) for k in duals.betas}
@@ -238,6 +239,16 @@ def _gap(term: Term, duals: Array) -> float:
     products = np.einsum("ga,ga->g", duals, term.rows) / np.maximum(sizes, 1)
     rounding = np.sqrt(term.penalty.beta * np.maximum(1 - sizes**2, 0))
     return float(term.weights @ (term.penalty(term.lengths) - rounding - products))
+
+
+def _infeasibility(term: Term, duals: Array) -> float:
+    """Return the root mean square of the amounts by which the duals pass 1.
+
+    What a row can still gain goes with the square of its amount. The largest amount would not do:
+    on a nonlinear model, a few rows keep swinging long after the objective has settled.
+    """
+    amounts = np.maximum(np.linalg.norm(duals, axis=1) - 1, 0)
+    return float(np.sqrt(np.average(amounts**2, weights=term.weights)))
 
 
 def _newton_duals(term: Term, duals: Array, change: Array) -> Array:

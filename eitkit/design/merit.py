@@ -47,9 +47,11 @@ def figures_of_merit(
     Example:
         >>> import eitkit as ek
         >>> model = ek.CEM(ek.meshes.disk(size=0.1), ek.protocols.adjacent(16))
-        >>> figures = ek.design.figures_of_merit(model, targets=[(0, 0), (0, 0.8)], prior="greit")
-        >>> bool(figures.resolution[0] > figures.resolution[1])
+        >>> for prior in ("identity", "greit"):  # is the centre far blurrier than the rim?
+        ...     figures = ek.design.figures_of_merit(model, targets=[(0, 0), (0, 0.8)], prior=prior)
+        ...     print(figures.resolution[0] > 1.25 * figures.resolution[1])
         True
+        False
     """
     mesh, positions = model.mesh, _positions(model, targets)
     solved(model, background)

@@ -91,8 +91,9 @@ def test_close_neighbours_stay_apart(fine):
 
 
 def test_a_body_without_objects_gets_a_finding(fine):
+    # A rough field: ten shapes can explain a smooth one to 2 % of its signal, which is the limit.
     with pytest.warns(ek.FindingWarning, match="worse than the image"):
-        found = fine(RandomField(1.0, 0.25, 0.2))
+        found = fine(RandomField(1.0, 0.5, 0.08, lognormal=True))
     assert [finding.kind for finding in found.findings] == ["segmentation"]
 
 

@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Many containers set this. Every process that a test starts would then compile SciPy's source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow lint docs notebooks interface
 
 demo: .venv/installed

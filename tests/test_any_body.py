@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import eitkit as ek
 from conftest import ROOT
 from eitkit.cases.bodies import Case
+from eitkit.screening import Inspector
 from eitkit.screening.body import Body, share_shown
 from eitkit.synthetic import Disk, Noise, Phantom
 
@@ -53,6 +54,17 @@ def test_a_dead_electrode_is_found_on_a_layered_body():
     readings = np.where(case.model.protocol.involves(9), 0, case.measured()[0])
     findings = ek.imaging.screen(case.model, readings).findings
     assert [finding.electrodes for finding in findings] == [(9,)]
+
+
+@pytest.mark.parametrize(("dead_from", "blamed"), [(0, [(9,)]), (2, []), (5, [])])
+def test_only_an_electrode_that_is_dead_in_all_frames_of_a_layered_body_is_lost(dead_from, blamed):
+    case = Case("disk", 16, "adjacent", "layer", 0.02, QUIET, False)
+    frames = case.measured()[0] * np.random.default_rng(0).normal(1, 1e-3, (5, 208))
+    own = case.model.protocol.involves(9)
+    frames[dead_from:, own] = 0
+    inspector, typical = Inspector.of(case.model).with_reference(frames)
+    assert [finding.electrodes for finding in inspector.findings] == blamed
+    assert_allclose(typical, np.where(own & bool(blamed), np.nan, frames[0]), rtol=0.01)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.4])

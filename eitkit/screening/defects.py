@@ -1,7 +1,8 @@
 """All that is wrong with one frame."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -57,13 +58,16 @@ class Defects:
         )
 
 
+# Defects, and by electrode the share of a body that must show to clear it.
+_Suspicion = tuple[Defects, dict[int, float]]
+
+
 def find_defects(
     expectation: Expectation,
     frame: Array,
     unsigned: bool = False,
     drive_voltages: Array | None = None,
     *,
-    outliers: bool = True,
     quick: bool = False,
 ) -> Defects:
     """Return what is wrong with a real frame, both beside the background and beside its own body.
@@ -71,11 +75,52 @@ def find_defects(
     Args:
         unsigned: Whether the frame's signs came from the model.
         drive_voltages: (n_patterns,) if they are known.
-        outliers: Whether to look for them. Against a homogeneous body, an error that a reference
-            shares with all frames looks like one, and it would cancel.
         quick: Fit no body if the readings that are not suspect stay near their expectation.
     """
-    suspected, shares = _tested(expectation, frame, unsigned, drive_voltages, outliers)
+    tests = partial(
+        _tested, frame=frame, unsigned=unsigned, drive_voltages=drive_voltages, outliers=True
+    )
+    return _judged(expectation, frame, tests(expectation), tests, quick)
+
+
+def defects_of_references(
+    expectation: Expectation, frames: Array, unsigned: bool, drive_voltages: Array | None
+) -> list[Defects]:
+    """Return what is wrong with each of some real frames, which show about the same body.
+
+    A body takes seconds to fit in 3D, so the verdict on a frame also holds for later ones with the
+    same suspects. Outliers are not looked for: against a homogeneous body, an error that a
+    reference shares with all frames looks like one, and it would cancel.
+
+    Args:
+        unsigned, drive_voltages: As for `find_defects`, the latter with a row for each frame.
+    """
+    verdicts: dict[Hashable, tuple[Defects, bool]] = {}
+    found = []
+    for k, frame in enumerate(frames):
+        voltages = None if drive_voltages is None else drive_voltages[k]
+        tests = partial(
+            _tested, frame=frame, unsigned=unsigned, drive_voltages=voltages, outliers=False
+        )
+        suspected, shares = suspicion = tests(expectation)
+        suspects = (frozenset(shares.items()), bool(suspected.saturated))
+        if suspects not in verdicts:
+            verdict = _judged(expectation, frame, suspicion, tests)
+            verdicts[suspects] = verdict, np.array_equal(verdict.left_out, suspected.left_out)
+        verdict, upheld = verdicts[suspects]
+        found.append(suspected if upheld else suspected.shared_with([verdict]))
+    return found
+
+
+def _judged(
+    expectation: Expectation,
+    frame: Array,
+    suspicion: _Suspicion,
+    tests: Callable[[Expectation], _Suspicion],
+    quick: bool = False,
+) -> Defects:
+    """Return what is left of a suspicion once the tests are repeated about a fitted body."""
+    suspected, shares = suspicion
     needed = max(shares.values(), default=_FOR_NOISE)
     if not suspected.left_out.any() or needed == _NEVER:
         return suspected
@@ -89,7 +134,7 @@ def find_defects(
     whole, without = expectation.body_of(frame), expectation.body_of(rest)
 
     def about(body: Body) -> Defects:
-        return _tested(expectation.about(body, frame), frame, unsigned, drive_voltages, outliers)[0]
+        return tests(expectation.about(body, frame))[0]
 
     if whole.misfit < NO_BODY or without.misfit > NO_BODY:
         again = about(whole)
@@ -110,11 +155,8 @@ def _tested(
     unsigned: bool,
     drive_voltages: Array | None,
     outliers: bool,
-) -> tuple[Defects, dict[int, float]]:
-    """Return the defects, and by electrode the share of a body that must show to clear it.
-
-    What one test leaves out is hidden from the next.
-    """
+) -> _Suspicion:
+    """Return what the tests find. What one of them leaves out is hidden from the next."""
     through = expectation.through
     usable = expectation.contact_free & ~np.isnan(frame - expectation.readings)
     if np.count_nonzero((through & usable).any(axis=1)) < _FEWEST_ELECTRODES:

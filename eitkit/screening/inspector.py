@@ -14,7 +14,7 @@ from eitkit.forward import CEM
 from eitkit.instrument.homogeneous import common_phase, in_phase
 from eitkit.linalg.threads import serial_blas
 from eitkit.screening.conventions import OVERRULE, restored_signs
-from eitkit.screening.defects import Defects, find_defects
+from eitkit.screening.defects import Defects, defects_of_references
 from eitkit.screening.expectation import SMALL, Expectation
 from eitkit.screening.floating import FloatingOffsets
 from eitkit.screening.frames import FrameTest
@@ -80,12 +80,9 @@ class Inspector:
         """
         frames, expectation = np.atleast_2d(reference), self.test.expectation.without_reference()
         real, unsigned = self._real(frames)
-        voltages = [None] * len(real) if drive_voltages is None else np.atleast_2d(drive_voltages)
+        voltages = None if drive_voltages is None else np.atleast_2d(drive_voltages)
         with serial_blas():
-            defects = [
-                find_defects(expectation, frame, unsigned, own, outliers=False)
-                for frame, own in zip(real, voltages, strict=True)
-            ]
+            defects = defects_of_references(expectation, real, unsigned, voltages)
         typical = _median(self.cleaned(frames, defects))
         lasting = defects[0].shared_with(defects[1:])
         findings = tuple(findings_of([lasting], self.model.mesh.names, place))

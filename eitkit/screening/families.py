@@ -154,9 +154,9 @@ def identify(readings: Array, transfer: Array | None = None) -> list[Match]:
         predicted = _predicted(
             rows, ring.transfer(usual.n_electrodes) if transfer is None else transfer
         )
-        for sign in signs:
-            signed = _with_sign(predicted, sign)
-            misfit = _mean(_misfits(values, signed))
+        with_signs = np.array([_with_sign(predicted, sign) for sign in signs])
+        misfits = map(_mean, _misfits(values, with_signs))
+        for sign, signed, misfit in zip(signs, with_signs, misfits, strict=True):
             tried.append((Match(usual, sign, misfit, bool(shown)), rows, signed))
     tried.sort(key=lambda entry: _ranking(entry[0]))
     tried = tried[:_RETRIED]
@@ -273,11 +273,15 @@ def _with_sign(values: Array, sign: str) -> Array:
 
 
 def _misfits(values: Array, predicted: Array) -> Array:
-    """Return each reading's misfit against the best multiple of a prediction; NaN if missing."""
-    sizes = np.abs(predicted)
+    """Return each reading's misfit against the best multiple of a prediction; NaN if missing.
+
+    Args:
+        predicted: (n_readings,), or several such rows that differ only in their signs.
+    """
+    sizes = np.abs(np.atleast_2d(predicted)[0])
     usable = ~np.isnan(values) & (sizes > 1e-9 * np.nanmax(sizes, initial=0))
     if usable.sum() < _FEWEST_ELECTRODES:
-        return np.ones(len(values))
+        return np.ones(predicted.shape)
     scale = weighted_median(np.abs(values[usable]) / sizes[usable], np.sqrt(sizes[usable]))
     floor = _FLOOR * np.median(sizes[usable])
     return np.abs(values / scale - predicted) / (np.abs(values / scale) + sizes + floor)

@@ -1,4 +1,4 @@
-"""All that is wrong with one frame."""
+"""All that is wrong with a frame."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -97,8 +97,8 @@ def defects_of_references(
     """
     verdicts: dict[Hashable, tuple[Defects, bool]] = {}
     found = []
-    for k, frame in enumerate(frames):
-        voltages = None if drive_voltages is None else drive_voltages[k]
+    rows = [None] * len(frames) if drive_voltages is None else np.atleast_2d(drive_voltages)
+    for frame, voltages in zip(frames, rows, strict=True):
         tests = partial(
             _tested, frame=frame, unsigned=unsigned, drive_voltages=voltages, outliers=False
         )

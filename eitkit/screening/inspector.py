@@ -80,9 +80,8 @@ class Inspector:
         """
         frames, expectation = np.atleast_2d(reference), self.test.expectation.without_reference()
         real, unsigned = self._real(frames)
-        voltages = None if drive_voltages is None else np.atleast_2d(drive_voltages)
         with serial_blas():
-            defects = defects_of_references(expectation, real, unsigned, voltages)
+            defects = defects_of_references(expectation, real, unsigned, drive_voltages)
         typical = _median(self.cleaned(frames, defects))
         lasting = defects[0].shared_with(defects[1:])
         findings = tuple(findings_of([lasting], self.model.mesh.names, place))

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import eitkit as ek
 from conftest import ROOT
 from eitkit import batch
-from eitkit.batch.engine import spread
+from eitkit.workers.engine import spread
 
 OPTIONS = {"chunk": 2, "grid": 8, "seed": 5}
 
@@ -163,7 +163,7 @@ def test_workers_that_lack_eitkit(tmp_path):
 
 
 def test_a_cluster_without_workers(monkeypatch):
-    monkeypatch.setattr("eitkit.batch.cluster.PATIENCE", 1.0)
+    monkeypatch.setattr("eitkit.workers.cluster.PATIENCE", 1.0)
     with cluster_of() as (address, _), pytest.raises(ChildProcessError, match="no worker"):
         list(spread(process_of, None, range(4), cluster=address))
 

@@ -1,20 +1,22 @@
 """From measurement files to a folder of images and archives."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from eit_meshes.checks import MAX_GRID, require_count
-from eitkit.batch.engine import in_order, spread
-from eitkit.batch.job import Job
+from eitkit.batch.job import Job, options_beside
 from eitkit.batch.journal import Journal
 from eitkit.batch.naming import FURTHER_FORMATS, output_stems
 from eitkit.batch.outputs import write_outputs
+from eitkit.batch.recordings import is_iterative
 from eitkit.common.findings import Finding, FindingWarning
 from eitkit.common.reporting import collected_warnings
 from eitkit.imaging import Image
+from eitkit.imaging.grids import checked_size
 from eitkit.io import Setup, files
+from eitkit.workers.engine import in_order, spread
 
 
 class Outcome(NamedTuple):
@@ -41,7 +43,7 @@ def reconstruct_files(
     out: files.PathLike,
     *,
     reference: files.PathLike | None = None,
-    grid: int | None = None,
+    grid: int | tuple[int, ...] | None = None,
     segment: bool = False,
     workers: int | None = None,
     cluster: str | None = None,
@@ -49,6 +51,7 @@ def reconstruct_files(
     with_phase: bool = False,
     reference_frequency: float | None = None,
     also: Sequence[str] = (),
+    z: float | None = None,
     **options: Any,
 ) -> Iterator[Outcome]:
     """Image files as `eitkit reconstruct` does, and yield an `Outcome` for each.
@@ -65,12 +68,15 @@ def reconstruct_files(
             Any option that concerns the permittivity implies it.
         reference_frequency: For frequency difference: read the reference at this frequency, in Hz,
             and `rescale` it. Without `reference`, it is read from each file itself.
-        also: Further formats of each image, as `Image.save` writes them: "html", "nifti" or "vtu".
+        also: Further formats of each image, as `Image.save` writes them: "html", "nifti" or "vtu";
+            or "xdmf", which of a recording holds all frames.
+        z: The height of the plane on which a 3D recording's frames are given. With `grid` as
+            (nz, ny, nx) they are volumes instead.
         **options: For `reconstruct`, on top of the set-up's. `frequency` also picks that of a file
             with several.
     """
     if grid is not None:
-        require_count("The grid size", grid, 1, MAX_GRID)
+        grid = checked_size(grid)
     elif square and not segment:
         raise ValueError("square is for the pixels of a grid. Give its size too, as --grid N.")
     if isinstance(also, str) or not set(also) <= FURTHER_FORMATS.keys():
@@ -78,18 +84,25 @@ def reconstruct_files(
     sources, folder = [Path(path) for path in paths], Path(out).resolve()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{out} is a file. Name a folder for the output.")
-    settings = {"progress": len(sources) == 1} | setup.tables["reconstruction"]
-    if "alpha" in options:
-        settings.pop("noise_figure", None)  # the set-up's way to choose alpha is overruled
-    job = Job.of(
-        setup, reference, grid, segment, settings | options, square, with_phase, reference_frequency
-    )
-    job = replace(job, also=tuple(dict.fromkeys(also)))
+    settings = {"progress": len(sources) == 1} | options_beside(setup, options)
+    job = Job.of(setup, reference, grid, segment, settings, square, with_phase, reference_frequency)
+    job = replace(job, also=tuple(dict.fromkeys(also)), z=z)
+    if len(sources) == 1 and _is_recording(job, sources[0]):  # its frames share the workers
+        job, workers, cluster = replace(job, workers=workers, cluster=cluster), 1, None
     shared = [*setup.inputs, *([] if reference is None else [Path(reference)])]
     stems = [folder / stem for stem in output_stems(sources, [*sources, *shared], folder)]
     asked = [job.options, setup.tables["data"], grid, segment, square, list(map(str, sources))]
-    journal = Journal(folder, [*asked, with_phase, reference_frequency, *job.also], shared)
+    journal = Journal(folder, [*asked, with_phase, reference_frequency, *job.also, z], shared)
     return in_order(_outcomes(job, sources, stems, journal, workers, cluster))
+
+
+def _is_recording(job: Job, source: Path) -> bool:
+    """Return whether a file has frames for an iterative method. One that is bad fails later."""
+    if not is_iterative(job.options):
+        return False
+    with collected_warnings(), suppress(ValueError, OSError):
+        return job.setup.read(source, job.options.get("screen")).n_frames > 1
+    return False
 
 
 def _outcomes(

@@ -12,8 +12,10 @@ from eitkit.forward import CEM
 from eitkit.imaging import Options, Recording
 from eitkit.imaging.baseline import calibration_for
 from eitkit.imaging.converted import Converted
-from eitkit.imaging.options import OF_PERMITTIVITY, background_for
+from eitkit.imaging.grids import Size
+from eitkit.imaging.options import OF_PERMITTIVITY
 from eitkit.imaging.screening import screen_reference
+from eitkit.imaging.stated import background_for
 from eitkit.io import Measurement, Setup, files
 
 
@@ -25,18 +27,23 @@ class Job:
         with_phase: Whether a nonlinear method gets complex readings whole, or their real part.
         reference_frequency: In Hz. Without a `reference`, each file is its own at that frequency.
         also: Keys of `naming.FURTHER_FORMATS`.
+        z: The height of the grid's plane in a 3D body.
+        workers, cluster: As for `reconstruct`, for the frames of a recording.
     """
 
     setup: Setup
     reference: Measurement | None
     reference_name: str
-    grid: int | None
+    grid: Size
     segment: bool
     options: dict[str, Any]
     square: bool = False
     with_phase: bool = False
     reference_frequency: float | None = None
     also: tuple[str, ...] = ()
+    z: float | None = None
+    workers: int | None = 1
+    cluster: str | None = None
     _models: dict[Any, CEM] = field(default_factory=dict)
     _baselines: dict[Any, Any] = field(default_factory=dict)
 
@@ -45,7 +52,7 @@ class Job:
         cls,
         setup: Setup,
         reference: files.PathLike | None,
-        grid: int | None,
+        grid: Size,
         segment: bool,
         options: dict[str, Any],
         square: bool = False,
@@ -131,3 +138,11 @@ class Job:
         return recording.mean(), tuple(
             replace(f, message=f"In the reference: {f.message}") for f in found
         )
+
+
+def options_beside(setup: Setup, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the set-up's options for a reconstruction, with these on top."""
+    stated = dict(setup.tables["reconstruction"])
+    if "alpha" in options or "temporal" in options:
+        stated.pop("noise_figure", None)  # the set-up's way to choose alpha is overruled
+    return stated | options

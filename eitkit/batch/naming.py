@@ -5,10 +5,23 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
-FURTHER_FORMATS = {"html": ".view.html", "nifti": ".image.nii.gz", "vtu": ".image.vtu"}
+FURTHER_FORMATS = {
+    "html": ".view.html",
+    "nifti": ".image.nii.gz",
+    "vtu": ".image.vtu",
+    "xdmf": ".image.xdmf",
+}
 """The ending of each output that is written only on request."""
 
-_ENDINGS = (".npz", ".png", ".gif", ".frames.npy", ".curve.png", *FURTHER_FORMATS.values())
+_ENDINGS = (
+    ".npz",
+    ".png",
+    ".gif",
+    ".frames.npy",
+    ".images.npy",
+    ".curve.png",
+    *FURTHER_FORMATS.values(),
+)
 
 
 def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) -> list[str]:

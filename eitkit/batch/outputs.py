@@ -3,30 +3,21 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from eit_meshes.regions import OTHER
-from eitkit import plot
 from eitkit.batch.job import Job
 from eitkit.batch.naming import FURTHER_FORMATS
-from eitkit.calibration import Calibration
-from eitkit.common.arrays import Array
-from eitkit.common.locks import warnings_ignored
-from eitkit.forward import CEM
-from eitkit.imaging import Image, Options, Reconstructor, Recording, reconstruct
+from eitkit.batch.recordings import is_iterative, save_figure, write_recording
+from eitkit.imaging import Image, Options, reconstruct
 from eitkit.imaging.converted import Converted
 from eitkit.imaging.drawing import PARTS, has_two_parts
-from eitkit.imaging.options import background_for
-from eitkit.imaging.screening import mean_frame
-from eitkit.io import Measurement, files
+from eitkit.io import Measurement
 from eitkit.plot.canvas import private_figures, private_panels
 from eitkit.segmentation import Segmentation
 
-_STACK_GRID = 64
 _CHANGE = "change from the reference"
-_MOST_AVERAGED = 4096  # frames, for a recording's picture
 
 _Namer = Callable[[str], Path]  # from an ending to the path of that output
 
@@ -42,7 +33,7 @@ def write_outputs(
 
     measurement = job.setup.read(source, job.options.get("screen"))
     model, options = job.model(measurement), dict(job.options)
-    if model.mesh.dim == 2 and (solid := sorted(set(job.also) - {"vtu"})):
+    if model.mesh.dim == 2 and (solid := sorted(set(job.also) - {"vtu", "xdmf"})):
         raise ValueError(f"{solid[0]} is for 3D images, and this body is 2D. Leave it out.")
     notes += measurement.notes
     used = model.protocol.drives.any(axis=0) | model.protocol.senses.any(axis=0)
@@ -51,31 +42,24 @@ def write_outputs(
             f"no reading uses the electrodes {', '.join(np.array(model.mesh.names)[~used])}"
         )
     frames = Converted.of(job.setup, measurement, model)
-    if len(frames) > 1 and options.setdefault("method", "linear") != "linear":
-        raise ValueError(f'It has {len(frames)} frames, which needs method "linear".')
+    if len(frames) > 1 and not is_iterative(options):
+        options.setdefault("method", "linear")
+    if len(frames) == 1 and job.z is not None:
+        raise ValueError("z is for the frames of a recording, and it has one frame. Leave it out.")
     if job.reference is None and job.reference_frequency is not None:
         job = job.against(source)
     options["frequency"] = _frequency(job, measurement, options.get("method") == "linear")
     chosen = Options.from_keywords(**options).for_model(model, job.with_phase)
     options |= {"method": chosen.method, "pixels": chosen.pixels}
     voltages = frames.drive_voltages if chosen.screen else None
-    if job.segment and (chosen.images_differences or chosen.matrix_free):
+    if job.segment and (chosen.images_differences or chosen.matrix_free or len(frames) > 1):
         raise ValueError("Segmenting needs a single frame, and pdipm, ripgn or gauss-newton.")
     reference, on_reference = job.baseline(model, chosen)
     if reference is None and measurement.reference is not None:
         reference = job.used(frames.convert(measurement.reference), chosen)
 
     if len(frames) > 1:
-        assert not isinstance(reference, Calibration)
-        job.used(frames[0], chosen)  # it refuses a phase that is not there
-        if reference is None:
-            recording = frames.screened(background_for(chosen, model).relative_model, chosen.screen)
-            reconstructor = Reconstructor(model, recording.mean(), **options)
-            notes.append("the reference is the mean of all frames")
-        else:
-            reconstructor = Reconstructor(model, reference, **options)
-            recording = reconstructor.screen(frames, voltages)
-        image = _recording(model, reconstructor, recording, job, path)
+        image = write_recording(job, model, frames, reference, options, path, notes)
     else:
         readings = job.used(frames[0], chosen)
         if np.iscomplexobj(measurement.readings) and not np.iscomplexobj(readings):
@@ -95,7 +79,8 @@ def write_outputs(
         image = replace(image, findings=(*image.findings, *found.findings))
     _write_image(job, image, found, source.name, path, notes)
     for kind in job.also:
-        image.save(path(FURTHER_FORMATS[kind]))
+        if kind != "xdmf" or len(frames) == 1:
+            image.save(path(FURTHER_FORMATS[kind]))
     return image
 
 
@@ -150,38 +135,4 @@ def _write_image(
     elif found is not None:
         found.plot(ax=axes[-1], title="resistive (blue) and conductive (red) objects")
         notes.append(repr(found))
-    _save(figure, path(".png"))
-
-
-def _recording(
-    model: CEM, linear: Reconstructor, recording: Recording, job: Job, path: _Namer
-) -> Image:
-    """Write the stack, its animation and its curve. Return the image of its extreme frames."""
-    stack = linear.stream(
-        recording, path(".frames.npy"), job.grid or _STACK_GRID, square=job.square
-    )
-    with files.atomic(path(".gif")) as temporary, warnings_ignored():
-        plot.animation(model.mesh, stack, temporary, square=job.square)
-    curve = linear.curve(recording).real
-    _save(_curve_figure(curve, recording), path(".curve.png"))
-    order = np.argsort(-curve * np.sign(curve[np.abs(curve).argmax()]))
-    extreme = np.sort(order[: min(1 + len(order) // 10, _MOST_AVERAGED)])
-    image = linear.image(mean_frame(recording[extreme]))
-    misfits = [finding for finding in image.findings if finding.kind == "misfit"]
-    return replace(image, findings=(*recording.findings, *misfits))
-
-
-def _curve_figure(curve: Array, recording: Recording) -> Any:
-    figure, [ax] = private_panels(1, 1, (7, 3))
-    ax.plot(curve)
-    ax.set(xlabel="frame", ylabel="mean relative change of conductivity")
-    if bad := [frame for frame, defects in enumerate(recording.defects) if defects is not None]:
-        ax.plot(bad, curve[bad], ".", color="#b2182b", label="bad readings were left out")
-        ax.legend()
-    return figure
-
-
-def _save(figure: Any, path: Path) -> None:
-    # The warnings are of glyphs that the font lacks. Its lock also lets one thread draw at a time.
-    with files.atomic(path) as temporary, warnings_ignored():
-        figure.savefig(temporary, dpi=130)
+    save_figure(figure, path(".png"))

@@ -1,6 +1,6 @@
 """The samples of a data set: phantoms, their readings and their true images."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,7 +66,7 @@ class Sampler:
 
     @lazy
     def _pixels(self) -> tuple[Array, Array]:
-        positions = pixel_centres(self.mesh, self.grid)
+        positions = self.mesh.grid(self.grid)
         return positions, self.mesh.sampler(positions, "cell")[1].reshape(self.grid)
 
 
@@ -81,19 +81,3 @@ def simulated(sampler: Sampler, samples: range) -> tuple[dict[str, Array], list[
             readings = dict(zip(["readings", "reference"], frames, strict=False))
             rows.append(readings | truth | {"seeds": [sampler.seed, k]})
     return {part: np.array([row[part] for row in rows]) for part in rows[0]}, issued
-
-
-def pixel_centres(mesh: Mesh, grid: Sequence[int], box: Any = None) -> Array:
-    """Return the (*grid, dim) centres of pixels over a box, by default the body's own.
-
-    Row 0 has the greatest y, and slice 0 the least z. A single slice is that of `Mesh.grid`.
-    """
-    low, high = (mesh.points.min(axis=0), mesh.points.max(axis=0)) if box is None else box
-    axes = [
-        low[k] + (np.arange(n) + 0.5) / n * (high[k] - low[k]) for k, n in enumerate(grid[::-1])
-    ]
-    axes[1] = axes[1][::-1]
-    if len(grid) < mesh.dim:
-        axes.append(mesh.grid(1)[0, 0, 2:])
-    coordinates = np.meshgrid(*axes[::-1], indexing="ij")[::-1]
-    return np.stack(coordinates, axis=-1).reshape(*grid, mesh.dim)

@@ -6,11 +6,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from eitkit.batch.engine import in_order, spread
 from eitkit.common.reporting import collected_warnings, warn
 from eitkit.forward import CEM
 from eitkit.imaging import Image, reconstruct
 from eitkit.inverse import ConvergenceWarning
+from eitkit.workers.engine import in_order, spread
 
 
 def sweep(

@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 
 from eit_meshes import Mesh, finer
-from eit_meshes.checks import MAX_GRID, require_count
+from eit_meshes.checks import require_count
+from eit_meshes.grids import grid_shape
 from eitkit.batch import dataset
 from eitkit.batch.dataset import Dataset
-from eitkit.batch.engine import spread
 from eitkit.batch.samples import Family, Sampler, simulated
 from eitkit.common.reporting import warn
 from eitkit.forward import CEM
 from eitkit.forward.anisotropy import in_each_cell
 from eitkit.io import archive, files
+from eitkit.io.writing import write_rows
 from eitkit.synthetic import Noise, random_phantom
 from eitkit.synthetic.noise import as_noise
 from eitkit.synthetic.simulation import Simulator
+from eitkit.workers.engine import spread
 
 _COMPARED = 100  # samples whose phantoms a resumed run makes again
 _NUMBER = re.compile(rb"-?\d+\.?\d*(?:e[-+]?\d+)?")
@@ -110,8 +112,7 @@ def _fill(target: Path, settings: dict[str, Any], sampler: Sampler, *spreading: 
         issued = issued or own
         for part in dataset.parts_of(settings):
             path = dataset.path_of(target, part, todo[number].start // settings["chunk"])
-            with files.atomic(path) as temporary:
-                np.save(temporary, arrays[part])
+            write_rows(path, len(arrays[part]), [arrays[part]])
     for leftover in target.glob(".partial-*"):
         leftover.unlink()
     if issued:
@@ -119,14 +120,7 @@ def _fill(target: Path, settings: dict[str, Any], sampler: Sampler, *spreading: 
 
 
 def _checked_grid(grid: Any, mesh: Mesh) -> tuple[int, ...]:
-    shape = tuple(grid) if np.ndim(grid) else (grid, grid)
-    for count in shape:
-        require_count("grid", count, 1, MAX_GRID)
-    if not 2 <= len(shape) <= mesh.dim or np.prod(shape) > MAX_GRID**2:
-        raise ValueError(
-            f"grid must be n, (ny, nx), or for a 3D body (nz, ny, nx), with at most "
-            f"{MAX_GRID**2:,} pixels; not {grid!r}."
-        )
+    shape = grid_shape(grid, mesh.dim)
     if len(shape) < mesh.dim:
         warn(
             UserWarning("The images are one slice, which may miss objects. Give grid=(nz, ny, nx).")

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eit_meshes.checks import require_count
+from eit_meshes.grids import centres
 from eitkit.batch import Dataset
 from eitkit.batch.dataset import MANIFEST
-from eitkit.batch.samples import pixel_centres
 from eitkit.cases import kuopio
 from eitkit.cases.common import Table
 from eitkit.common.arrays import Array
@@ -136,7 +136,9 @@ def _tasks(source: Dataset | PathLike, model: CEM | None) -> Iterator[_Task]:
 
 def _of_data_set(samples: Dataset, model: CEM) -> Iterator[_Task]:
     box, shape = samples.settings.get("box"), samples[0]["images"].shape
-    positions = pixel_centres(model.mesh, shape, box)
+    positions = model.mesh.grid(shape)
+    if box is not None:  # that of the set's own mesh, which may not be the model's
+        positions[..., : len(shape)] = centres(np.array(box)[:, : len(shape)], shape)
     for k, sample in enumerate(samples):
         truth, background = sample["images"], samples.background(k) if box else None
         if isinstance(background, dict):

@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with collector_paused():
             import matplotlib
 
-            matplotlib.use("Agg")
+            if options["command"] != "watch":  # no other opens a window
+                matplotlib.use("Agg")
             from eitkit.cli import commands
 
             if arguments is None:  # the process is ours, and its modules last until it ends
@@ -38,6 +40,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("eitkit: interrupted; the files that were finished are whole.", file=sys.stderr)
         return 130
+
+
+def _grid(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, re.split("[x×,]", text.lower())))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give N or NZxNYxNX, not {text!r}") from None
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -64,18 +73,17 @@ def _parser() -> argparse.ArgumentParser:
     images.add_argument("data", nargs="+", metavar="DATA", help="files, or Sciospec folders")
     images.add_argument("--setup", required=True, **setup)
     images.add_argument(
-        "--reference", metavar="FILE", help="a measurement of the same body before the change"
-    )
-    images.add_argument("--grid", type=int, metavar="N", help="add an N×N image to the archive")
-    images.add_argument(
-        "--square", action="store_true", default=None, help="give that image square pixels"
+        "--grid",
+        type=_grid,
+        metavar="N",
+        help="add an N×N image to the archive, or a volume as NZxNYxNX; also a recording's frames",
     )
     images.add_argument(
         "--also",
         action="append",
-        choices=["html", "nifti", "vtu"],
-        help="also write a 3D view that can be turned, a volume, or a file for ParaView; give it "
-        "again for more",
+        choices=["html", "nifti", "vtu", "xdmf"],
+        help="also write a 3D view that can be turned, a volume, or a file for ParaView, of "
+        "which xdmf holds all frames of a recording; give it again for more",
     )
     images.add_argument(
         "--segment", action="store_true", help="also fit objects of constant conductivity"
@@ -104,9 +112,54 @@ def _parser() -> argparse.ArgumentParser:
         metavar="REGION",
         help="only this region may change; give it again for more",
     )
-    images.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
-    phase = images.add_argument_group("phase and frequency")
+    images.add_argument(
+        "--temporal",
+        choices=["kalman", "smoother", "total variation"],
+        type=lambda name: name.replace("-", " "),
+        help="a prior in time, for a recording",
+    )
+    images.add_argument(
+        "--timing",
+        choices=["patterns", "readings"],
+        help="correct a recording for these being taken one after the other",
+    )
+
+    watch = command("watch", "image frames as they arrive")
+    watch.add_argument(
+        "source", metavar="FILE|FOLDER|-", help="what the device writes to; - for standard input"
+    )
+    watch.add_argument("--setup", required=True, **setup)
+    watch.add_argument("--grid", type=int, metavar="N", help="N×N images; default: 64")
+    watch.add_argument("--temporal", choices=["kalman"], help="a prior in time")
+    watch.add_argument(
+        "--timeout", type=float, metavar="SECONDS", help="end when no frame has come for so long"
+    )
+    watch.add_argument(
+        "--out", default="out", metavar="DIR", help="the output folder; default: out"
+    )
+    baseline = watch.add_mutually_exclusive_group()
+    baseline.add_argument(
+        "--reference-frames",
+        type=int,
+        metavar="N",
+        help="take the mean of the first N frames as the reference; default: 10",
+    )
+    for referenced in (images, baseline):
+        referenced.add_argument(
+            "--reference", metavar="FILE", help="a measurement of the same body before the change"
+        )
     switch: dict[str, Any] = {"action": "store_true", "default": None}
+    for imaging in (images, watch):
+        imaging.add_argument("--square", help="give the grid square pixels", **switch)
+        imaging.add_argument(
+            "--z", type=float, metavar="M", help="the height of a 3D recording's plane"
+        )
+        imaging.add_argument("--alpha", type=float, help="the prior's weight; found if left out")
+        imaging.add_argument(
+            "--movement", help="let electrodes and outline move, in linear images", **switch
+        )
+
+    phase = images.add_argument_group("phase and frequency")
     phase.add_argument("--complex", dest="with_phase", help="image the permittivity too", **switch)
     phase.add_argument(
         "--joint-edges", help="as --complex, with edges that both images share", **switch
@@ -147,7 +200,7 @@ def _parser() -> argparse.ArgumentParser:
         "--out", default="out", metavar="DIR", help="the output folder; default: out"
     )
 
-    for screening in (images, lungs):
+    for screening in (images, watch, lungs):
         screening.add_argument(
             "--no-screen",
             dest="screen",
@@ -162,7 +215,7 @@ def _parser() -> argparse.ArgumentParser:
     inspect.add_argument("file", metavar="FILE", help="a measurement")
     inspect.add_argument("--setup", default="disk", **setup)
 
-    for reader in (images, inspect, lungs):
+    for reader in (images, watch, inspect, lungs):
         reader.add_argument("--variable", metavar="NAME", help="the array or sheet to read")
 
     simulate = command("simulate", "write a data set of random phantoms, or resume one")

@@ -9,6 +9,7 @@ import numpy as np
 import eitkit as ek
 from eitkit.cli import inspection, simulation
 from eitkit.cli import lungs as lung_report
+from eitkit.cli import watch as watching
 from eitkit.io import files
 from eitkit.plot.canvas import panels
 from eitkit.synthetic import Disk, Ellipse, Phantom, Polygon
@@ -58,6 +59,12 @@ def reconstruct(data: list[str], setup: str, variable: str | None, out: str, **f
     if failed and len(data) > 1:
         print(f"eitkit: {failed} of {len(data)} files failed.", file=sys.stderr)
     return int(failed > 0)
+
+
+def watch(source: str, setup: str, variable: str | None, **flags: Any) -> int:
+    """Image frames as they arrive."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    return watching.run(source, _setup(setup, variable), **given)
 
 
 def inspect(file: str, setup: str, variable: str | None) -> int:

@@ -21,7 +21,7 @@ class Finding:
     Attributes:
         kind: "electrode", "saturation", "outliers", "reciprocity", "protocol", "outline", "depth",
             "background", "gains", "coverage", "misfit", "flat", "bounds", "convergence", "phase",
-            "segmentation", "timing" or "breathing".
+            "movement", "fraction", "velocity", "segmentation", "timing" or "breathing".
         message: The evidence, and what to do. It calls electrodes what the picture calls them.
         electrodes: Those that it concerns, counted from 0.
     """

@@ -9,6 +9,7 @@ from eitkit.imaging.difference_errors import DifferenceErrors
 from eitkit.imaging.error_model import ErrorModel, estimate_errors
 from eitkit.imaging.findings import assess
 from eitkit.imaging.image import Image
+from eitkit.imaging.live import Live
 from eitkit.imaging.methods import solve
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed, pose_problem
@@ -27,6 +28,7 @@ __all__ = [
     "Finding",
     "FindingWarning",
     "Image",
+    "Live",
     "Options",
     "Posed",
     "Reconstructor",

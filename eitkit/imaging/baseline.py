@@ -12,8 +12,9 @@ from eitkit.calibration.reference import fit_reference, require_real
 from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
-from eitkit.imaging.options import Options, background_for, nuisances_for
+from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened
+from eitkit.imaging.stated import background_for, nuisances_for
 from eitkit.instrument import Instrument
 from eitkit.instrument.background import Background
 from eitkit.instrument.regions import FixedPartErrors, Level

@@ -25,6 +25,7 @@ class Converted:
     frames: Array
     convert: Callable[[Array], Array]
     drive_voltages: Array | None
+    ndim = 2
 
     @classmethod
     def of(cls, setup: Setup, measurement: Measurement, model: CEM) -> "Converted":
@@ -44,6 +45,11 @@ class Converted:
         values = self.convert(self.frames[which])
         _release(self.frames)
         return values
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of a reading."""
+        return self[:1].dtype
 
     def screened(
         self, model: CEM, screen: bool = True, done: Callable[[int], object] | None = None

@@ -1,34 +1,32 @@
 """The linear method's problem: one regularised inverse, for any number of frames."""
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from eit_meshes import Graph
 from eitkit.calibration.redundancy import LEAST_REDUNDANT
-from eitkit.common.arrays import Array, Matrix
+from eitkit.common.arrays import Array
+from eitkit.common.lazy import lazy
 from eitkit.common.recent import Recent
-from eitkit.imaging.difference_errors import DifferenceErrors
+from eitkit.imaging.difference_errors import DifferenceErrors, with_movement
 from eitkit.imaging.greit import DesiredImages
+from eitkit.imaging.grids import Grid, Sampler
+from eitkit.imaging.linear_priors import central_target, diagonal, lung_spectrum
+from eitkit.instrument.movement import Movement
 from eitkit.inverse import LinearModel, NoAlphaError, Prior, Problem, Spectrum, priors
 from eitkit.inverse import alpha as rules
 from eitkit.inverse.compression import gram_root
+from eitkit.inverse.kalman import KalmanFilter
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
 
-# Lengths, as shares of the body's extent, which is 1.77 radii for a disk.
-_TARGET_RADIUS = 1 / 20  # of the central target that defines the noise figure
-# Of each of two diffusion steps of the prior "lungs". Together they blur a point to a standard
-# deviation of twice this each way, a little finer than 16 electrodes resolve.
-_LUNG_BLUR = 1 / 30
-# For "lungs", changes that are as smooth as this blur are so many times as large as the targets.
-# Without them, a lung fades where an electrode is left out: a share of 0.4 became 0.25.
-_WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
-
 _GREIT_ROUNDS = 3
+_SMOOTH_MODES = 8  # of a movement that is only looked for; each costs an assembly per direction
 _LEAST_NOISE = 2e-3  # the share of the readings that their noise is never taken to be under
 _KEPT_MASKS, _KEPT_GRIDS = 8, 2  # how many inverses and pixel grids are remembered
 # A first-order image of an insulator overshoots, and a conductivity cannot be negative.
@@ -76,9 +74,6 @@ class DifferenceOperator(NamedTuple):
     offset: Array
     rescale: bool
     of_magnitudes: bool = False
-
-
-_Sampler = tuple[Matrix, Array] | None  # as from `Mesh.sampler`; None for the mesh's own values
 
 
 class DifferenceProblem:
@@ -155,27 +150,78 @@ class DifferenceProblem:
             readings=readings, alpha=self.alpha
         )
 
-    def solve(self, frames: Array, grid: int | None = None, square: bool = False) -> Array:
+    def solve(self, frames: Array, grid: int | Grid | None = None, square: bool = False) -> Array:
         """Return δσ/σ per cell or node for (..., n_readings) screened frames.
 
         With `grid`, return (..., N, N) images instead. A frame with missing readings gets an
         inverse of its own.
         """
         changes, missing = self._changes(frames)
-        sampler, whole = self._by_grid.get((grid, square), lambda: self._on_grid(grid, square))
+        sampler, whole = self._on_grid(grid, square)
         images = whole(changes)
-        remaining = np.flatnonzero((missing != self._missing).any(axis=1))
-        while remaining.size:  # frames that miss the same readings are imaged together
-            alike = (missing[remaining] == missing[remaining[0]]).all(axis=1)
-            inverse, group = self._without(missing[remaining[0]]), remaining[alike]
-            images[group], remaining = _sampled(sampler, inverse(changes[group])), remaining[~alike]
-        shape = images.shape[1:] if grid is None else (grid, grid)
-        return images.reshape(*frames.shape[:-1], *shape)
+        for lacking, group in self._incomplete(missing):
+            values = self._without(lacking)[1](changes[group])
+            images[group] = values if sampler is None else sampler(values)
+        return images.reshape(*frames.shape[:-1], *(sampler.shape if sampler else images.shape[1:]))
 
-    def operator(self, grid: int | None = None, square: bool = False) -> DifferenceOperator:
+    def operator(self, grid: int | Grid | None = None, square: bool = False) -> DifferenceOperator:
         """Return the matrices that `solve` applies to a frame with all readings."""
-        whole = self._by_grid.get((grid, square), lambda: self._on_grid(grid, square))[1]
-        return DifferenceOperator(self.errors.reference, *whole, self._rescale)
+        return DifferenceOperator(
+            self.errors.reference, *self._on_grid(grid, square)[1], self._rescale
+        )
+
+    def kalman_filter(self, alpha: float | None) -> KalmanFilter:
+        """Return a new filter, which takes `whitened` frames to the arguments of `images_of`."""
+        problem, basis, spectrum = self._all
+        return KalmanFilter(spectrum, basis @ spectrum.left, problem.n_valid, alpha or 0.0)
+
+    def whitened(self, frames: Array) -> Array:
+        """Return the whitened differences of rows of screened frames from the prior's mean.
+
+        A reading that only some frames lack is predicted from that frame's other readings.
+        """
+        changes, missing = self._changes(frames)
+        changes = np.nan_to_num(self._to_model) * changes - self._expected
+        for lacking, group in self._incomplete(missing):
+            problem, basis, spectrum = self._without(lacking)[0]
+            components = (basis @ spectrum.left).conj().T @ problem.weigh(changes[group].T)
+            gains = spectrum.values / (spectrum.values**2 + self.alpha)
+            predicted = self._span @ (self._tangent.matrix @ (spectrum.images * gains) @ components)
+            changes[group] = np.where(lacking, predicted.T, changes[group])
+        return self._all.problem.weigh(changes.T).T
+
+    def images_of(self, coefficients: Array, grid: Grid | None = None) -> Array:
+        """Return δσ/σ as `solve` does, for rows of coefficients of the spectrum's images."""
+        sampler, whole = self._on_grid(grid, False)
+        mean = self._to_mesh @ self._mean
+        if sampler is None:
+            return coefficients @ whole.right + mean
+        return (coefficients @ whole.right + sampler(mean)).reshape(-1, *sampler.shape)
+
+    def movement(self, frames: Array) -> Array | None:
+        """Return `Image.movement` for (..., n_readings) screened frames, or None."""
+        if (moves := self.errors.moves) is None:
+            return None
+        changes, missing = self._changes(frames)
+        amounts = self._amounts(self._all, changes)
+        for lacking, group in self._incomplete(missing):
+            amounts[group] = self._amounts(self._without(lacking)[0], changes[group])
+        shifts = np.tensordot(amounts[:, -len(moves) :], moves, 1)
+        return shifts.reshape(*frames.shape[:-1], *moves.shape[1:])
+
+    def share_of_movement(self, frame: Array) -> float:
+        """Return by what share a frame's least objective would fall if the body might deform."""
+        changes, missing = self._changes(frame)
+        parts = self._without(missing[0])[0]
+        modes, left = parts.problem.weigh(self._movement_modes), parts.basis @ parts.spectrum.left
+        data, residual = np.squeeze(self._unexplained(parts, changes), 2)
+        # The least objective is yᵀ Q y, where Q y is the residual. The modes F lower it by
+        # gᵀ (I + Fᵀ Q F)⁻¹ g, with g = Fᵀ Q y.
+        inside = left.conj().T @ modes
+        normal = modes.T @ modes - (inside.conj().T * parts.spectrum.filters(self.alpha)) @ inside
+        pulls = modes.T @ residual
+        gain = np.vdot(pulls, np.linalg.solve(np.eye(len(normal)) + normal, pulls))
+        return float(gain.real / (np.vdot(data, residual).real or 1))
 
     def misfit(self, frame: Array) -> tuple[float, float, float]:
         """Return a frame's change, what its image leaves of that, and its noise.
@@ -184,15 +230,8 @@ class DifferenceProblem:
         and is infinite if no readings are redundant.
         """
         changes, missing = self._changes(frame)
-        same = np.array_equal(missing[0], self._missing)
-        problem, basis, spectrum = (
-            self._all if same else self._decomposed(missing[0], self.errors.modes)
-        )
-        data = problem.weigh(
-            self._to_model * changes[0] - self._tangent.evaluate(self._mean).prediction
-        )
-        left = basis @ spectrum.left
-        unexplained = data - left @ (spectrum.filters(self.alpha) * (left.conj().T @ data))
+        problem, basis, _ = parts = self._without(missing[0])[0]
+        data, unexplained = np.squeeze(self._unexplained(parts, changes), 2)
         change, residual = np.linalg.norm([data, unexplained], axis=1) / np.sqrt(problem.n_valid)
         if (spare := problem.n_valid - basis.shape[1]) < LEAST_REDUNDANT:
             return float(change), float(residual), np.inf
@@ -251,6 +290,16 @@ class DifferenceProblem:
             changes = (changes + known) / shared[:, None] - known
         return changes, missing
 
+    @lazy
+    def _movement_modes(self) -> Array:
+        errors = with_movement(replace(self.errors, modes=None), Movement(_SMOOTH_MODES))
+        return np.asarray(errors.modes)
+
+    @lazy
+    def _expected(self) -> Array:
+        """The differences that the prior's mean gives."""
+        return self._tangent.evaluate(self._mean).prediction
+
     @property
     def _mean(self) -> Array:
         return np.full(len(self._graph), self._prior.mean, float)
@@ -264,7 +313,7 @@ class DifferenceProblem:
             # NOSER's diagonal, with the exponent ½, grows with a cell's size just as its mass does.
             root = gram_root(np.nan_to_num(self._sizes)[:, None] * self._span)
             weights = np.linalg.norm(root @ self._tangent.matrix, axis=0)
-        return priors.identity(graph).replace(weights=weights / weights.sum())
+        return diagonal(graph, weights)
 
     def _posed(self, missing: Array, modes: Array | None) -> Problem:
         """Return the problem of a frame without a change, in which these readings are missing."""
@@ -280,15 +329,9 @@ class DifferenceProblem:
         problem = self._posed(missing, modes)
         root = problem.compression()
         matrix = root @ self._tangent.matrix
-        target = matrix @ _central_target(self._graph)
-        if wide := self._name == "lungs":
-            # The image is T z for white z. T is symmetric in the masses M, so Tᵀ = M T M⁻¹.
-            masses = self._graph.masses[:, None]
-            matrix = (masses * _with_wide_changes(self._graph, matrix.T / masses)).T
-        spectrum = Spectrum(matrix, target, self._prior.replace(mean=0.0))
-        if wide:
-            spectrum.images = _with_wide_changes(self._graph, spectrum.images)
-            spectrum.images = _blurred(self._graph, spectrum.images, _LUNG_BLUR)
+        target, prior = matrix @ central_target(self._graph), self._prior.replace(mean=0.0)
+        decompose = partial(lung_spectrum, self._graph) if self._name == "lungs" else Spectrum
+        spectrum = decompose(matrix, target, prior)
         return _Decomposed(problem, np.linalg.lstsq(root.T, problem.mix.T)[0].T, spectrum)
 
     def _shown(self, spectrum: Spectrum) -> Spectrum:
@@ -331,52 +374,54 @@ class DifferenceProblem:
         components = problem.weigh_transposed((basis @ spectrum.left).conj() * gains)
         left = np.nan_to_num(self._to_model)[:, None] * components
         right = np.ascontiguousarray((self._to_mesh @ self._shown(spectrum).images).T)
-        at_mean = self._tangent.evaluate(self._mean).prediction
-        return _Inverse(left, right, self._to_mesh @ self._mean - at_mean @ components @ right)
+        offset = self._to_mesh @ self._mean - self._expected @ components @ right
+        return _Inverse(left, right, offset)
 
-    def _without(self, missing: Array) -> _Inverse:
-        def compute() -> _Inverse:
+    def _amounts(self, parts: _Decomposed, changes: Array) -> Array:
+        """Return the most likely amounts Fᵀ Γ⁻¹ r of the modes F, for the images' residuals r."""
+        modes = parts.problem.weigh(np.asarray(self.errors.modes))
+        return (self._unexplained(parts, changes)[1].T @ modes).real
+
+    def _unexplained(self, parts: _Decomposed, changes: Array) -> tuple[Array, Array]:
+        """Return rows of differences as whitened columns, and what their images leave of those."""
+        problem, basis, spectrum = parts
+        data = problem.weigh((np.nan_to_num(self._to_model) * changes - self._expected).T)
+        left = basis @ spectrum.left
+        return data, data - (left * spectrum.filters(self.alpha)) @ (left.conj().T @ data)
+
+    def _without(self, missing: Array) -> tuple[_Decomposed, _Inverse]:
+        """Return the decomposition and the inverse for frames that lack these readings."""
+
+        def compute() -> tuple[_Decomposed, _Inverse]:
+            if np.array_equal(missing, self._missing):
+                return self._all, self._whole
             with serial_blas():
-                return self._inverse(self._decomposed(missing, self.errors.modes))
+                parts = self._decomposed(missing, self.errors.modes)
+                return parts, self._inverse(parts)
 
         return self._by_mask.get(missing.tobytes(), compute)
 
-    def _on_grid(self, grid: int | None, square: bool) -> tuple[_Sampler, _Inverse]:
+    def _incomplete(self, missing: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield each set of missing readings beyond the reference's, and which frames have it."""
+        remaining = np.flatnonzero((missing != self._missing).any(axis=1))
+        while remaining.size:
+            alike = (missing[remaining] == missing[remaining[0]]).all(axis=1)
+            yield missing[remaining[0]], remaining[alike]
+            remaining = remaining[~alike]
+
+    def _on_grid(self, size: int | Grid | None, square: bool) -> tuple[Sampler | None, _Inverse]:
         """Return the grid's sampler, and the inverse for whole frames followed by it."""
-        mesh, basis = self.errors.model.mesh, self.errors.model.basis
-        if square and grid is None:
-            raise ValueError("square is for the pixels of a grid. Give its size too.")
-        sampler = None if grid is None else mesh.sampler(mesh.grid(grid, square=square), basis)
-        left, right, offset = self._whole
-        return sampler, _Inverse(left, _sampled(sampler, right), _sampled(sampler, offset))
+        if (grid := size if isinstance(size, Grid) else Grid.of(size, square=square)) is None:
+            return None, self._whole
+
+        def compute() -> tuple[Sampler, _Inverse]:
+            sampler = grid.sampler(self.errors.model.mesh, self.errors.model.basis)
+            left, right, offset = self._whole
+            return sampler, _Inverse(left, sampler(right), sampler(offset))
+
+        return self._by_grid.get(grid, compute)
 
 
 def ratio_of(change: Array) -> Array:
     """Return the conductivity over the reference's, which stays positive whatever δσ/σ is."""
     return 1 + change + np.maximum(-_LARGEST_FALL - change.real, 0)
-
-
-def _sampled(sampler: _Sampler, values: Array) -> Array:
-    """Return rows of cell or node values as rows of pixels, with NaN outside the body."""
-    if sampler is None:
-        return values
-    matrix, inside = sampler
-    return np.where(inside, (matrix @ values.T).T, np.nan)
-
-
-def _central_target(graph: Graph) -> Array:
-    center = np.average(graph.positions, axis=0, weights=graph.masses)
-    distances = np.linalg.norm(graph.positions - center, axis=1)
-    return 1.0 * (distances <= distances.min() + _TARGET_RADIUS * graph.extent)
-
-
-def _with_wide_changes(graph: Graph, images: Array) -> Array:
-    return images + _WIDE_GAIN * _blurred(graph, images, _WIDE_BLUR)
-
-
-def _blurred(graph: Graph, images: Array, share: float) -> Array:
-    """Return the columns after two implicit steps of diffusion, which are nearly a Gaussian."""
-    if np.iscomplexobj(images):
-        return _blurred(graph, images.real, share) + 1j * _blurred(graph, images.imag, share)
-    step = priors.blur(graph, share * graph.extent)
-    return step(step(images))

@@ -1,6 +1,6 @@
 """The linear method's part of stage 3: a background, and weights for the differences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
-from eitkit.imaging.options import Options, background_for, nuisances_for
+from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened
-from eitkit.instrument import Instrument
+from eitkit.imaging.stated import background_for, nuisances_for
+from eitkit.instrument import Instrument, Nuisance
 from eitkit.instrument.homogeneous import common_phase, scaling_power
+from eitkit.instrument.movement import Movement
 from eitkit.inverse.readings import checked_frame
 
 # Normalising fades out readings below this share of the median one: they are mostly noise.
@@ -45,6 +47,8 @@ class DifferenceErrors:
         findings: Those of the screening, and on the background.
         modes: (n_readings, k) the nuisances' typical changes of the prediction, over the noise of
             a weighted reading. The method trusts the readings less along them.
+        moves: With `movement`, (j, n_electrodes, dim) the electrodes' displacements in metres that
+            the last j modes stand for.
     """
 
     model: CEM
@@ -58,6 +62,7 @@ class DifferenceErrors:
     model_weights: Array
     findings: tuple[Finding, ...] = ()
     modes: Array | None = None
+    moves: Array | None = None
 
 
 def difference_errors(screened: Screened, options: Options) -> DifferenceErrors:
@@ -98,12 +103,16 @@ def difference_errors(screened: Screened, options: Options) -> DifferenceErrors:
         noise = factors * (np.maximum(np.abs(reference), 1e-300) if noise is None else noise)
     elif noise is None and calibration and has_fixed_gains(calibration):
         noise = np.abs(reference)  # so that the ratio is imaged
+    elif options.temporal and noise is None:
+        # A filter takes the noise for white, and a device's grows with the reading.
+        least = max(floor, _SMALLEST_DIVISOR * np.nanmedian(np.abs(reference)))
+        noise = np.hypot(np.abs(reference), least)
     elif options.normalise and noise is None and floor:
         noise = np.hypot(np.abs(reference), floor)  # or the noisiest readings would count most
     data_weights, model_weights = _difference_weights(
         reference, fields.prediction, gains, noise, bool(options.normalise)
     )
-    return DifferenceErrors(
+    errors = DifferenceErrors(
         model=model,
         conductivity=fields.conductivity,
         readings=screened.readings,
@@ -116,6 +125,23 @@ def difference_errors(screened: Screened, options: Options) -> DifferenceErrors:
         findings=(*screened.findings, *doubts),
         modes=_nuisance_modes(screened, Instrument(model, conductivity), options, data_weights),
     )
+    return with_movement(errors, Movement()) if options.movement else errors
+
+
+def with_movement(errors: DifferenceErrors, movement: Movement) -> DifferenceErrors:
+    """Return the errors with the modes of a movement too."""
+    mesh, found = (
+        errors.model.mesh,
+        _modes([movement], Instrument(errors.model, errors.conductivity)),
+    )
+    sizes = np.sqrt(found.variances.variances)
+    moves = (movement.velocities(mesh, mesh.electrode_centers).toarray() * sizes).T
+    modes = [
+        *([] if errors.modes is None else [errors.modes]),
+        found.columns * sizes / ASSUMED_NOISE,
+    ]
+    moves = moves.reshape(len(sizes), -1, mesh.dim) / ASSUMED_NOISE
+    return replace(errors, modes=np.hstack(modes), moves=moves)
 
 
 def _contrary_signs(readings: Array, predicted: Array) -> list[Finding]:
@@ -140,14 +166,20 @@ def _nuisance_modes(
     fields = model.evaluate(instrument.background)
     if not (nuisances := nuisances_for(options, model, fields.prediction, referenced)):
         return None
-    real = Instrument(
-        model.replace(contact_impedance=model.contact_impedance.real), np.abs(instrument.background)
-    )
-    modes = ErrorModes.of(nuisances, real, real.model.evaluate(real.background))
+    modes = _modes(nuisances, instrument)
     noise = (
         ASSUMED_NOISE if screened.noise is None else np.nanmedian(np.abs(weights) * screened.noise)
     )
     return modes.columns * np.sqrt(modes.variances.variances) / noise
+
+
+def _modes(nuisances: list[Nuisance], instrument: Instrument) -> ErrorModes:
+    """Return the nuisances' modes on the real body that is most like an instrument's."""
+    model = instrument.model
+    if np.iscomplexobj(model.contact_impedance):
+        model = model.replace(contact_impedance=model.contact_impedance.real)
+    real = Instrument(model, np.abs(instrument.background))
+    return ErrorModes.of(nuisances, real, model.evaluate(real.background))
 
 
 def _error_factors(reference: Array, predicted: Array) -> Array:

@@ -71,7 +71,7 @@ def _shown(image: Picture, change: bool | None, part: str | None) -> tuple[Array
     )
     shown, style = (_permittivity if part == "permittivity" else _conductivity)(image, relative)
     frames = np.atleast_2d(shown)
-    values = frames[np.abs(frames - style["background"]).sum(axis=1).argmax()]
+    values = frames[np.nansum(np.abs(frames - style["background"]), axis=1).argmax()]
     style |= {"title": None if image.converged else "NOT converged", "note": _note(image)}
     return values, style
 

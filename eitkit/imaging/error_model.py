@@ -22,12 +22,15 @@ from eitkit.forward import CEM
 from eitkit.forward.cem import in_cells
 from eitkit.imaging.baseline import calibration_for, observed
 from eitkit.imaging.difference_errors import DifferenceErrors, difference_errors
-from eitkit.imaging.options import Options, background_for
+from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened, mean_frame
+from eitkit.imaging.stated import background_for
 from eitkit.instrument import Instrument, Nuisance
 from eitkit.instrument.background import region_values
 from eitkit.instrument.electronics import Electronics
+from eitkit.instrument.homogeneous import typical_ratio
 from eitkit.inverse.components import Components
+from eitkit.inverse.readings import checked_frame
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
 
@@ -83,6 +86,7 @@ class ErrorModel:
         known_noise: (n_readings,) standard deviations, if the option `noise` gave them.
         calibrate: That option.
         nuisances: Those that the whitener allows for, apart from what `fit` names.
+        gains: What the measured readings were divided by, to give `readings`.
     """
 
     model: CEM
@@ -105,6 +109,7 @@ class ErrorModel:
     known_noise: Array | None = None
     calibrate: bool = True
     nuisances: tuple[Nuisance, ...] = ()
+    gains: Array | float = 1.0
 
     @property
     def noise(self) -> Array:
@@ -139,6 +144,7 @@ def estimate_errors(
     options = options or Options()
     with serial_blas():
         if not options.images_differences:
+            checked_frame(screened.readings, screened.model.n_readings)  # it refuses several
             return _error_model(screened, options)
         if "regions" in options.fit:
             screened, options = _with_regions_fitted(screened, options)
@@ -244,6 +250,7 @@ def _described(
         known_noise=observation.model_noise,
         calibrate=options.calibrate,
         nuisances=tuple(observation.nuisances),
+        gains=instrument.gains,
     )
 
 
@@ -301,6 +308,7 @@ def _complex_errors(
         errors,
         model=both.model.model,
         readings=both.readings,
+        gains=instrument.gains * typical_ratio(readings, np.nan_to_num(both.readings)),
         unknowns=unknowns,
         background=level.real,
         smooth_image=np.log(smooth.real / level.real),

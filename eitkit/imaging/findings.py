@@ -37,6 +37,9 @@ _LINEAR_FACTOR = 3.0  # on all readings; a first-order change is then wrong by a
 # insulators give up to 8, and still keep their places. The lesser limit holds where the image has
 # fallen by _COLLAPSED on the share _OF_THE_RIM of the surface.
 _BEYOND_LINEAR, _BEYOND_LINEAR_AT_THE_RIM, _COLLAPSED, _OF_THE_RIM = 10.0, 1.0, 0.7, 0.25
+# Of the objective. A squeeze that hides an object gives 0.86 or more, and objects at the wall up to
+# 0.35. Long cracks make a body anisotropic, as a squeeze does, and give up to 0.71.
+_MOSTLY_MOVEMENT = 0.75
 
 
 def assess(
@@ -64,11 +67,19 @@ def linear_misfit(problem: DifferenceProblem, frames: Array) -> Iterator[Finding
     change, residual, noise = problem.misfit(flat[largest])
     which = "the readings" if len(flat) == 1 else f"frame {largest}"
     factor = problem.common_factor(flat[largest])
+    may_move = problem.errors.referenced and problem.errors.moves is None
     if 0 < factor < 1 / _LINEAR_FACTOR or factor > _LINEAR_FACTOR:
         yield Finding(
             "misfit",
             f"As a whole, {which} and the reference differ by the factor {factor:.3g}, which is "
             "beyond a linear image. Check that they have one unit and current, or use rescale.",
+        )
+    elif may_move and (share := problem.share_of_movement(flat[largest])) > _MOSTLY_MOVEMENT:
+        yield Finding(
+            "movement",
+            f"The electrodes or the outline seem to have moved: that explains {share:.0%} of what "
+            f"the image must otherwise account for in {which}, and may hide objects. Give "
+            "movement=True, or --movement.",
         )
     elif residual > max(_LINEAR_SHARE * change, min(_LINEAR_TIMES * noise, _LINEAR_SIZE)):
         yield Finding(

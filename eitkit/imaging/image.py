@@ -6,34 +6,34 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eit_meshes import Mesh
+from eit_meshes.grids import Plane
 from eitkit import segmentation
 from eitkit.calibration import Calibration
 from eitkit.common.arrays import Array, Values, values_on
-from eitkit.common.findings import Finding
+from eitkit.common.findings import Finding, report
 from eitkit.common.medians import rim_level
-from eitkit.forward import CEM
-from eitkit.imaging import storage
+from eitkit.imaging import phases, storage
 from eitkit.imaging.coverage import unseen
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
+from eitkit.imaging.grids import Grid
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed
-from eitkit.instrument.background import region_values
-from eitkit.inverse import Components, Result, Spectrum, priors
+from eitkit.imaging.provenance import provenance, within_bounds
+from eitkit.imaging.velocity import velocity
+from eitkit.inverse import Result, Spectrum, priors
 from eitkit.inverse.alpha import evidence
 from eitkit.inverse.priors.penalties import Square
-from eitkit.io import archive
 from eitkit.io.files import PathLike
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import Posterior, Segmentation
 from eitkit.segmentation.source import SourceImage
+from eitkit.synthetic import Shape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OF_THE_MODEL = ("order", "thickness", "ring", "contact_impedance")
 _CORRELATION_LENGTH = 0.1  # of the prior behind `deviation`, as a share of the body's extent
-_ROUND_OFF = 1e-12  # the share by which exp(log(bound)) may miss a bound
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,6 +52,9 @@ class Image(Result):
         reference_conductivity: That of the reference in S/m, one value or one per cell or node.
             Without a reference it is the background, if that was stated or has structure.
         unseen: With a "coverage" finding, flags for the cells or nodes that it is about.
+        movement: With that option, (n_electrodes, dim) how far each electrode has moved since the
+            reference, in metres; for each frame of a recording. Moves that change no reading, such
+            as a turn of the whole body, are left out.
 
     Example:
         >>> import eitkit as ek
@@ -71,6 +74,7 @@ class Image(Result):
     findings: tuple[Finding, ...] = ()
     reference_conductivity: Array | float | None = None
     unseen: Array | None = None
+    movement: Array | None = None
     _linear: DifferenceProblem | None = None
 
     @classmethod
@@ -86,37 +90,11 @@ class Image(Result):
         Args:
             options: Those that it was made with, for `settings`.
         """
+        linear = posed if isinstance(posed, DifferenceProblem) else None
+        source = posed.errors if isinstance(posed, DifferenceProblem) else posed
         conductivity = result.parameters
-        errors = posed if isinstance(posed, DifferenceErrors) else posed.errors
-        if isinstance(errors, DifferenceErrors):
-            model, mesh = errors.model, errors.unknowns.mesh
-            background = float(np.median(np.real(errors.background)))
-            before: Array | float | None = errors.background
-        else:
-            assert isinstance(posed, Posed)
-            solved = posed.problem.model
-            solved = solved.model if isinstance(solved, Components) else solved
-            assert isinstance(solved, CEM)
-            model, mesh, level = solved, posed.mesh, _background(posed, result.parameters)
-            before = None if posed.errors is None else posed.errors.reference_conductivity
-            if before is not None and options is not None and options.rescale:
-                before = before * level / _background(posed, np.full(len(conductivity), before))
-            background = level.real
-            if options is not None and options.bounds is not None:
-                conductivity = _snapped(
-                    conductivity, [values_on(mesh, bound, model.basis) for bound in options.bounds]
-                )
-        settings = {} if options is None else options.settings
-        if errors is not None:
-            settings["reference"] = errors.referenced
-        if isinstance(posed, Posed) and posed.errors is not None and posed.errors.fitted:
-            settings["fitted"] = posed.errors.fitted
-        elif options is not None and "regions" in options.fit:
-            settings["fitted"] = region_values(model, before)
-        if isinstance(posed, Posed) and posed.permittivity_alpha is not None:
-            settings["permittivity_alpha"] = posed.permittivity_alpha
-            settings["background_susceptivity"] = level.imag
-        settings |= {name: getattr(model, name) for name in _OF_THE_MODEL}
+        if isinstance(posed, Posed):
+            conductivity = within_bounds(conductivity, posed, options)
         hidden = None
         if isinstance(posed, Posed) and any(finding.kind == "coverage" for finding in findings):
             hidden = unseen(posed, result.unknowns)
@@ -127,15 +105,12 @@ class Image(Result):
             result.converged,
             result.reason,
             result.history,
-            mesh=mesh,
-            basis=model.basis,
-            background=background,
-            settings=archive.plain(settings | {"alpha": result.alpha}),
+            **provenance(source, result, options),
             posed=posed if isinstance(posed, Posed) else None,
             findings=tuple(findings),
-            reference_conductivity=before,
             unseen=hidden,
-            _linear=posed if isinstance(posed, DifferenceProblem) else None,
+            movement=None if linear is None else linear.movement(linear.errors.readings),
+            _linear=linear,
         )
 
     @classmethod
@@ -185,8 +160,7 @@ class Image(Result):
 
         Without a reference it is the change from the background, with any structure of that.
         """
-        before = self.reference_conductivity
-        return self.conductivity / (self._surroundings if before is None else before) - 1
+        return self.conductivity / self._before - 1
 
     @property
     def fitted(self) -> dict[str, float]:
@@ -209,18 +183,59 @@ class Image(Result):
         return replace(found, background=self._surroundings, conductivity=structure)
 
     def grid(
-        self, n: int, z: float | None = None, *, square: bool = False, change: bool = False
+        self,
+        n: int | tuple[int, ...],
+        z: float | None = None,
+        *,
+        square: bool = False,
+        change: bool = False,
+        plane: Plane | None = None,
     ) -> Array:
-        """Return (n, n) conductivities at the positions of `mesh.grid`; NaN outside the body.
+        """Return conductivities at the positions of `mesh.grid`; NaN outside the body.
+
+        That is an (n, n) image on any plane, or an (nz, ny, nx) volume, for each frame.
 
         Args:
             change: Return the `change` instead.
         """
-        matrix, inside = self.mesh.sampler(self.mesh.grid(n, z, square=square), self.basis)
-        values = np.where(
-            inside, (matrix @ (self.change if change else self.conductivity).T).T, np.nan
-        )
-        return values.reshape(*self.conductivity.shape[:-1], n, n)
+        sampler = Grid(n, z, square, plane).sampler(self.mesh, self.basis)
+        return sampler.images(self.change if change else self.conductivity)
+
+    def frame(self, index: int | slice) -> "Image":
+        """Return the image of one frame of a recording, or of a slice of its frames."""
+        if self.conductivity.ndim < 2:
+            raise ValueError("This is the image of one frame. Reconstruct a recording for more.")
+        arrays = {"unknowns": self.unknowns, "parameters": self.parameters}
+        arrays |= {} if self.movement is None else {"movement": self.movement}
+        chosen: dict[str, Any] = {name: np.array(values[index]) for name, values in arrays.items()}
+        return replace(self, **chosen, posed=None)
+
+    def volume_fraction(
+        self, conductivity: float, region: str | Shape | None = None, *, plane: Plane | None = None
+    ) -> Any:
+        """Return the share that a second phase has of the body, by Maxwell's relation.
+
+        A recording gets one for each frame. Where the method cannot tell it, a finding of the kind
+        "fraction" is issued as a warning.
+
+        Args:
+            conductivity: That phase's, in S/m; 0 for a gas. The first has the reference's.
+            region: Take the share of this region of the mesh, or of this `synthetic.Shape`.
+            plane: In 3D, take the share of the plane with this point and normal.
+        """
+        report(phases.doubts(self, conductivity))
+        return phases.volume_fraction(self, conductivity, region, plane)
+
+    def velocity(self, frame_rate: float, heights: tuple[float, float] | None = None) -> float:
+        """Return how fast the changes in a 3D recording travel along z, in m/s.
+
+        That is the distance of two planes over the delay at which their images correlate best.
+
+        Args:
+            frame_rate: In Hz.
+            heights: Those of the planes; by default of the lowest and the highest electrodes.
+        """
+        return velocity(self, frame_rate, heights)
 
     def plot(
         self, *, change: bool | None = None, part: str | None = None, **options: Any
@@ -333,12 +348,13 @@ class Image(Result):
         self,
         path: PathLike,
         *,
-        grid: int | None = None,
+        grid: int | tuple[int, ...] | None = None,
         segmentation: Segmentation | None = None,
         square: bool = False,
     ) -> None:
         """Write a result archive (.npz), or the mesh with its values for ParaView (.vtu, .xdmf).
 
+        A recording's .xdmf is a time series, in which a frame's time is its number.
         A 3D image may also be a page with its `interactive` view (.html), or its conductivity as
         voxels (.nii, .nii.gz), which are those of the scan that the mesh came from.
 
@@ -354,6 +370,12 @@ class Image(Result):
     def load(cls, path: PathLike) -> "Image":
         """Return the image in a result archive."""
         return cls(**storage.fields_in(path))
+
+    @property
+    def _before(self) -> Any:
+        """The conductivity that `change` is from."""
+        before = self.reference_conductivity
+        return self._surroundings if before is None else before
 
     @property
     def _surroundings(self) -> Any:
@@ -381,28 +403,8 @@ class Image(Result):
                 f"{purpose} needs the readings and their Jacobian, which a linear, an mlsqr or a "
                 "loaded image does not have. Reconstruct with pdipm, ripgn or gauss-newton."
             )
+        if self.conductivity.ndim > 1:
+            raise ValueError(f"{purpose} is for one frame. Reconstruct that frame by itself.")
         if np.iscomplexobj(self.conductivity):
             raise ValueError(f"{purpose} is for real images. Reconstruct the readings' real part.")
         return self.posed
-
-
-def _background(posed: Posed, values: Array) -> Any:
-    """Return an image's median over the body's surface, apart from a reference's structure.
-
-    The smooth image's would not do: it rings round a large object, and so undershoots at the rim.
-    """
-    if posed.errors is None:
-        return posed.calibration.background
-    unknowns = posed.errors.unknowns
-    means = unknowns.means("The conductivity", values.real)
-    if np.iscomplexobj(values):
-        means = means + 1j * unknowns.means("The susceptivity", values.imag)
-    return unknowns.surroundings(means, unknowns.level)
-
-
-def _snapped(conductivity: Array, bounds: list[Array]) -> Array:
-    """Return the conductivity with values that miss a bound only by round-off put on it."""
-    if not all(np.shape(bound) in ((), conductivity.shape) for bound in bounds):
-        return conductivity  # the bounds are per pixel
-    real, inside = conductivity.real, np.clip(conductivity.real, bounds[0], bounds[1])
-    return conductivity - real + np.where(np.isclose(real, inside, _ROUND_OFF, 0), inside, real)

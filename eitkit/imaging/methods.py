@@ -1,6 +1,7 @@
 """Stage 5: run the method on the posed problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from tqdm import tqdm
 
 from eitkit.common.arrays import Array
 from eitkit.imaging.difference import DifferenceProblem, ratio_of
+from eitkit.imaging.filtering import all_linear_images
 from eitkit.imaging.options import Options, matching_options
 from eitkit.imaging.posing import Posed
 from eitkit.imaging.solvers import SOLVERS, Solver
 from eitkit.inverse import Point, Result
+from eitkit.inverse.solvers.pdipm import Duals
 
 _NEED_GRADIENTS = ("gauss-newton", "mlsqr")  # these get the problem with its L1 norms smoothed
 # Without an estimate, an image is taken to have this share of the independent readings as its
@@ -23,7 +26,13 @@ def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> R
     """Solve the problem by the option `method`, and return the `inverse.Result`."""
     options = matching_options(options, isinstance(posed, DifferenceProblem))
     if isinstance(posed, DifferenceProblem):
-        return linear_step(posed, posed.errors.readings)
+        return linear_step(posed, posed.errors.readings, options)
+    return iterate(posed, options)
+
+
+def iterate(posed: Posed, options: Options, last: Result | None = None) -> Result:
+    """Run an iterative method, from the posed start or from the result of a similar problem."""
+    posed = posed if last is None else replace(posed, start=last.unknowns)
     if callable(options.method):
         return _run_own(options.method, posed, options)
 
@@ -38,6 +47,8 @@ def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> R
         )
     elif name == "mlsqr" and problem.model.redundancy and "discrepancy" not in keywords:
         keywords.setdefault("balance", _FITTED_SHARE * len(problem.model.redundancy[0]))
+    if name == "pdipm" and last is not None and isinstance(last.state, Duals):
+        keywords["state"] = last.state.for_restart(problem, last.unknowns)
     watch: Callable[[Point], object] | None = keywords.pop("callback", None)
     hidden = not options.progress or None  # None: hidden unless on a terminal
     with tqdm(desc=name, unit=" steps", delay=1, leave=False, disable=hidden) as bar:
@@ -50,9 +61,9 @@ def solve(posed: Posed | DifferenceProblem, options: Options | None = None) -> R
         return solver(problem, posed.start, callback=advance, **keywords)
 
 
-def linear_step(problem: DifferenceProblem, frames: Array) -> Result:
+def linear_step(problem: DifferenceProblem, frames: Array, options: Options) -> Result:
     """Return the linear method's result for screened frames. Its unknowns are δσ/σ."""
-    change = problem.solve(frames)
+    change = all_linear_images(problem, frames, options)
     reason, history = "one linear step is the whole method", {"objective": np.full(2, np.nan)}
     return Result(
         change, problem.errors.background * ratio_of(change), problem.alpha, True, reason, history

@@ -1,11 +1,10 @@
 """Stage 1: every option of a reconstruction, with its default and its checks."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 from eitkit.calibration.model_choice import SHAPE, checked_parts
 from eitkit.calibration.quadrature import require_phase
 from eitkit.calibration.unknowns import Unknowns, pixels_of
-from eitkit.common.arrays import Array, Values
+from eitkit.common.arrays import Values
 from eitkit.forward import CEM
 from eitkit.imaging import memory
 from eitkit.imaging.solvers import (
@@ -30,10 +29,11 @@ from eitkit.imaging.value_checks import (
     checked_names,
     real_numbers,
     require_positive,
+    require_timing,
 )
 from eitkit.instrument import Nuisance
 from eitkit.instrument.background import Background
-from eitkit.instrument.usual import checked_nuisances, usual_nuisances
+from eitkit.instrument.usual import checked_nuisances
 from eitkit.inverse import Pixels, Prior
 from eitkit.inverse.maps import Interpolation
 from eitkit.inverse.priors.penalties import Absolute, Square
@@ -50,8 +50,13 @@ _SWITCHES = (
     "normalise",
     "rescale",
     "joint_edges",
+    "movement",
 )
-LINEAR_ONLY = ("noise_figure", "normalise")
+LINEAR_ONLY = ("noise_figure", "normalise", "movement")
+OF_RECORDINGS = ("timing", "temporal")
+TEMPORAL = {"kalman": "linear", "smoother": "linear", "total variation": "pdipm"}
+"""The priors in time, and the method of each."""
+
 OF_PERMITTIVITY = ("permittivity_alpha", "joint_edges", "background_phase")
 """The options that need complex readings and a nonlinear method."""
 
@@ -78,6 +83,10 @@ _REFUSED = {
     "pdipm": ("matrix_free",),
     "ripgn": ("matrix_free",),
     "gauss-newton": ("matrix_free",),
+}
+_REFUSED_IN_TIME = {
+    "linear": ("noise_figure",),
+    "pdipm": ("data_norm", "quantity", "start", *OF_PERMITTIVITY),
 }
 
 
@@ -147,6 +156,15 @@ class Options:
         normalise: Linear only. Divide each difference by its reference, which cancels channel
             gains and much of the error of the body's shape. "robust" also gives less weight to
             readings that are small or unlike the model's, as on a chest.
+        movement: Linear only. Let the electrodes and the outline move between the reference and a
+            frame. `Image.movement` tells how they did.
+        timing: For frames whose readings are taken one after the other: "patterns" or "readings"
+            if those follow each other evenly through the frames' period; or when each pattern or
+            each reading is taken, as a share of that period. All are then brought to their mean
+            time.
+        temporal: For frames, a prior in time whose weights are found from the readings. "kalman"
+            is a Kalman filter, which uses only the past, and "smoother" its smoother; both are for
+            the linear method. "total variation" acts in space and time, on the problem of "pdipm".
         solver_options: The keywords that go to the solver, such as `tolerance` or `callback`.
 
     Example:
@@ -182,6 +200,9 @@ class Options:
     frequency: float | None = None
     background: Values | None = None
     within: Sequence[str] = ()
+    movement: bool = False
+    timing: str | ArrayLike | None = None
+    temporal: str | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -192,8 +213,11 @@ class Options:
             if getattr(self, name) is None:
                 object.__setattr__(self, name, getattr(Options, name))
         self._check_values()
+        if self.method is None and self.temporal is not None:
+            object.__setattr__(self, "method", TEMPORAL[self.temporal])
         self._check_prior()
         self._check_combinations()
+        self._check_temporal()
         self._check_solver_options()
         if self.bounds is not None:
             object.__setattr__(self, "bounds", checked_bounds(self.bounds))
@@ -216,7 +240,7 @@ class Options:
             MemoryError: The method would not fit.
         """
         require_cem(model)
-        changeable = background_for(self, model).changeable
+        changeable = Background.of(model, self.background, self.within, self.fit).changeable
         pixels, method = pixels_of(model, self.pixels, changeable), self.method
         unknowns = Unknowns.of(model, pixels).within(changeable)
         if "regions" in self.fit and pixels is not None and pixels.offset.any():
@@ -244,10 +268,19 @@ class Options:
             )
         if is_complex and self.method in DIRECT:
             raise ValueError(f"{self.method} needs real readings. Pass their real part.")
+        if is_complex and self.temporal == "total variation":
+            raise ValueError("Total variation in time needs real readings. Pass their real part.")
         if self.method == "dbar" and referenced and not self.calibrate:
             raise ValueError("With a reference, dbar calibrates nothing. Leave calibrate out.")
         if self.rescale and not referenced and self.method != "linear":
             raise ValueError("rescale needs a reference to rescale. Give one, or leave it out.")
+
+    def require_no_recording(self) -> None:
+        """Refuse the options that one frame cannot use."""
+        if given := self._given(OF_RECORDINGS):
+            raise ValueError(
+                f"{given[0]} is for a recording. Give (n_frames, n_readings), or leave it out."
+            )
 
     @property
     def images_differences(self) -> bool:
@@ -314,6 +347,9 @@ class Options:
         for name in ["noise_figure", *self._given(("permittivity_alpha", "frequency"))]:
             require_positive(name, getattr(self, name))
         require_phase(self.background_phase)
+        require_timing(self.timing)
+        if not among(self.temporal, (None, *TEMPORAL)):
+            raise ValueError(f"temporal must be one of {list(TEMPORAL)}, not {self.temporal!r}.")
         if self.noise is not None:
             noise = real_numbers("noise", self.noise)
             if np.any(noise <= 0) or np.isinf(noise).any():
@@ -384,6 +420,24 @@ class Options:
         if self.alpha is not None and self._given(("noise_figure",)):
             raise ValueError("noise_figure is a way to choose alpha. Give only one of the two.")
 
+    def _check_temporal(self) -> None:
+        if self.temporal is None:
+            return
+        if self.method != (method := TEMPORAL[self.temporal]):
+            raise ValueError(
+                f'temporal="{self.temporal}" is for method="{method}". Set that, or drop either.'
+            )
+        refused = [*self._given(_REFUSED_IN_TIME[method]), *self.solver_options]
+        refused += ["prior"] * (
+            self.prior == "greit"
+            or (method == "pdipm" and self.prior != NONLINEAR_PRIORS[0] and self.prior is not None)
+        )
+        refused += ["prior_norm"] * (method == "pdipm" and self.prior_norm == 2)
+        if refused:
+            raise ValueError(
+                f'temporal="{self.temporal}" cannot use that {refused[0]}. Drop either.'
+            )
+
     def _check_solver_options(self) -> None:
         if callable(self.method):
             require_accepts(self.method, self.solver_options)
@@ -404,25 +458,10 @@ class Options:
 
 
 NAMES = tuple(option.name for option in fields(Options) if option.name != "solver_options")
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def _is_one_real(background: object) -> bool:
     return background is None or isinstance(background, Real)
-
-
-def background_for(options: Options, model: CEM) -> Background:
-    """Return what the options state of the body."""
-    return Background.of(model, options.background, options.within, options.fit)
-
-
-def nuisances_for(
-    options: Options, model: CEM, readings: Array, referenced: bool
-) -> list[Nuisance]:
-    """Return the nuisances that the options ask for."""
-    cancel = options.method in DIRECT or (referenced and options.method == "linear")
-    usual = usual_nuisances(model.protocol, readings, referenced)
-    return [*(usual if options.calibrate and not cancel else ()), *options.nuisances]
 
 
 def matching_options(options: Options | None, is_linear: bool) -> Options:
@@ -448,23 +487,3 @@ def require_cem(model: object) -> None:
     """Refuse any model but the complete electrode model."""
     if not isinstance(model, CEM):
         raise TypeError("An image takes a CEM. For other models, use eitkit.inverse.")
-
-
-def shows_options(*names: str, **defaults: Any) -> Callable[[_Function], _Function]:
-    """Return a decorator that lists options in the signature of a function with **keywords.
-
-    It changes only what `help` and `inspect.signature` show. `defaults` are those of that function
-    where they differ from the ones in `Options`.
-    """
-
-    def decorate(function: _Function) -> _Function:
-        signature = inspect.signature(function)
-        *stated, keywords = signature.parameters.values()
-        listed = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
-            for name, default in ({n: getattr(Options, n) for n in names} | defaults).items()
-        ]
-        function.__signature__ = signature.replace(parameters=[*stated, *listed, keywords])  # type: ignore[attr-defined]
-        return function
-
-    return decorate

@@ -15,12 +15,16 @@ from eitkit.imaging.error_model import estimate_errors
 from eitkit.imaging.findings import assess
 from eitkit.imaging.image import Image
 from eitkit.imaging.methods import solve
-from eitkit.imaging.options import LINEAR_ONLY, NAMES, Options, shows_options
+from eitkit.imaging.options import LINEAR_ONLY, NAMES, OF_RECORDINGS, Options
 from eitkit.imaging.posing import Posed, pose_problem
+from eitkit.imaging.recording import screen_recording
 from eitkit.imaging.screening import screen
+from eitkit.imaging.sequence import reconstruct_frames
+from eitkit.imaging.signatures import shows_options
 from eitkit.imaging.solvers import DIRECT
+from eitkit.io.files import PathLike
 
-_OF_SOLVING = ("method", "frequency", "memory", "progress")
+_OF_SOLVING = ("method", "frequency", "memory", "progress", *OF_RECORDINGS)
 _POSING = tuple(name for name in NAMES if name not in (*_OF_SOLVING, *LINEAR_ONLY))
 
 
@@ -30,6 +34,9 @@ def reconstruct(
     readings: ArrayLike,
     *,
     reference: ArrayLike | Calibration | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    store: PathLike | None = None,
     **options: Any,
 ) -> Image:
     """Reconstruct the conductivity from readings. The background, the noise and alpha are found.
@@ -39,9 +46,15 @@ def reconstruct(
     Args:
         model: The mesh, the protocol and a first guess of the contact impedances.
         readings: (n_readings,) in V, or in A with voltage drive; NaN marks a missing one. Complex
-            ones give the permittivity too. The linear method also takes (n_frames, n_readings).
+            ones give the permittivity too. A recording is (n_frames, n_readings), and may be a
+            memory map.
         reference: Readings of the same body before the change, such as without the objects, or
             their `calibrate` result.
+        workers: For a recording and an iterative method, how many processes share the frames. By
+            default one per core, if there is enough work.
+        cluster: Likewise, the address of a Dask scheduler to use instead.
+        store: Likewise, a .npy file for the frames' images, which the result then maps. Memory
+            does not grow with them, and the same call resumes an interrupted one.
         **options: The keywords in the signature, which `imaging.Options` describes. Any others go
             to the method's solver.
 
@@ -66,6 +79,17 @@ def reconstruct(
         array([0.5, 1. ])
     """
     chosen = Options.from_keywords(**options).for_model(model, np.iscomplexobj(readings))
+    if np.ndim(readings) == 2 and not chosen.images_differences:
+        recording = screen_recording(model, readings, reference, chosen)
+        image = reconstruct_frames(*recording, chosen, workers, cluster, store)
+        report(image.findings)
+        return image
+    for name, value in {"workers": workers, "cluster": cluster, "store": store}.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} is for a recording and an iterative method. Leave it out; for linear "
+                "images that do not fit into memory, use Reconstructor.stream."
+            )
     screened = screen(model, readings, reference, chosen)
     posed: Posed | DifferenceProblem | DifferenceErrors
     if chosen.method in DIRECT:

@@ -1,5 +1,6 @@
 """Linear difference imaging: the stages run once, and their matrix is applied to many frames."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,15 +14,22 @@ from eitkit.common.findings import Finding, report
 from eitkit.forward import CEM
 from eitkit.imaging.difference import DifferenceOperator, DifferenceProblem
 from eitkit.imaging.error_model import estimate_errors
+from eitkit.imaging.filtering import all_linear_images, follower, linear_images
 from eitkit.imaging.findings import linear_misfit
+from eitkit.imaging.grids import Grid, Size
 from eitkit.imaging.image import Image
+from eitkit.imaging.live import Live
 from eitkit.imaging.methods import linear_step
-from eitkit.imaging.options import Options, shows_options
+from eitkit.imaging.options import Options
 from eitkit.imaging.posing import pose_problem
 from eitkit.imaging.recording import Recording
 from eitkit.imaging.screening import screen_reference
+from eitkit.imaging.signatures import shows_options
+from eitkit.imaging.timing import at_one_time, reading_times
 from eitkit.inverse.readings import checked_frames
-from eitkit.io.files import PathLike, atomic
+from eitkit.io.files import PathLike
+from eitkit.io.writing import in_single_precision, write_rows
+from eitkit.screening.defects import blank_among
 from eitkit.synthetic import Shape
 
 _VALUES_AT_ONCE = 4_000_000  # of images in memory, while a recording is worked through
@@ -69,6 +77,9 @@ class Reconstructor:
         "noise",
         "screen",
         "nuisances",
+        "movement",
+        "timing",
+        "temporal",
         prior="smoothness",
     )
     def __init__(self, model: CEM, reference: ArrayLike | Calibration, **options: Any) -> None:
@@ -84,31 +95,44 @@ class Reconstructor:
         self.model, self.background = problem.errors.model, problem.errors.background
         self.alpha, self.findings = problem.alpha, problem.errors.findings
         self._of_magnitudes = bool(np.any(screened.signs < 0))
+        self._times = reading_times(self._options.timing, model.protocol)
         report(self.findings)
 
     def __repr__(self) -> str:
         return f"Reconstructor({self.model.n_readings} readings, alpha={self.alpha:.4g})"
 
     def __call__(
-        self, frames: ArrayLike, grid: int | None = None, *, square: bool = False
+        self, frames: ArrayLike, grid: Size = None, *, square: bool = False, **place: Any
     ) -> Array:
         """Return δσ/σ per cell or node for (..., n_readings) frames; with `grid`, (..., N, N).
 
-        `square` is as in `Mesh.grid`.
+        With `temporal` or `timing`, the frames are one recording from its start.
+
+        Args:
+            grid, square: As in `Mesh.grid`, so (nz, ny, nx) gives volumes.
+            **place: Its `z` or `plane`.
         """
-        return self._problem.solve(self._screened(frames, quick=True)[0], grid, square)
+        values, pixels = (
+            self._screened(frames, quick=True)[0],
+            Grid.of(grid, square=square, **place),
+        )
+        return all_linear_images(self._problem, values, self._options, pixels)
 
     def image(self, frames: ArrayLike) -> Image:
         """Return the `Image` of one frame or of several, with its findings, to plot or save."""
         values, findings = self._screened(frames, quick=False)
         report(misfit := tuple(linear_misfit(self._problem, values)))
-        result = linear_step(self._problem, values)
+        result = linear_step(self._problem, values, self._options)
         problem = self._problem.of_frames(values)
         return Image.from_result(problem, result, self._options, findings + misfit)
 
-    def operator(self, grid: int | None = None, *, square: bool = False) -> DifferenceOperator:
+    def operator(
+        self, grid: Size = None, *, square: bool = False, **place: Any
+    ) -> DifferenceOperator:
         """Return the matrices that image a frame without faults, to apply them elsewhere."""
-        return self._problem.operator(grid, square)._replace(of_magnitudes=self._of_magnitudes)
+        self._options.require_no_recording()
+        operator = self._problem.operator(Grid.of(grid, square=square, **place))
+        return operator._replace(of_magnitudes=self._of_magnitudes)
 
     def screen(self, frames: Any, drive_voltages: ArrayLike | None = None) -> Recording:
         """Screen a recording once, and return it as an `imaging.Recording`.
@@ -133,52 +157,66 @@ class Reconstructor:
         shares = mesh.masses(basis) * (region is None or region.distance(mesh.positions(basis)) < 0)
         if not shares.any():
             raise ValueError("The region is outside the body. Give it in the mesh's unit.")
-        pieces = self._pieces(self.screen(frames), len(shares), None)
+        pieces = self.pieces(frames)
         return np.concatenate([piece @ shares / shares.sum() for piece in pieces])
 
+    def pieces(
+        self, frames: Any, grid: Size = None, *, square: bool = False, **place: Any
+    ) -> Iterator[Array]:
+        """Yield the images of a recording in order, as many at a time as memory allows."""
+        recording, pixels = self._ready(self.screen(frames)), Grid.of(grid, square=square, **place)
+        if not len(recording):
+            raise ValueError("The recording has no frames, so there is nothing to image.")
+        length = 1 + _VALUES_AT_ONCE // math.prod(self._shape(pixels))
+        return linear_images(self._problem, recording, self._options, length, pixels)
+
     def stream(
-        self, frames: Any, path: PathLike, grid: int | None = None, *, square: bool = False
+        self, frames: Any, path: PathLike, grid: Size = None, *, square: bool = False, **place: Any
     ) -> Array:
         """Write the images of a recording to a .npy file, piece by piece, and map that file.
 
         `frames` may be any sequence that can be sliced, such as a memory map, so neither it nor
         the images need fit into memory. They are stored in single precision.
         """
-        recording = self.screen(frames)
-        first = self._problem.solve(self._signed(recording[:1]), grid, square)
-        kind = np.dtype(np.complex64 if np.iscomplexobj(first) else np.float32)
-        header = {
-            "descr": kind.str,
-            "fortran_order": False,
-            "shape": (len(frames), *first.shape[1:]),
-        }
-        with atomic(path) as temporary, open(temporary, "wb") as file:
-            np.lib.format.write_array_header_1_0(file, header)
-            for piece in self._pieces(recording, first.size, grid, square):
-                piece.astype(kind).tofile(file)
+        pieces = self.pieces(frames, grid, square=square, **place)
+        write_rows(path, len(frames), map(in_single_precision, pieces))
         return np.load(path, mmap_mode="r")
 
-    def _pieces(
-        self, recording: Recording, size: int, grid: int | None, square: bool = False
-    ) -> Iterator[Array]:
-        """Yield the images, which have `size` values each, as many at a time as memory allows."""
-        step = 1 + _VALUES_AT_ONCE // size
-        for start in range(0, len(recording), step):
-            yield self._problem.solve(self._signed(recording[start : start + step]), grid, square)
+    def live(self, grid: Size = None, *, square: bool = False, **place: Any) -> Live:
+        """Return an `imaging.Live`, which images frames as they arrive."""
+        if self._options.temporal == "smoother" or self._times is not None:
+            raise ValueError(
+                'A live image knows only the past, so it takes neither timing nor "smoother". Use '
+                'temporal="kalman".'
+            )
+        pixels = Grid.of(grid, square=square, **place)
+        images, shape = follower(self._problem, self._options, pixels), self._shape(pixels)
+        return Live(self._problem, self._inspector, self._signed, images, shape)
+
+    def _shape(self, grid: Grid | None) -> tuple[int, ...]:
+        """Return that of one image."""
+        return self._problem.solve(self._problem.errors.reference, grid).shape
+
+    def _ready(self, recording: Recording) -> Recording:
+        """Return the recording whose frames have their signs, and are brought to one time."""
+        return replace(recording, signed=self._signed, times=self._times)
 
     def _screened(
         self, frames: ArrayLike | Recording, quick: bool
     ) -> tuple[Array, tuple[Finding, ...]]:
         """Return frames of any shape as floats with their signs and without bad readings."""
         if isinstance(frames, Recording):
-            return self._signed(frames[:]), frames.findings
+            return self._ready(frames)[:], frames.findings
         values = checked_frames(frames, self.model.n_readings, "frames")
+        if values.ndim != 2:
+            self._options.require_no_recording()
         if self._inspector is None:
-            return values, self.findings
+            return at_one_time(values, self._times), self.findings
         defects = self._inspector.defects(values, quick=quick)
         findings = self._inspector.describe(defects)
         report(findings[len(self.findings) :])
-        return self._signed(self._inspector.cleaned(values, defects)), findings
+        values = self._signed(self._inspector.cleaned(values, defects))
+        return at_one_time(values, self._times, blank_among(defects)), findings
 
     def _signed(self, values: Array) -> Array:
         """Return the frames with signs, if they are magnitudes."""

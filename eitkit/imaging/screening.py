@@ -15,13 +15,16 @@ from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
 from eitkit.forward.anisotropy import in_each_cell
-from eitkit.imaging.options import Options, background_for, require_cem
+from eitkit.imaging.options import Options, require_cem
+from eitkit.imaging.stated import background_for
+from eitkit.imaging.timing import at_one_time, reading_times
 from eitkit.instrument.contacts import with_real_contacts
 from eitkit.instrument.homogeneous import in_phase
 from eitkit.inverse.readings import checked_frame, checked_frames
 from eitkit.screening import Inspector
 from eitkit.screening.body import NO_BODY
 from eitkit.screening.conventions import NoBodyError, body_misfit, conventions
+from eitkit.screening.defects import blank_among
 from eitkit.synthetic.crime import warn_of_inverse_crime
 
 _REFERENCE = "reference readings"
@@ -34,8 +37,7 @@ class Screened:
 
     Attributes:
         model: The model that they were checked against.
-        readings: (n_readings,) real or complex. For the linear method they may be
-            (n_frames, n_readings).
+        readings: (n_readings,) real or complex. A recording has a row for each frame.
         reference: (n_readings,) likewise, or a `Calibration`, or None.
         signs: The (n_readings,) factors that the readings got: all 1, unless they were magnitudes.
         noise: (n_readings,) standard deviations, if the option was given.
@@ -61,7 +63,7 @@ def screen(
     """Check readings and their reference against a model, and leave out what is bad in them.
 
     Magnitudes get the model's signs, with a warning. It uses the options `screen`,
-    `drive_voltages`, `background` and `noise`.
+    `drive_voltages`, `background`, `noise` and `timing`.
 
     Raises:
         ValueError: They have the wrong shape, or fit the protocol in another order or sign, or in
@@ -79,8 +81,13 @@ def screen(
     options = options or Options()
     require_cem(model)
     warn_of_inverse_crime(readings, model.mesh)
-    check = checked_frames if options.images_differences else checked_frame
+    check = (
+        checked_frames if options.images_differences or np.ndim(readings) == 2 else checked_frame
+    )
     frames = check(readings, model.n_readings)
+    if frames.ndim != 2:
+        options.require_no_recording()
+    times = reading_times(options.timing, model.protocol)
     # The mean stands for all frames, and is NaN only where none of them has the reading.
     typical = checked_frame(mean_frame(frames), model.n_readings)
     voltages = checked_drive_voltages(options.drive_voltages, model, frames.shape[:-1])
@@ -102,7 +109,7 @@ def screen(
         typical = np.where(np.isnan(screened.readings), np.nan, typical)
     noise = _checked_noise(options.noise, ~np.isnan(typical))
     if inspector is None:
-        return replace(screened, readings=frames, noise=noise)
+        return replace(screened, readings=at_one_time(frames, times), noise=noise)
 
     defects = inspector.defects(frames, voltages)
     cleaned = inspector.cleaned(frames, defects)
@@ -112,9 +119,8 @@ def screen(
         inspector = inspector.judging_reciprocity(mean_frame(cleaned))
     signs = inspector.signs(typical, mean_frame(cleaned), "readings")
     findings = inspector.describe(defects)
-    return Screened(
-        screened.model, cleaned * signs, screened.reference, signs, noise, findings, inspector
-    )
+    frames = at_one_time(cleaned * signs, times, blank_among(defects))
+    return Screened(screened.model, frames, screened.reference, signs, noise, findings, inspector)
 
 
 def screen_reference(model: CEM, reference: ArrayLike | Calibration, options: Options) -> Screened:

@@ -8,16 +8,24 @@ from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.io import archive, volumes, write_mesh
 from eitkit.io.files import PathLike, atomic, parsing, reading
+from eitkit.io.time_series import write_time_series
 from eitkit.segmentation import Segmentation
 
 _SCALARS = ("alpha", "converged", "reason", "basis", "background")
+_OPTIONAL = ("reference_conductivity", "unseen", "movement")
 
 
 def save(
-    image: Any, path: PathLike, grid: int | None, segmentation: Segmentation | None, square: bool
+    image: Any, path: PathLike, grid: Any, segmentation: Segmentation | None, square: bool
 ) -> None:
     """Write an `Image` in the format that the path's suffix names; see `Image.save`."""
-    if str(path).lower().endswith((".html", ".htm")):
+    name, is_recording = str(path).lower(), image.conductivity.ndim > 1
+    if is_recording and not name.endswith((".npz", ".xdmf", ".html", ".htm")):
+        raise ValueError(
+            f"{path} can hold one image, and this is a recording. End its name with .xdmf or .npz, "
+            "or save image.frame(k)."
+        )
+    if name.endswith((".html", ".htm")):
         from eitkit.plot.viewer import page_of
 
         page = page_of(image.interactive())
@@ -25,11 +33,19 @@ def save(
             temporary.write_text(page, "utf-8")
     elif volumes.is_nifti(path):
         volumes.write_nifti(path, image.mesh, image.conductivity)
-    elif str(path).lower().endswith(".npz"):
+    elif name.endswith(".npz"):
         _archive(image, path, grid, segmentation, square)
+    elif is_recording:
+        frames = map(image.frame, range(len(image.conductivity)))
+        write_time_series(path, image.mesh, map(values_of, frames))
     else:
-        values = {"conductivity": image.conductivity, "change": image.change}
-        write_mesh(path, image.mesh, **values, **_permittivity_if_known(image))
+        write_mesh(path, image.mesh, **values_of(image))
+
+
+def values_of(image: Any) -> dict[str, Array]:
+    """Return the values that another program gets of an `Image`, by name."""
+    values = {"conductivity": image.conductivity, "change": image.change}
+    return values | _permittivity_if_known(image)
 
 
 def fields_in(path: PathLike) -> dict[str, Any]:
@@ -48,23 +64,20 @@ def fields_in(path: PathLike) -> dict[str, Any]:
         mesh=mesh,
         settings=settings,
         findings=findings,
-        reference_conductivity=arrays.get("reference_conductivity"),
-        unseen=arrays.get("unseen"),
+        **{name: arrays.get(name) for name in _OPTIONAL},
         **{name: arrays[name].item() for name in _SCALARS},
     )
 
 
 def _archive(
-    image: Any, path: PathLike, grid: int | None, segmentation: Segmentation | None, square: bool
+    image: Any, path: PathLike, grid: Any, segmentation: Segmentation | None, square: bool
 ) -> None:
     arrays: dict[str, Any] = {name: getattr(image, name) for name in _SCALARS}
     arrays |= {"conductivity": image.conductivity, "unknowns": image.unknowns}
     arrays["change"] = image.change
     arrays |= _permittivity_if_known(image)
-    if image.reference_conductivity is not None:
-        arrays["reference_conductivity"] = image.reference_conductivity
-    if image.unseen is not None:
-        arrays["unseen"] = image.unseen
+    optional = {name: getattr(image, name) for name in _OPTIONAL}
+    arrays |= {name: values for name, values in optional.items() if values is not None}
     arrays |= {f"history_{name}": values for name, values in image.history.items()}
     findings = dict.fromkeys([*image.findings, *(segmentation.findings if segmentation else ())])
     arrays["findings"] = json.dumps([asdict(finding) for finding in findings])

@@ -1,7 +1,7 @@
 """A temporal prior for recordings: a Wiener filter on each principal component of the images.
 
 Each component is taken as a stationary Gaussian signal in white noise. Both spectra are estimated
-from the recording itself, so a fast rhythm survives as well as a slow one, and nothing is tuned.
+from the recording itself, so a fast rhythm survives as well as a slow one.
 """
 
 from collections.abc import Callable

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from eitkit.common.arrays import Array
+from eitkit.imaging.timing import ORDERS
 
 
 def among(value: Any, choices: Any) -> bool:
@@ -68,3 +69,15 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any]:
             f"{upper}."
         )
     return lower, upper
+
+
+def require_timing(timing: Any) -> None:
+    """Refuse what is neither a named order nor times within one frame."""
+    if timing is None or among(timing, ORDERS):
+        return
+    times = np.array(np.nan) if isinstance(timing, str) else real_numbers("timing", timing)
+    if not (times.ndim == 1 and times.size and np.ptp(times) <= 1):
+        raise ValueError(
+            f"timing must be one of {list(ORDERS)}, or times from 0 to 1, as shares of the frames' "
+            "period. Multiply times in seconds by the frame rate."
+        )

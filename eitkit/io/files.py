@@ -1,9 +1,8 @@
-"""What all readers and writers share: limits, decoding, and atomic replacement."""
+"""What all readers share: limits, decoding, and errors that name the file."""
 
 import codecs
 import os
 import re
-import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from eitkit.common.arrays import Array
+from eitkit.io.writing import atomic as atomic
 
 PathLike = str | os.PathLike[str]
 
@@ -86,11 +86,12 @@ def require_small_zip(path: Path, kind: str, limit: float) -> None:
 
 def is_text(start: bytes) -> bool:
     """Return whether a file's first bytes are text in one of the encodings that `text` reads."""
-    decoded = start.decode(_encoding(start), "replace").rstrip("\0\x1a")
+    decoded = start.decode(encoding_of(start), "replace").rstrip("\0\x1a")
     return not re.search("[\0-\x08\x0e-\x19]", decoded)
 
 
-def _encoding(start: bytes) -> str:
+def encoding_of(start: bytes) -> str:
+    """Return the Unicode encoding that a file's first bytes suggest."""
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
     if encoding == "utf-8" and start[:400].count(0) > len(start[:400]) / 3:
         return "utf-16-le" if start[1:2] == b"\0" else "utf-16-be"
@@ -101,13 +102,18 @@ def text(path: Path) -> str:
     """Return the text, from any Unicode encoding or a Western code page; lines end in LF."""
     raw = path.read_bytes()
     try:
-        decoded = raw.decode(_encoding(raw))
+        decoded = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
         decoded = raw.decode("cp1252", "replace")
     decoded = decoded.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in decoded:
         raise ValueError("It is not text, and its suffix names no known format. Check the suffix.")
     return decoded.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def in_natural_order(path: Path) -> str:
+    """Return a key that sorts "frame 2" before "Frame 10"."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), path.name.lower())
 
 
 def npz(path: Path) -> dict[str, Array]:
@@ -132,27 +138,6 @@ def plain_numpy(kind: str) -> Iterator[None]:
         raise ValueError(
             "It holds pickled Python objects, which are never loaded. Save plain arrays of numbers."
         ) from None
-
-
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary name, whose file replaces `path` only once it is written whole."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".partial-{uuid.uuid4().hex}{target.suffix}")
-    try:
-        yield temporary
-        with open(temporary, "r+b") as file:
-            os.fsync(file.fileno())
-        try:
-            temporary.replace(target)
-        except PermissionError:  # Windows replaces no file that is open or mapped
-            raise PermissionError(
-                f"{target} is in use or protected, so it was left as it is. Close the program or "
-                "delete the memory map that holds it, or give another name."
-            ) from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def require_version(found: object, current: int, kind: str) -> None:

@@ -9,6 +9,7 @@ from eitkit.common.arrays import Array
 from eitkit.screening.families import GOOD_FIT, identify
 
 SMALLEST_FRAME, _SURE = 40, 100  # fewer readings may fit by chance, and so many never do
+IN_COLUMNS = "each column is a frame"
 _BETTER = 1.3  # a later arrangement must fit better by this factor
 _CHANCE = 0.5  # over the root of the number of readings, what a misfit may owe to chance
 _MOST_COPIED = 10_000_000  # numbers; a larger table can only be transposed, which copies nothing
@@ -31,6 +32,17 @@ class FrameCriterion:
 
     misfit: Callable[[Array], float] = _usual_misfit
     counts: tuple[int, ...] = _USUAL_COUNTS
+
+    @classmethod
+    def like(cls, pattern: Array) -> "FrameCriterion":
+        """Return the criterion of being near a known frame."""
+
+        def misfit(frame: Array) -> float:
+            if len(frame) != len(pattern):
+                return np.inf
+            return float(np.nansum(np.abs(frame - pattern)) / np.nansum(np.abs(pattern)))
+
+        return cls(misfit, (len(pattern),))
 
 
 def arranged(table: Array, judge: FrameCriterion) -> tuple[Array, str] | None:
@@ -68,7 +80,7 @@ def _misfit(frames: Array, judge: FrameCriterion) -> float:
 def _arrangements(table: Array, counts: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
     """Yield the ways in which people lay frames out, the most common first."""
     yield table, ""
-    yield table.T, "each column is a frame"
+    yield table.T, IN_COLUMNS
     if table.size > _MOST_COPIED:
         return
     trimmed = [(table, ""), *_without_counters(table)]
@@ -77,7 +89,7 @@ def _arrangements(table: Array, counts: tuple[int, ...]) -> Iterator[tuple[Array
         if ending:
             layouts = [
                 (values, "each row is a frame"),
-                (values.T, "each column is a frame"),
+                (values.T, IN_COLUMNS),
                 *layouts,
             ]
         else:

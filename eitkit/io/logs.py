@@ -35,21 +35,11 @@ def labelled_rows(content: str, decimal: str | None) -> Log | None:
     If each line has one number and its label an index, the rows are the scans, and a reading that
     a scan lacks is NaN.
     """
-    lines = [
-        line
-        for number, text in enumerate(content.split("\n"), 1)
-        if (line := _parsed(number, text, decimal)) is not None
-    ]
-    kinds: Counter[str] = Counter()
-    for line in lines:
-        kinds[_kind(line.label)] += len(line.cells)
-    kind, count = max(kinds.items(), key=lambda item: item[1], default=("", 0))
-    if count < max(_FEWEST, _MOST_OF_THEM * kinds.total()):
+    if not (lines := _labelled(content.split("\n"), decimal)):
         return None
     # A log that begins within a frame lacks that frame's label.
     first = content.lstrip().partition("\n")[0].strip()
     n_cut = int(not re.search(r"[^-+\d.,;e\s]", first))
-    lines = [line for line in lines if _kind(line.label) == kind]
     width = Counter(len(line.cells) for line in lines).most_common(1)[0][0]
     if len(lines) > 1 and len(lines[-1].cells) < width:
         lines, n_cut = lines[:-1], n_cut + 1
@@ -60,12 +50,37 @@ def labelled_rows(content: str, decimal: str | None) -> Log | None:
         )
     factors = [(unit_of(line.unit) or ("", 1))[1] for line in lines]
     values = np.array([line.cells for line in lines], float) * np.array(factors)[:, None]
+    indices = _indices(lines)
+    return Log(values, n_cut) if indices is None else _scans(indices, values[:, 0])
+
+
+def scans_in(texts: list[str]) -> list[list[int]]:
+    """Return which lines make each run of rising indices; none if they are no such log."""
+    lines = _labelled(texts, None)
+    if not lines or (indices := _indices(lines)) is None:
+        return []
+    numbers = np.array([line.number - 1 for line in lines])
+    return [run.tolist() for run in np.split(numbers, np.flatnonzero(np.diff(indices) <= 0) + 1)]
+
+
+def _labelled(texts: list[str], decimal: str | None) -> list[_Line]:
+    """Return the lines with the most common kind of label, if they hold most labelled numbers."""
+    parsed = (_parsed(number, text, decimal) for number, text in enumerate(texts, 1))
+    lines = [(_kind(line.label), line) for line in parsed if line is not None]
+    kinds: Counter[str] = Counter()
+    for kind, line in lines:
+        kinds[kind] += len(line.cells)
+    usual, count = max(kinds.items(), key=lambda item: item[1], default=("", 0))
+    is_log = count >= max(_FEWEST, _MOST_OF_THEM * kinds.total())
+    return [line for kind, line in lines if is_log and kind == usual]
+
+
+def _indices(lines: list[_Line]) -> Array | None:
+    """Return the index in each label, if each line has one and holds one reading."""
     indices = [re.findall(r"\d+", _without_clock(line.label)) for line in lines]
-    if width == 1 and len(indices[0]) == 1:
-        return _scans(
-            np.array([min(int(found[0]), _LARGEST_INDEX) for found in indices]), values[:, 0]
-        )
-    return Log(values, n_cut)
+    if len(lines[0].cells) > 1 or len(indices[0]) != 1:
+        return None
+    return np.array([min(int(found[0]), _LARGEST_INDEX) for found in indices])
 
 
 def _parsed(number: int, text: str, decimal: str | None) -> _Line | None:

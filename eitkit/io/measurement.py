@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,6 +73,17 @@ class Measurement:
     def frames(self) -> Array:
         """The readings as (n_frames, n_readings), also if there is one frame."""
         return self.readings if self.readings.ndim == 2 else self.readings[None]
+
+    def part(self, which: slice) -> "Measurement":
+        """Return some of the frames, without the recording's events."""
+        voltages: Any = self.drive_voltages
+        return replace(
+            self,
+            readings=self.frames[which],
+            drive_voltages=voltages[which] if np.ndim(voltages) == 2 else voltages,
+            alternatives=tuple(other.part(which) for other in self.alternatives),
+            events=(),
+        )
 
     def settled_by(self, protocol: Protocol) -> "Measurement":
         """Return the alternative that has this protocol, or else the measurement itself."""

@@ -108,16 +108,12 @@ class Setup:
         Args:
             screen: As for `reconstruct`; by default as under [reconstruction].
         """
-        screen = self.tables["reconstruction"].get("screen", True) if screen is None else screen
-        options = {k: v for k, v in self.tables["data"].items() if k not in _CONVERSIONS}
-        if "rings" not in self.tables["mesh"] and "extrude" not in self.tables["mesh"]:
-            options.setdefault("n_electrodes", self.tables["mesh"].get("n_electrodes"))
-        measurement = read_with(path, Options(**options, screen=screen), self._judge)
-        measurement = self._selected_from(measurement)
+        options = self._reading_options(screen)
+        measurement = self._selected_from(read_with(path, options, self._judge))
         if measurement.protocol is None and not self._states_protocol:
             self._own_model  # noqa: B018  (an error in the set-up is none of this file)
         with files.about(path):
-            return self._with_protocol(measurement, screen)
+            return self._with_protocol(measurement, options.screen)
 
     def model(self, measurement: Measurement | None = None) -> CEM:
         """Return the `CEM`. What the set-up leaves out comes from the measurement.
@@ -188,6 +184,13 @@ class Setup:
             with files.about(path):
                 readings.append(self.converter(measurement, model)(measurement.readings))
         return model, *readings
+
+    def _reading_options(self, screen: bool | None) -> Options:
+        screen = self.tables["reconstruction"].get("screen", True) if screen is None else screen
+        options = {k: v for k, v in self.tables["data"].items() if k not in _CONVERSIONS}
+        if "rings" not in self.tables["mesh"] and "extrude" not in self.tables["mesh"]:
+            options.setdefault("n_electrodes", self.tables["mesh"].get("n_electrodes"))
+        return Options(**options, screen=screen)
 
     def _with_data(self, **options: Any) -> "Setup":
         return replace(self, tables=self.tables | {"data": self.tables["data"] | options})
@@ -301,6 +304,21 @@ def read_setup(name_or_path: files.PathLike) -> Setup:
         if (options := setup.tables["reconstruction"]).get("method") == "linear":
             setup.tables["reconstruction"] = with_organs(setup, options)
         return setup
+
+
+def read_like(
+    setup: Setup, path: files.PathLike, first: Measurement, screen: bool | None
+) -> Measurement:
+    """Read a later part of a recording. Even a faulty one has the first's layout and protocol."""
+    pattern, options = first.frames[0], setup._reading_options(screen)
+    found = setup._selected_from(read_with(path, options, lambda: FrameCriterion.like(pattern)))
+    if (count := found.readings.shape[-1]) != len(pattern):
+        raise ValueError(f"It has {count} readings per frame, and the first had {len(pattern)}.")
+    if found.protocol is not None:
+        return found
+    untaken = np.isnan(pattern) & (found.readings == 0)
+    readings = np.where(untaken, np.nan, found.readings)
+    return replace(first, readings=readings, drive_voltages=found.drive_voltages, alternatives=())
 
 
 def with_organs(setup: Setup, options: dict[str, Any]) -> dict[str, Any]:

@@ -89,7 +89,7 @@ def analyse_measurement(
 
     with collected_warnings(), _bar("screening", len(frames), progress) as done:
         recording = frames.screened(model, screen, done)
-    blank = np.array([found is not None and found.blank for found in recording.defects])
+    blank = recording.blank
     sample = recording[_sampled(np.flatnonzero(~blank))]
     reference = np.where(np.isnan(sample).mean(axis=0) < 0.5, mean_frame(sample), np.nan)
     if recording.inspector is not None:

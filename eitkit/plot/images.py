@@ -129,7 +129,7 @@ def labels(mesh: Mesh, grid: ArrayLike, *, title: str | None = None, ax: Any = N
     """Draw labels on the mesh's grid: 1, resistive, is blue, and 2, conductive, is red."""
     ax = axes_of(ax)
     palette = ListedColormap(_LABEL_COLOURS)
-    ax.imshow(grid, palette, vmin=0, vmax=2, extent=_extent(mesh), interpolation="nearest")
+    ax.imshow(grid, palette, vmin=0, vmax=2, extent=extent_of(mesh), interpolation="nearest")
     marks.outline(ax, mesh, False)
     if title is not None:
         ax.set_title(title, parse_math=False)
@@ -155,7 +155,7 @@ def probabilities(
     # Where both kinds are possible, their colours mix rather than cancel.
     shares = np.nan_to_num(np.stack([resistive, conductive], axis=-1))
     inks = 1 - np.array([to_rgb(colour) for colour in _LABEL_COLOURS[1:]])
-    ax.imshow(np.clip(1 - shares @ inks, 0, 1), extent=_extent(mesh))
+    ax.imshow(np.clip(1 - shares @ inks, 0, 1), extent=extent_of(mesh))
     x, y = np.moveaxis(mesh.grid(len(resistive))[..., :2], -1, 0)
     keys = [Patch(color=_LABEL_COLOURS[k], label=f"surely {_KINDS[k - 1]}") for k in (1, 2)]
     if labels is not None and np.any(labels):
@@ -181,7 +181,7 @@ def animation(
     frames = np.real(stack[::stride])
     ax = private_panels(1, 1)[1][0]
     style = colours(np.nanpercentile(frames, [0.05, 99.95]), 0.0)
-    drawn = ax.imshow(frames[0], extent=_extent(mesh, square), **style)
+    drawn = ax.imshow(frames[0], extent=extent_of(mesh, square), **style)
     marks.outline(ax, mesh, True)
     colour_bar(drawn, ax, "relative change of conductivity", frames)
 
@@ -223,7 +223,7 @@ def network(
     return ax.figure
 
 
-def _extent(mesh: Mesh, square: bool = False) -> tuple[float, ...]:
+def extent_of(mesh: Mesh, square: bool = False) -> tuple[float, ...]:
     """Return the left, right, bottom and top of the mesh's grid."""
     (left, top), (right, bottom) = mesh.grid(2, square=square)[[0, 1], [0, 1], :2]
     dx, dy = (right - left) / 2, (top - bottom) / 2

@@ -11,14 +11,12 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
+from eit_meshes.grids import Plane, plane_frame
 from eit_meshes.mesh import interfaces
 from eitkit.common.arrays import Array, Values, values_on
 from eitkit.plot import marks
 from eitkit.plot.canvas import colour_bar, colours, panels
 from eitkit.plot.features import Features
-
-Plane = tuple[ArrayLike, ArrayLike]
-"""A point and a normal."""
 
 BLUE, RED = "#2166ac", "#b2182b"
 _CREASE = 0.8  # an edge of the surface is drawn where the cosine between its facets is below this
@@ -41,19 +39,7 @@ class View(NamedTuple):
     @classmethod
     def of(cls, mesh: Mesh, plane: Plane) -> "View":
         """Return the view of a plane, and refuse one that misses the body."""
-        point, normal = (np.asarray(part, dtype=float) for part in plane)
-        if point.shape != (3,) or normal.shape != (3,) or not normal.any():
-            raise ValueError(
-                "A plane is a point (x, y, z) and a normal (x, y, z) that is not zero."
-            )
-        normal = normal / np.linalg.norm(normal)
-        up = np.eye(3)[1 if abs(normal[2]) > 0.999 else 2]
-        up = (up - normal * (up @ normal)) / np.sqrt(1 - (up @ normal) ** 2)
-        right = np.cross(up, normal)
-        axes = np.array([right * np.sign(right[np.abs(right).argmax()]), up])
-        level, heights = point @ normal, mesh.points @ normal
-        if not heights.min() <= level <= heights.max():
-            raise ValueError(f"The plane through {point.tolist()} misses the body. Move it inside.")
+        point, normal, axes = plane_frame(mesh.points, plane)
         low, high = (mesh.points @ axes.T).min(axis=0), (mesh.points @ axes.T).max(axis=0)
         flat = np.stack(np.meshgrid(*np.linspace(low, high, 401)[1::2].T), axis=-1)
         return cls(point, normal, axes, flat)

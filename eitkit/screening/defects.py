@@ -209,3 +209,8 @@ def _are_of_few_electrodes(flags: Array, through: Array) -> bool:
     shares = through @ (1.0 * flags) / np.maximum(through.sum(axis=1), 1)
     spared = np.quantile(shares, 0.2)
     return bool(shares.max() > 0.4 and shares.max() > 1.5 * spared + 0.2)
+
+
+def blank_among(defects: Sequence[Defects | None]) -> Array:
+    """Return flags for the frames that are blank, given the defects of each."""
+    return np.array([found is not None and found.blank for found in defects], bool)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from eit_meshes import checks
+from eit_meshes import checks, grids
 from eit_meshes.graph import Graph
 from eit_meshes.location import locate
 from eit_meshes.regions import Regions, cell_values, checked_regions, labels_of
@@ -282,23 +282,36 @@ class Mesh:
         shares = np.repeat(sizes / self.dim, self.dim)
         return np.bincount(self.boundary_facets.ravel(), shares, self.n_nodes)
 
-    def grid(self, n: int, z: float | None = None, *, square: bool = False) -> Array:
+    def grid(
+        self,
+        n: int | Sequence[int],
+        z: float | None = None,
+        *,
+        square: bool = False,
+        plane: grids.Plane | None = None,
+    ) -> Array:
         """Return the (n, n, dim) centres of pixels over the bounding box, row 0 at the top.
 
-        In 3D they lie at height `z`, by default the mean height of the electrodes. With `square`,
-        the box's shorter side is widened about its middle, so that the pixels are square.
+        Args:
+            n: Also (ny, nx); or in 3D (nz, ny, nx) for a volume, whose slice 0 is the lowest.
+            z: In 3D, the pixels' height; by default the mean height of the electrodes.
+            square: Widen the box about its middle, so that the pixels are square.
+            plane: In 3D, a point and a normal in place of `z`. The top is then toward z.
         """
-        checks.require_count("The grid size", n, 1, checks.MAX_GRID)
-        low, high = self.points[:, :2].min(axis=0), self.points[:, :2].max(axis=0)
-        if square:
-            margins = ((high - low).max() - (high - low)) / 2
-            low, high = low - margins, high + margins
-        shares = (np.arange(n) + 0.5) / n
-        axes = np.meshgrid(low[0] + shares * (high - low)[0], high[1] - shares * (high - low)[1])
-        if self.dim == 3:
-            marks = self.electrode_centers if self.electrodes else self.points
-            axes = (*axes, np.full((n, n), marks[:, 2].mean() if z is None else z))
-        return np.stack(axes, axis=-1)
+        shape = grids.grid_shape(n, self.dim)
+        if plane is not None and (z is not None or (len(shape), self.dim) != (2, 3)):
+            raise ValueError("plane is for a slice of a 3D body, and replaces z. Drop either.")
+        if z is not None and len(shape) == 3:
+            raise ValueError("z is for a slice, and this grid is a volume. Drop either.")
+        if plane is not None:
+            point, normal, axes = grids.plane_frame(self.points, plane)
+            flat = grids.centres(self.points @ axes.T, shape, square)
+            return flat @ axes + point @ normal * normal
+        flat = grids.centres(self.points[:, : len(shape)], shape, square)
+        if len(shape) == self.dim:
+            return flat
+        marks = self.electrode_centers if self.electrodes else self.points
+        return np.dstack([flat, np.full(shape, marks[:, 2].mean() if z is None else z)])
 
     def graph(self, basis: str) -> Graph:
         """Return the `Graph` of the cells or nodes, on which priors are built."""

@@ -30,6 +30,9 @@ _MARGIN = 0.99  # a step goes at most this share of the way to the boundary
 _CENTRED = 0.3
 _MOST_FAILURES = 3  # β is raised after so many failed steps; more would only go round in circles
 _SETTLED = 0.01  # a decrement below this share of the tolerance no longer changes the gap
+# Factors on the duals and on β, and the bounds' gap as a share of the objective, for a restart. On
+# moving and growing disks they halve the iterations; the last image alone saves next to none.
+_RESTART_DUALS, _RESTART_BETA, _RESTART_GAP = 0.5, 100.0, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,16 @@ class Duals:
     multipliers: Multipliers | None
     jacobian: Array | None = None  # the first reduced Jacobian, if it is frozen
     failures: int = 0  # of the steps so far
+
+    def for_restart(self, problem: Problem, unknowns: Array) -> "Duals":
+        """Return the state with which to start from this solution, once the readings have changed.
+
+        At a solution the duals lie on their bounds and β is tiny, so that steps would be short.
+        """
+        point = problem.at(inside(unknowns, problem.bounds))
+        variables = {k: _RESTART_DUALS * y for k, y in self.variables.items()}
+        betas = {k: _RESTART_BETA * b for k, b in self.betas.items()}
+        return Duals(variables, betas, Multipliers.first(point, _RESTART_GAP))
 
 
 def pdipm(

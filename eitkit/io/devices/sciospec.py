@@ -58,7 +58,7 @@ def frames_in(folder: Path) -> list[Path]:
 
     def own(place: Path) -> list[Path]:
         found = [p for p in place.iterdir() if p.suffix.lower() == ".eit" and p.name[0] != "."]
-        return sorted(found, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.name.lower()))
+        return sorted(found, key=files.in_natural_order)
 
     if found := own(folder):
         return found

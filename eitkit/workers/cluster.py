@@ -2,7 +2,7 @@
 
 import pickle
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from itertools import islice
 from typing import Any
@@ -17,7 +17,7 @@ _AHEAD = 3  # calls that are submitted for each of its threads
 
 
 def on_cluster(
-    function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], address: str
+    function: Callable[..., Any], calls: Iterable[tuple[Any, ...]], address: str
 ) -> Generator[Any, None, None]:
     """Yield `function(*call)` for each call, as they finish. Workers may come and go meanwhile.
 

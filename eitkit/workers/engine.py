@@ -1,16 +1,16 @@
 """One function over many tasks, on local processes or on a Dask cluster."""
 
 import pickle
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import cloudpickle
 from tqdm import tqdm
 
-from eitkit.batch.cluster import AGAIN, on_cluster
-from eitkit.linalg.threads import one_thread, thread_count
+from eitkit.linalg.threads import each_on_one_thread, one_thread, thread_count
+from eitkit.workers.cluster import AGAIN, on_cluster
 
 
 def spread(
@@ -24,6 +24,7 @@ def spread(
     """Yield the number of each task and `function(shared, task)`, as soon as it is finished.
 
     A worker unpacks `shared` once, so a model in it is built once there, and it uses one thread.
+    A task is taken from the sequence only shortly before it is due.
 
     Raises:
         ChildProcessError: Workers died, or cannot do the work.
@@ -36,11 +37,21 @@ def spread(
         results = ((number, function(shared, task)) for number, task in enumerate(tasks))
     else:
         packed = cloudpickle.dumps(shared)  # a user's function may have no importable name
-        calls = [(function, packed, number, task) for number, task in enumerate(tasks)]
+        calls = ((function, packed, number, task) for number, task in enumerate(tasks))
         results = _locally(calls, count) if cluster is None else on_cluster(_run, calls, cluster)
     hidden = not progress or len(tasks) < 2 or None
     with closing(results):
         yield from tqdm(results, total=len(tasks), delay=1, leave=False, disable=hidden)
+
+
+def on_threads(
+    function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], progress: bool = True
+) -> Iterator[Any]:
+    """Yield `function(shared, task)` for each task in order, with one task on each core."""
+    count, hidden = thread_count(), not progress or None
+    for start in tqdm(range(0, len(tasks), count), delay=1, leave=False, disable=hidden):
+        batch = [tasks[number] for number in range(len(tasks))[start : start + count]]
+        yield from each_on_one_thread(partial(function, shared), batch)
 
 
 def in_order(numbered: Iterator[tuple[int, Any]]) -> Iterator[Any]:
@@ -53,7 +64,7 @@ def in_order(numbered: Iterator[tuple[int, Any]]) -> Iterator[Any]:
             due += 1
 
 
-def _locally(calls: list[Any], count: int) -> Generator[tuple[int, Any], None, None]:
+def _locally(calls: Iterable[Any], count: int) -> Generator[tuple[int, Any], None, None]:
     from joblib import Parallel, delayed, parallel_config
     from joblib.externals.loky.process_executor import BrokenProcessPool
 

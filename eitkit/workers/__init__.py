@@ -1,0 +1,1 @@
+"""Work that is spread over local processes, or over a Dask cluster."""

@@ -175,6 +175,10 @@ def changes_only_the_band(image, without):
     assert np.abs(image.change[outside]).max() < 1e-9 < np.abs(without.change[outside]).max()
 
 
+def tells_the_moves(image, without):
+    assert image.movement.shape == (10, 2) and without.movement is None
+
+
 def cancels_gains(image, without):
     gains = np.random.default_rng(0).uniform(0.9, 1.1, MODEL.n_readings)
     assert_less_disturbed(image, without, gains * measured(False), gains * measured(True))
@@ -208,8 +212,9 @@ OPTIONS = {
     "rescale": (True, cancels_a_common_factor),
     "background": (1.1, has_that_background),
     "within": (["band"], changes_only_the_band),
+    "movement": (True, tells_the_moves),
 }
-LINEAR_ONLY = {"noise_figure", "normalise"}
+LINEAR_ONLY = {"noise_figure", "normalise", "movement"}
 NOT_LINEAR = {"data_norm", "quantity", "bounds", "start", "matrix_free", "fit", "max_iterations"}
 NOT_MLSQR = {"data_norm", "quantity", "bounds", "fit"}
 
@@ -275,6 +280,7 @@ def test_the_table_has_every_option():
         "background_phase",
         "frequency",
     }  # test_complex
+    neutral |= {"timing", "temporal"}  # test_recordings
     assert {f.name for f in fields(ek.imaging.Options)} - set(OPTIONS) == neutral
 
 

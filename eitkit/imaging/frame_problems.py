@@ -12,10 +12,12 @@ from eitkit.imaging.baseline import calibration_for
 from eitkit.imaging.error_model import ErrorModel, estimate_errors
 from eitkit.imaging.options import Options
 from eitkit.imaging.posing import Posed, pose_problem
+from eitkit.imaging.quantity import quantity_for
 from eitkit.imaging.recording import Recording
 from eitkit.imaging.screening import Screened, mean_frame
 from eitkit.imaging.stated import background_for
 from eitkit.instrument.homogeneous import first_guess
+from eitkit.inverse import Prior
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.threads import serial_blas
 
@@ -53,7 +55,7 @@ class FrameProblems:
         # By default the evidence might choose the sparse prior, which no two frames can share.
         plain = options.prior is None and options.may_be_sparse(screened.model.mesh.dim)
         posed = _posed(single, replace(options, prior="total variation") if plain else options)
-        return cls(posed, options, number, single)
+        return cls(_about_the_reference(posed, options), options, number, single)
 
     @property
     def errors(self) -> ErrorModel:
@@ -84,6 +86,22 @@ def _posed(screened: Screened, options: Options) -> Posed:
     posed = pose_problem(estimate_errors(screened, options), options)
     assert isinstance(posed, Posed)
     return posed
+
+
+def _about_the_reference(posed: Posed, options: Options) -> Posed:
+    """Return the problem whose default prior takes the reference's level for the surroundings.
+
+    One image takes them from its own smooth image, which is of no use to other frames.
+    """
+    errors, problem = posed.errors, posed.problem
+    assert errors is not None
+    is_plain = errors.quadrature is None and errors.unknowns.kept is None and errors.blobs is None
+    if not (is_plain and errors.referenced) or options.rescale or isinstance(options.prior, Prior):
+        return posed
+    flat = problem.map(np.zeros(len(posed.start)))
+    ratio = np.median(np.divide(np.asarray(errors.reference_conductivity), flat))
+    level = quantity_for(errors, options).unknowns(np.full(len(posed.start), ratio))
+    return replace(posed, problem=problem.replace(prior=problem.prior.replace(mean=level)))
 
 
 def _baseline(screened: Screened, options: Options) -> Array:

@@ -15,6 +15,7 @@ from eitkit.imaging.posing import Posed
 from eitkit.imaging.solvers import SOLVERS, Solver
 from eitkit.inverse import Point, Result
 from eitkit.inverse.solvers.pdipm import Duals
+from eitkit.inverse.solvers.ripgn import restarted
 
 _NEED_GRADIENTS = ("gauss-newton", "mlsqr")  # these get the problem with its L1 norms smoothed
 # Without an estimate, an image is taken to have this share of the independent readings as its
@@ -49,6 +50,8 @@ def iterate(posed: Posed, options: Options, last: Result | None = None) -> Resul
         keywords.setdefault("balance", _FITTED_SHARE * len(problem.model.redundancy[0]))
     if name == "pdipm" and last is not None and isinstance(last.state, Duals):
         keywords["state"] = last.state.for_restart(problem, last.unknowns)
+    if name == "ripgn" and last is not None:
+        keywords["state"] = restarted(last.state, problem, last.unknowns)
     watch: Callable[[Point], object] | None = keywords.pop("callback", None)
     hidden = not options.progress or None  # None: hidden unless on a terminal
     with tqdm(desc=name, unit=" steps", delay=1, leave=False, disable=hidden) as bar:

@@ -18,7 +18,7 @@ from eitkit.imaging.solvers import DIRECT
 from eitkit.synthetic import Shape
 
 _PLANE_PIXELS, _FRAMES_AT_ONCE = 96, 256
-_CONTRARY = 0.5  # the share of an image's change that may have the other sign than the phase's
+_CONTRARY = 0.35  # the share of an image's change that may have the other sign than the phase's
 _FAINT = 0.01  # a share below which an image may be mostly noise
 
 
@@ -41,6 +41,12 @@ def doubts(image: Any, conductivity: float) -> Iterator[Finding]:
             f"The {method} image spreads each object far beyond what the electrodes see of it, so "
             'the share may be wrong by a factor of two. Use method="pdipm".',
         )
+    elif method == "linear" and max(piece.max() for piece in _in_cells(image, conductivity)) > 1:
+        yield Finding(
+            "fraction",
+            "The linear image passes that phase's own conductivity, so the objects are beyond it, "
+            'and the share may be too high by a tenth or more. Use method="pdipm".',
+        )
     if image.unseen is not None:
         yield Finding(
             "fraction", "The readings see too little of a part of the body. Leave it out by region."
@@ -53,8 +59,9 @@ def doubts(image: Any, conductivity: float) -> Iterator[Finding]:
     if contrary > max(_CONTRARY * own, _FAINT):
         yield Finding(
             "fraction",
-            f"Much of the image's change is away from {conductivity:g} S/m, so the body is no "
-            "mixture of these two phases. Check that conductivity, and the reference.",
+            f"Much of the image's change is away from {conductivity:g} S/m, so the share may be "
+            "far too low. Check that conductivity and the reference, and in 3D try "
+            'prior="sparse".',
         )
 
 

@@ -83,10 +83,14 @@ class KalmanFilter:
         if self._n_frames == 1:
             self._amplitudes = noise * _AMPLITUDES
             self._means = np.zeros((len(_AMPLITUDES), len(readings)), readings.dtype)
-            self._variances, self._scores = self._total(fixed), np.zeros(len(_AMPLITUDES))
+            self._variances = self._last_total = self._total(fixed)
+            self._scores = np.zeros(len(_AMPLITUDES))
             self._choices = np.zeros(len(_AMPLITUDES), int)
         total, rho = self._total(fixed), np.sqrt(1 - _RENEWALS)[:, None, None]
-        means, variances = _predicted(self._means, self._variances, rho, total)
+        # The estimate of f has changed, so the state's prior is exchanged for the new one.
+        variances = 1 / (np.maximum(1 / self._variances - 1 / self._last_total, 0) + 1 / total)
+        means, self._last_total = self._means * variances / self._variances, total
+        means, variances = _predicted(means, variances, rho, total)
         spreads = variances + noise
         costs = (np.log(spreads) + np.abs(readings - means) ** 2 / spreads).sum(axis=2) / 2
         costs += _SWITCH * (np.arange(len(_RENEWALS))[:, None] != self._choices)

@@ -1,6 +1,7 @@
 """What a column's heading means."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,7 @@ def unit_of(text: str) -> tuple[str, float] | None:
     return None
 
 
+@lru_cache(4096)  # a wide table has the same, often empty, heading many times
 def column(heading: str) -> Column:
     """Read headings such as "Voltage (mV)", "U [µV]", "I/mA" and "phase_deg"."""
     text = heading.strip().casefold()

@@ -112,6 +112,15 @@ def ripgn(
     return minimise(problem, start, direction, rule, **limits)
 
 
+def restarted(state: Any, problem: Problem, unknowns: Array) -> Any:
+    """Return the state with which to start from a solution, once the readings have changed."""
+    cost, warm = state or (None, None)
+    if warm is None or warm[1] is None:
+        return None
+    duals = warm[1].for_restart(problem, unknowns)
+    return cost, (inside(unknowns, problem.bounds), duals, _ROUGHEST / _GAIN_OVER_ERROR**2)
+
+
 def _least(tangent: Point, tolerance: float) -> float:
     """Return the least objective of a linearised problem."""
     return pdipm(

@@ -1,24 +1,28 @@
 """Cut the lines of a growing text file into whole frames.
 
-The usual reader does all the reading. It is first tried on ever more lines, until they make whole
-frames. Later lines are read behind those first ones, so that it sees the same header and layout.
+The usual reader does all the reading. It is first tried on the numbers of lines that a frame may
+have. Later lines are read behind those first ones, so that it sees the same header and layout.
 """
 
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import product
+from operator import eq
 from typing import NamedTuple
 
 from eitkit.io import logs
 from eitkit.io.arriving.parts import Parts
-from eitkit.io.layouts import IN_COLUMNS
+from eitkit.io.layouts import IN_COLUMNS, SMALLEST_FRAME, FrameCriterion
 from eitkit.io.measurement import Measurement
 
 _NUMBER = re.compile(
     r"\d+(?:\.\d*)?(?:[ed][-+]?\d+)?|\b(?:nan|na|n/a|null|none)\b", flags=re.IGNORECASE
 )
 _COMMENT = ("#", "%", "//")
-_MOST_TRIED = 8448  # lines: two frames of 64 electrodes with a line for each reading, and a header
+_MOST_TRIED = 8192  # lines that are looked at to find the layout
+_SURE = 4  # frames that show their size; half of one frame may fit another protocol
+_WIDEST_ROW = 13  # of a table with one reading in each row
 
 
 class NotInLinesError(Exception):
@@ -60,7 +64,7 @@ class Cutter:
         self._n_opening = 0
         self._shape = _Shape(0, "")
         self._length = 0  # of a frame, in lines; 0 where an index tells where it starts
-        self._tried = 0, 0  # from which line, and how many
+        self._tried: set[tuple[int, ...]] = set()
 
     def frames(self, lines: list[str], finished: bool) -> Iterator[Measurement]:
         """Take further lines, and yield the frames that are now whole."""
@@ -77,36 +81,62 @@ class Cutter:
     def _opened(self, finished: bool) -> Measurement | None:
         """Return the first frames if they are there, and learn from them how to find others."""
         if scans := logs.scans_in(self.lines[:_MOST_TRIED]):
-            for k, scan in enumerate(scans[:2]):  # the first may have lost its start
-                found = self._parts.read_lines(lines := [self.lines[j] for j in scan])
-                is_over = finished or 0 < k < len(scans) - 1
-                is_longest = len(scan) == max(map(len, scans[:2]))
-                if found is not None and is_longest and self._is_whole(found, is_over):
-                    self._opening, self.lines = lines, self.lines[scan[-1] + 1 :]
-                    return found
-            return None
+            return self._first_scan(scans[:3], finished)
         header, data = self._header_and_data()
-        tried = self._tried[1] if self._tried[0] == len(header) and not finished else 0
-        self._tried = len(header), min(len(data), _MOST_TRIED)
-        counts = range(tried + 1, self._tried[1] + 1)
-        for count in sorted(counts, key=lambda count: count != self._parts.n_readings):
-            found = self._parts.read_lines([*header, *data[:count]])
-            if found is None or not self._is_whole(found, finished and count == len(data)):
+        # The second try is for a damaged first frame.
+        for skipped, length, count in product((0, 1), self._likely_lengths(data), (_SURE, 1)):
+            start, stop = length * count * skipped, length * count * (skipped + 1)
+            if stop > len(data) or (trial := (len(header), start, stop, count)) in self._tried:
+                continue
+            self._tried.add(trial)
+            if (found := self._parts.read_lines(lines := [*header, *data[start:stop]])) is None:
                 continue
             if found.n_frames > 1 and any(IN_COLUMNS in note for note in found.notes):
                 raise NotInLinesError
-            if not count % found.n_frames:
-                self._opening, self.lines = [*header, *data[:count]], data[count:]
-                self._length = count // found.n_frames
+            if found.n_frames == count and self._is_whole(found, count == _SURE):
+                if skipped and count > 1:  # some of the frames before these may be sound
+                    self._parts.n_readings = found.readings.shape[-1]
+                    self._tried = {trial}
+                    return self._opened(finished)
+                self._parts.left_out += ["The first frame is damaged."] * skipped
+                self._opening, self.lines, self._length = lines, data[stop:], length
                 return found
+        if finished and (found := self._parts.read_lines([*header, *data])) is not None:
+            self._opening, self.lines, self._length = self.lines, [], len(data)
+            return found
         return None
 
-    def _is_whole(self, found: Measurement, is_all: bool) -> bool:
-        """Return whether the lines that were read end with a frame."""
+    def _first_scan(self, scans: list[list[int]], finished: bool) -> Measurement | None:
+        """Return the first frame of a log with indices, whose first scan may lack its start."""
+        for scan in scans[:2]:
+            if len(scan) == max(map(len, scans[:2])):
+                found = self._parts.read_lines(lines := [self.lines[j] for j in scan])
+                if found is not None and self._is_whole(found, finished or len(scans) > 2):
+                    self._opening, self.lines = lines, self.lines[scan[-1] + 1 :]
+                    return found
+        return None
+
+    def _is_whole(self, found: Measurement, is_sure: bool) -> bool:
+        """Return whether these are whole frames: if not `is_sure`, by their known size."""
         count = found.readings.shape[-1]
         if found.protocol is None and count != self._parts.n_stated:
             return False
-        return is_all or found.n_frames > 1 or count == self._parts.n_readings
+        return is_sure or count == self._parts.n_readings
+
+    def _likely_lengths(self, data: list[str]) -> list[int]:
+        """Return the numbers of lines that a frame may have."""
+        if not data:
+            return []
+        counts = [self._parts.n_readings or self._parts.n_stated, *FrameCriterion().counts[::-1]]
+        width = self._shape.n_numbers
+        # A line may begin with a counter, and a reading may be two numbers.
+        ways = product((1, 2), counts, (width, width - 1 or 1))
+        lengths = [1] * (width >= SMALLEST_FRAME)
+        lengths += [parts * count // own for parts, count, own in ways if not parts * count % own]
+        if width < _WIDEST_ROW:  # A, B, M and N come again
+            cells = [_NUMBER.findall(line) for line in data[:_MOST_TRIED]]
+            lengths += [k for k, own in enumerate(cells) if k and sum(map(eq, own, cells[0])) > 3]
+        return list(dict.fromkeys([*lengths, counts[0]]))
 
     def _header_and_data(self) -> tuple[list[str], list[str]]:
         """Return the lines above the data, and the data. Most numbers are in lines of one shape."""

@@ -7,7 +7,7 @@ import numpy as np
 PATIENT = "Secret Name"
 
 
-def draeger(frames, rate=20, version=51, events=None, seconds=None):
+def draeger(frames, rate=20, version=51, events=None, seconds=None, pressure=None):
     """(n, 208) magnitudes in volts. `events` gives texts by frame."""
     lines = ["*" * 31, "---Draeger EIT-Software V1.20---", f"Name : {PATIENT} Müller"]
     lines += [f"Framerate [Hz]:    {rate}"] * bool(rate) + ["Amplitude [uA]:    5000", ""]
@@ -20,6 +20,7 @@ def draeger(frames, rate=20, version=51, events=None, seconds=None):
         quadrature = -200 * frame
         struct.pack_into("<208d", record, 8, *(frame + 0.00019607 * quadrature) / 0.00098242)
         struct.pack_into("<208d", record, 2584, *quadrature)
+        struct.pack_into("<f", record, 5161, -1000 if pressure is None else pressure[k])
         if k in (events or {}):
             number, words = number + 1, events[k].encode("latin-1")
         struct.pack_into("<i30s", record, 5425, number, words.ljust(30))

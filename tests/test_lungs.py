@@ -66,7 +66,8 @@ def test_measures_of_an_image_that_can_be_worked_out_by_hand():
     found = analyse(np.sin(np.arange(400) * np.pi / 20)[:, None, None] * tidal / 2, 10)
     assert_allclose(found.tidal_image, tidal, atol=0.02)
     assert (found.left_share, found.front_share) == pytest.approx((7 / 8, 3 / 8))
-    assert found.global_inhomogeneity == pytest.approx((1 + 0 + 3) / 8)
+    # The mirror image of the pixel with 5 is in the region too, so the median is 1.5.
+    assert found.global_inhomogeneity == pytest.approx((0.5 + 0.5 + 3.5 + 1.5) / 8)
     assert found.centre_of_ventilation == pytest.approx((33 / 8 / 6, 37 / 8 / 8))
     assert np.nanmean(found.delay_image) == pytest.approx(np.arccos(0.2) / np.pi, abs=0.01)
     assert found.pulse_per_minute is None
@@ -78,7 +79,7 @@ def test_the_delay_of_the_back(chest, delay):
     front, back = np.nanmedian(found.delay_image.reshape(2, -1), axis=1)
     assert (back - front) * found.inspiration_seconds == pytest.approx(delay, abs=0.03)
     # Two groups of pixels with the shares p and 1 − p deviate by √(p (1 − p)) of their distance.
-    p = found.lung_region[:12].sum() / found.lung_region.sum()
+    p = np.isfinite(found.delay_image[:12]).sum() / np.isfinite(found.delay_image).sum()
     seconds = found.delay_inhomogeneity * found.inspiration_seconds
     assert seconds == pytest.approx(np.sqrt(p * (1 - p)) * delay, abs=0.02)
 
@@ -232,7 +233,8 @@ def test_against_eitprocessing(chest):
 
     captured = {}
     lungs = TIVLungspace(threshold=0.2).apply(theirs, captures=captured)
-    assert np.array_equal(np.isfinite(lungs.mask), ours.lung_region)
+    breathing = np.isfinite(lungs.mask)
+    assert np.array_equal(breathing | breathing[:, ::-1], ours.lung_region)
     tidal = lungs.apply(captured["mean TIV"]).values
     names = ["L", "V", "L1", "L2", "L3", "L4", "Q1", "Q2", "Q3", "Q4"]
     shares = [np.nansum(get_geometric_mask(k).mask * tidal) / np.nansum(tidal) for k in names]
@@ -285,11 +287,36 @@ def test_measured_rates(real, name):
         assert found.pulse_per_minute == (pulse and pytest.approx(pulse, rel=0.08))
     assert ("reciprocity" in kinds(found)) == ("ards" in name)
     assert "misfit" not in kinds(found)
+    assert not any("out of phase" in finding.message for finding in found.findings)
+
+
+def strong_left_share(analysis):
+    tidal = analysis.tidal_image
+    strong = np.where(tidal >= 0.2 * np.nanmax(tidal), tidal, 0)
+    return strong[:, 16:].sum() / strong.sum()
+
+
+def test_a_breath_that_is_held_is_no_breathing(real):
+    found = real("swisstom")
+    images = found.breathing.images() + found.heartbeat.images()
+    for start, end in [(19.5, 30), (34.5, 49)]:
+        held = analyse(images[(found.times > start) & (found.times < end)], found.frame_rate)
+        assert held.breaths_per_minute is None and kinds(held) == ["breathing"]
+
+
+@pytest.mark.parametrize("part", ["neonate", "t1_004", "t2_001", "p1130107", "pig06-ref", "_c1"])
+def test_a_measured_heartbeat_alone_is_the_pulse(real, part):
+    found = analyse(real(part).heartbeat.images(), real(part).frame_rate)
+    assert found.breaths_per_minute is None
+    assert found.pulse_per_minute == pytest.approx(real(part).pulse_per_minute, rel=0.06)
 
 
 def test_injured_pigs_lose_their_left_lung(real):
     for pig in "25":
-        assert real(f"{pig}-injury").left_share < real(f"{pig}-control").left_share - 0.15
+        injury, control = real(f"{pig}-injury"), real(f"{pig}-control")
+        assert strong_left_share(injury) < strong_left_share(control) - 0.15
+        # The measure also counts what little the injured lung still does.
+        assert strong_left_share(injury) < injury.left_share < control.left_share - 0.13
 
 
 def test_recruitment_moves_the_ventilation_to_the_back(real):

@@ -90,7 +90,7 @@ def test_the_page_in_a_browser(stem, tmp_path):
         assert EVENTS[180] in page.inner_text("#curve")
         assert "no medical device" in page.inner_text("body")
         assert "15.0 per minute" in page.inner_text("#measures")
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 500)") == [True] * 3
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 500)") == [True] * 6
 
         def reds(frame):
             """Of a pixel in each lung, the right one first: 247 without air, and less with it."""

@@ -24,11 +24,21 @@ _ENDINGS = (
 )
 
 
-def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) -> list[str]:
+def output_stems(
+    sources: Sequence[Path],
+    inputs: Sequence[Path],
+    folder: Path,
+    endings: Sequence[str] = _ENDINGS,
+    reserved: Sequence[str] = (),
+) -> list[str]:
     """Return the stem of each source's output files.
 
     It is the source's own, unless that is shared, or an output would overwrite an input or other
     data.
+
+    Args:
+        endings: Those of a source's outputs.
+        reserved: The names of further outputs.
     """
     # A folder is a recording, and its whole name is its stem.
     sources = [
@@ -36,10 +46,10 @@ def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) 
     ]
     protected = {_identity(path) for path in inputs if path.exists()}
     shared = Counter(source.stem.casefold() for source in sources)
-    taken: set[str] = set()
+    taken = set(reserved)
 
     def free(stem: str) -> bool:
-        paths = [folder / (stem + ending) for ending in _ENDINGS]
+        paths = [folder / (stem + ending) for ending in endings]
         if any(path.name.casefold() in taken for path in paths):
             return False
         return not any(path.exists() and _identity(path) in protected for path in paths)
@@ -53,7 +63,7 @@ def output_stems(sources: Sequence[Path], inputs: Sequence[Path], folder: Path) 
             wishes = [f"{source.stem}-{mark}"]
         stem = next(filter(free, wishes), None)
         stems.append(stem or next(filter(free, (f"{wishes[-1]}-{k}" for k in count(2)))))
-        taken |= {(stems[-1] + ending).casefold() for ending in _ENDINGS}
+        taken |= {(stems[-1] + ending).casefold() for ending in endings}
     return stems
 
 

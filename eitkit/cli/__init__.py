@@ -16,7 +16,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 1 for any failure, and 2 for wrong usage."""
     parser = _parser()
     options = vars(parser.parse_args(arguments))
-    if options["command"] == "lungs" and options["file"] is not None and not options["setup"]:
+    if options["command"] == "lungs" and bool(options["file"]) == options["demo"]:
+        parser.error("lungs needs either recordings or --demo")
+    if options["command"] == "lungs" and options["file"] and not options["setup"]:
         parser.error("lungs needs --setup: chest-adult, chest-neonate, chest-pig or your own")
     if options.get("demo") and (options["variable"] or options["frame_rate"] is not None):
         parser.error("--demo reads no file, so it takes neither --variable nor --frame-rate")
@@ -185,10 +187,27 @@ def _parser() -> argparse.ArgumentParser:
     )
     phase.add_argument("--rescale", help="--reference is the body at another frequency", **switch)
 
-    lungs = command("lungs", "write a report on the breathing in a chest's recording")
-    source = lungs.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", metavar="FILE", help="a device's recording")
-    source.add_argument("--demo", action="store_true", help="simulate a breathing chest instead")
+    lungs = command("lungs", "write a report on the breathing in each chest's recording")
+    lungs.add_argument("file", nargs="*", metavar="FILE", help="devices' recordings")
+    lungs.add_argument("--demo", action="store_true", help="simulate a breathing chest instead")
+    lungs.add_argument(
+        "--together",
+        action="store_true",
+        help="one subject: one reference, lung region and colour scale; steps in one file",
+    )
+    pressure: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "P"}
+    lungs.add_argument("--peep", help="as --together, with each step's PEEP in cmH₂O", **pressure)
+    lungs.add_argument(
+        "--driving-pressure",
+        help="the plateau less PEEP: for each step, or one for all",
+        **pressure,
+    )
+    lungs.add_argument("--start", type=float, metavar="S", help="the first second to analyse")
+    lungs.add_argument("--end", type=float, metavar="S", help="the last second to analyse")
+    lungs.add_argument(
+        "--lung-region", metavar="FILE", help="32×32 pixels with 1 in the lungs, as .npy or text"
+    )
+    lungs.add_argument("--arrays", action="store_true", help="save the images and curves for NumPy")
     lungs.add_argument("--setup", **setup)
     lungs.add_argument(
         "--frame-rate", type=float, metavar="HZ", help="frames per second; overrules the file's"

@@ -75,7 +75,7 @@ def inspect(file: str, setup: str, variable: str | None) -> int:
 
 
 def lungs(setup: str | None, variable: str | None, demo: bool, **flags: Any) -> int:
-    """Write the lung report of a recording; `demo` stands for one of a simulated adult."""
+    """Write the lung reports of recordings; `demo` stands for one of a simulated adult."""
     return lung_report.run(setup=_setup(setup or "chest-adult", variable), **flags)
 
 

@@ -21,7 +21,8 @@ class Finding:
     Attributes:
         kind: "electrode", "saturation", "outliers", "reciprocity", "protocol", "outline", "depth",
             "background", "gains", "coverage", "misfit", "flat", "bounds", "convergence", "phase",
-            "movement", "fraction", "velocity", "segmentation", "timing" or "breathing".
+            "movement", "fraction", "velocity", "segmentation", "timing", "breathing" or
+            "pressure".
         message: The evidence, and what to do. It calls electrodes what the picture calls them.
         electrodes: Those that it concerns, counted from 0.
     """

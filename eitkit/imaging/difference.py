@@ -16,7 +16,7 @@ from eitkit.common.recent import Recent
 from eitkit.imaging.difference_errors import DifferenceErrors, with_movement
 from eitkit.imaging.greit import DesiredImages
 from eitkit.imaging.grids import Grid, Sampler
-from eitkit.imaging.linear_priors import central_target, diagonal, lung_spectrum
+from eitkit.imaging.linear_priors import central_target, diagonal, lung_spectrum, near_the_belt
 from eitkit.instrument.movement import Movement
 from eitkit.inverse import LinearModel, NoAlphaError, Prior, Problem, Spectrum, priors
 from eitkit.inverse import alpha as rules
@@ -115,6 +115,7 @@ class DifferenceProblem:
         # The weights' phases go to the differences, so that the problem's weights are real.
         self._sizes = np.abs(errors.model_weights)
         self._to_model = errors.data_weights / np.where(self._sizes, errors.model_weights, np.inf)
+        self._near = near_the_belt(self._graph, model.mesh.electrode_centers)
         self._prior = prior if isinstance(prior, Prior) else self._named_prior(prior)
 
         self._missing = np.isnan(errors.reference)
@@ -127,7 +128,7 @@ class DifferenceProblem:
         if self._desired is not None:
             # The desired images change the noise figure, and alpha changes what they must be.
             for _ in range(_GREIT_ROUNDS):
-                self._desired = self._desired.tuned(*self._resolution())
+                self._desired = self._desired.tuned(*self._resolution(), self._near)
                 self.alpha = alpha or self._alpha(plain, noise_figure)
             self._desired = self._in_true_units(fields.jvp(chain @ np.ones(len(self._graph))))
         self._whole = self._inverse(self._all)
@@ -313,7 +314,7 @@ class DifferenceProblem:
             # NOSER's diagonal, with the exponent ½, grows with a cell's size just as its mass does.
             root = gram_root(np.nan_to_num(self._sizes)[:, None] * self._span)
             weights = np.linalg.norm(root @ self._tangent.matrix, axis=0)
-        return diagonal(graph, weights)
+        return diagonal(graph, weights / self._near**2 if name == "greit" else weights)
 
     def _posed(self, missing: Array, modes: Array | None) -> Problem:
         """Return the problem of a frame without a change, in which these readings are missing."""
@@ -330,7 +331,9 @@ class DifferenceProblem:
         root = problem.compression()
         matrix = root @ self._tangent.matrix
         target, prior = matrix @ central_target(self._graph), self._prior.replace(mean=0.0)
-        decompose = partial(lung_spectrum, self._graph) if self._name == "lungs" else Spectrum
+        decompose = (
+            partial(lung_spectrum, self._graph, self._near) if self._name == "lungs" else Spectrum
+        )
         spectrum = decompose(matrix, target, prior)
         return _Decomposed(problem, np.linalg.lstsq(root.T, problem.mix.T)[0].T, spectrum)
 

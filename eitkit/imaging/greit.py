@@ -25,6 +25,7 @@ _STIFFNESS = (
     0.01  # holds the gains where a target is hardly seen, or they would only raise the noise
 )
 _MARGIN = 0.11  # of the extent; nearer to the surface, no matrix gives targets one amplitude
+_AT_THE_BELT = 0.6
 _ROUNDS = 4
 _ROWS_AT_ONCE = 4000
 
@@ -57,11 +58,13 @@ class DesiredImages:
         parts = np.array_split(places, 1 + len(places) // _ROWS_AT_ONCE)
         return np.vstack([self._spots(part) @ contents for part in parts])
 
-    def tuned(self, images: Array, coefficients: Array) -> "DesiredImages":
+    def tuned(self, images: Array, coefficients: Array, near: Array) -> "DesiredImages":
         """Return spots with which all targets get the central one's resolution, and amplitude 1.
 
         Args:
             images, coefficients: Their product is Tikhonov's image of a unit change of each value.
+            near: How near each value is to the electrodes' heights, from 0 to 1. A target that is
+                far from them is meant to fade.
         """
         coarse, found = self.targets.graph, self
         blurred = (
@@ -70,6 +73,7 @@ class DesiredImages:
         # A target's amplitude is linear in the gains. They are the least change that makes it 1.
         rim = self.graph.positions[np.asarray(self.graph.exposures) > 0]
         deep = KDTree(rim).query(coarse.positions)[0] > _MARGIN * coarse.extent
+        deep &= self._contents(near[:, None]).ravel() > _AT_THE_BELT * coarse.masses
         weighted = blurred * coarse.masses * deep
         normal = weighted @ blurred.T + _STIFFNESS * np.diag(coarse.masses)
         gains = 1 + np.linalg.solve(normal, weighted @ (1 - blurred.sum(axis=0)))

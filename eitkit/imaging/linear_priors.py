@@ -14,6 +14,7 @@ _LUNG_BLUR = 1 / 30
 # For "lungs", changes that are as smooth as this blur are so many times as large as the targets.
 # Without them, a lung fades where an electrode is left out: a share of 0.4 became 0.25.
 _WIDE_BLUR, _WIDE_GAIN = 0.28, 16.0
+_BELT_REACH = 0.12  # beyond the outer electrodes, where a change is expected to be half as large
 
 
 def diagonal(graph: Graph, weights: Array) -> Prior:
@@ -28,12 +29,27 @@ def central_target(graph: Graph) -> Array:
     return 1.0 * (distances <= distances.min() + _TARGET_RADIUS * graph.extent)
 
 
-def lung_spectrum(graph: Graph, matrix: Array, data: Array, prior: Prior) -> Spectrum:
+def near_the_belt(graph: Graph, electrodes: Array) -> Array:
+    """Return a factor on a change's expected size: 1 at the electrodes' heights, and less beyond.
+
+    A model's ends are cuts through a body that goes on, and the readings hardly see them. A prior
+    that allowed any change there would explain a difference between two rings by one at the ends.
+    """
+    if graph.dim == 2:
+        return np.ones(len(graph))
+    heights = graph.positions[:, 2]
+    beyond = heights - heights.clip(electrodes[:, 2].min(), electrodes[:, 2].max())
+    return 1 / (1 + (beyond / (_BELT_REACH * graph.extent)) ** 2)
+
+
+def lung_spectrum(graph: Graph, near: Array, matrix: Array, data: Array, prior: Prior) -> Spectrum:
     """Return the spectrum for the prior "lungs", whose changes may be as wide as a lung."""
-    # The image is T z for white z. T is symmetric in the masses M, so Tᵀ = M T M⁻¹.
+    # The image is near · T z for white z. T is symmetric in the masses M, so Tᵀ = M T M⁻¹.
     masses = graph.masses[:, None]
-    spectrum = Spectrum((masses * _with_wide_changes(graph, matrix.T / masses)).T, data, prior)
-    spectrum.images = _blurred(graph, _with_wide_changes(graph, spectrum.images), _LUNG_BLUR)
+    widened = masses * _with_wide_changes(graph, (matrix * near).T / masses)
+    spectrum = Spectrum(widened.T, data, prior)
+    images = near[:, None] * _with_wide_changes(graph, spectrum.images)
+    spectrum.images = _blurred(graph, images, _LUNG_BLUR)
     return spectrum
 
 

@@ -45,12 +45,15 @@ class Components:
     missing: Array
 
     @classmethod
-    def of(cls, images: Any, done: Callable[[int], object] | None = None) -> "Components":
+    def of(
+        cls, images: Any, done: Callable[[int], object] | None = None, body: Array | None = None
+    ) -> "Components":
         """Return the largest principal components of real images.
 
         Args:
             images: Any sequence that takes slices and arrays of indices, such as a memory map.
             done: It is told of each further number of frames that have been read.
+            body: Flags for the values to use, where those outside are not NaN.
         """
         count, size = len(images), images[:1].size
         wanted = min(count, max(_SAMPLED_VALUES // size, _LEAST_SAMPLED))
@@ -59,7 +62,7 @@ class Components:
         sample = np.asarray(images[chosen], float)
         known = np.isfinite(sample)
         seen = known.reshape(wanted, -1).any(axis=1)
-        inside = 2 * known.sum(axis=0) > seen.sum()
+        inside = (2 * known.sum(axis=0) > seen.sum()) & (body is None or body)
         sample = sample[known[:, inside].all(axis=1)][:, inside]
         if not sample.size:
             raise ValueError("No image is whole. Keep NaN for the pixels outside the body.")
@@ -95,6 +98,10 @@ class Components:
         images = self.changes(self.curves[frames])
         images[..., self.inside] += self.mean
         return images
+
+    def part(self, frames: slice) -> "Components":
+        """Return the components of some frames."""
+        return replace(self, curves=self.curves[frames], missing=self.missing[frames])
 
     def smoothed(self) -> "Components":
         """Return the components without the frequencies at which they are mostly noise."""

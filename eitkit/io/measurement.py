@@ -40,6 +40,8 @@ class Measurement:
         frame_rate_doubt: Why that may be wrong, as a sentence; empty if there is no reason.
         events: The marks in a recording.
         frequency: That of the drive in Hz, if the file gives it.
+        pressure: (n_frames,) a ventilator's airway pressure in cmH₂O, if the file has it; NaN
+            where it is absent.
     """
 
     readings: Array
@@ -56,6 +58,7 @@ class Measurement:
     frame_rate_doubt: str = ""
     events: tuple[Event, ...] = ()
     frequency: float | None = None
+    pressure: Array | None = None
 
     def __repr__(self) -> str:
         kind = "complex" if np.iscomplexobj(self.readings) else "real"
@@ -75,7 +78,7 @@ class Measurement:
         return self.readings if self.readings.ndim == 2 else self.readings[None]
 
     def part(self, which: slice) -> "Measurement":
-        """Return some of the frames, without the recording's events."""
+        """Return a run of the frames, without the recording's events."""
         voltages: Any = self.drive_voltages
         return replace(
             self,
@@ -83,6 +86,7 @@ class Measurement:
             drive_voltages=voltages[which] if np.ndim(voltages) == 2 else voltages,
             alternatives=tuple(other.part(which) for other in self.alternatives),
             events=(),
+            pressure=None if self.pressure is None else self.pressure[which],
         )
 
     def settled_by(self, protocol: Protocol) -> "Measurement":

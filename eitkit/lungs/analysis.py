@@ -1,7 +1,6 @@
 """From the images of a breathing chest to its rates, breaths and regional measures."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,22 +8,15 @@ import numpy as np
 
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
-from eitkit.common.findings import Finding, report
-from eitkit.imaging.temporal import Components, white_noise
-from eitkit.lungs import pulse, regions
-from eitkit.lungs.breaths import Cycles
-from eitkit.lungs.outcome import Breath, Measures
+from eitkit.common.findings import report
+from eitkit.lungs import regions
+from eitkit.lungs.measuring import ventilated, with_breaths, with_regions
+from eitkit.lungs.outcome import Measures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_FRAMES, _FASTEST_FRAME_RATE = 5, 10_000
-_FEW_BREATHS = 3
-_SHORTEST_PERIOD = 3.0  # frames; a faster rhythm may be the alias of a still faster one
-_LEVEL_RANGE = 2.0  # in tidal changes; the end-expiratory level of steady breathing moves less
-# Breathing lowers the impedance in some pixels, by up to a third of what it raises in the others.
-_MOSTLY_RISE = 0.5
-_NARROW = 0.15  # of the body's width; two lungs scatter about their centre by over 0.2 of it
+_FASTEST_FRAME_RATE = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,10 +31,17 @@ class Analysis(Measures):
             `level`, and `images(frames)`.
         breaths: Those that begin and end within the recording.
         tidal_image: (rows, columns) the mean change over an inspiration; NaN outside the body.
-        lung_region: Flags for its pixels with at least a fifth of the largest change.
+        lung_region: Flags for the pixels within which the measures are taken.
+        ventilation_image: Within them the tidal image's rises, and a region's own change where it
+            is out of phase. The shares are of this.
+        end_expiratory_image: The mean image at the end of a breath.
+        silent_spaces: Shares of the lung region, in the "front" and the "back".
+        pendelluft: A share of the tidal change.
+        time_constant_image, time_constant: Of expiration, in seconds; the latter is the median.
+        start: The time of the first frame that was analysed, in seconds.
         layer_shares, quadrant_shares: By name, from the front to the back.
         centre_of_ventilation: From the subject's right side, and from the front.
-        delay_image: The regional ventilation delay in the lung region, as a share of
+        delay_image: The regional ventilation delay where the lungs breathe, as a share of
             `inspiration_seconds`.
         delay_inhomogeneity: Its standard deviation.
     """
@@ -58,14 +57,15 @@ class Analysis(Measures):
         )
 
     @property
-    def times(self) -> Array:
-        """(n_frames,) in seconds from the first frame."""
-        return np.arange(len(self.global_curve)) / self.frame_rate
-
-    @property
     def tidal_change(self) -> float | None:
         """The mean of the tidal image over the body."""
         return None if self.tidal_image is None else float(np.nanmean(self.tidal_image))
+
+    @property
+    def end_expiratory_level(self) -> float | None:
+        """The mean of `end_expiratory_image`. It is a change from the images' reference."""
+        image = self.end_expiratory_image
+        return None if image is None else float(np.nanmean(image))
 
     def regional_curves(self) -> dict[str, Array]:
         """Return each layer's and quadrant's part of the breathing's global curve, by name."""
@@ -83,8 +83,10 @@ class Analysis(Measures):
             *("breaths_per_minute", "pulse_per_minute", "left_share", "front_share"),
             *("layer_shares", "quadrant_shares", "centre_of_ventilation", "global_inhomogeneity"),
             *("delay_inhomogeneity", "inspiration_seconds", "tidal_change", "frame_rate"),
+            *("silent_spaces", "pendelluft", "time_constant", "start"),
         ]
         return {name: getattr(self, name) for name in names} | {
+            "end": self.start + len(self.global_curve) / self.frame_rate,
             "n_frames": len(self.global_curve),
             "n_breaths": len(self.breaths),
             "findings": [asdict(finding) for finding in self.findings],
@@ -97,15 +99,17 @@ class Analysis(Measures):
         return figures.overview(self, mesh)
 
 
-def analyse(images: Any, frame_rate: float) -> Analysis:
+def analyse(images: Any, frame_rate: float, *, lung_region: Any = None) -> Analysis:
     """Find the breaths, the rates and the spread of ventilation in a chest's images.
 
     Args:
         images: (n_frames, rows, columns) changes of impedance, which rise with air, with NaN
-            outside the body. Row 0 is the front, and column 0 the subject's right. Give the
+            or 0 outside the body. Row 0 is the front, and column 0 the subject's right. Give the
             `pixel_impedance` of eitprocessing as it is, and a `Reconstructor`'s grids negated. A
             memory map is read piece by piece.
         frame_rate: In Hz.
+        lung_region: (rows, columns) flags. By default the pixels that breathe, and their mirror
+            images.
 
     Returns:
         The analysis. Each of its `findings` is also issued as a warning.
@@ -119,39 +123,19 @@ def analyse(images: Any, frame_rate: float) -> Analysis:
         >>> round(found.breaths_per_minute), round(found.left_share, 1)
         (12, 0.3)
     """
-    analysis = analysis_of(_checked_images(images), checked_rate(frame_rate))
+    analysis = of_images(images, frame_rate)
+    shape = analysis.breathing.inside.shape
+    lungs = ventilated(analysis) if lung_region is None else checked_region(lung_region, shape)
+    analysis = with_regions(analysis, lungs)
     report(analysis.findings)
     return analysis
 
 
-def analysis_of(
-    images: Any, frame_rate: float, done: Callable[[int], object] | None = None
-) -> Analysis:
-    """Do what `analyse` does, without checks or warnings; see `Components.of` for the arguments."""
-    if len(images) < _FEWEST_FRAMES:
-        raise ValueError(
-            f"An analysis needs a recording of at least {_FEWEST_FRAMES} frames, and this has "
-            f"{len(images)}. For a single frame, use reconstruct."
-        )
-    raw = Components.of(images, done)
-    smooth, noise = raw.smoothed(), white_noise(raw.level)
-    first = Cycles.of(smooth.level, frame_rate, noise)
-    beats, breathing, heartbeat = pulse.separate(raw, smooth, frame_rate, first)
-    cycles = Cycles.of(breathing.level, frame_rate, noise)
-    analysis = Analysis(
-        frame_rate,
-        raw.level,
-        breathing,
-        heartbeat,
-        _breaths(cycles, frame_rate),
-        None if cycles.period is None else 60 * frame_rate / cycles.period,
-        None if beats is None else 60 * beats,
-    )
-    # Without a regular breath, any whole one will do, or else any inspiration.
-    candidates = cycles.regular, cycles.whole, cycles.valleys[:-1] > 0
-    if (chosen := next((flags for flags in candidates if flags.any()), None)) is not None:
-        analysis = _with_regions(analysis, cycles, chosen)
-    return replace(analysis, findings=tuple(_findings(analysis, cycles)))
+def of_images(images: Any, frame_rate: float) -> Analysis:
+    """Return the analysis of a user's images, as yet without its regional measures."""
+    values = _checked_images(images)
+    body = regions.body_of(values) if len(values) else None
+    return with_breaths(Analysis, values, checked_rate(frame_rate), body=body)
 
 
 def checked_rate(frame_rate: Any) -> float:
@@ -175,99 +159,12 @@ def _checked_images(images: Any) -> Array:
     return values
 
 
-def _breaths(cycles: Cycles, frame_rate: float) -> tuple[Breath, ...]:
-    starts, ends = cycles.valleys[:-1], cycles.valleys[1:]
-    times = (frames / frame_rate for frames in (starts, cycles.peaks, ends))
-    columns = *times, cycles.rises, cycles.curve[ends], cycles.regular
-    return tuple(map(Breath, *(column[cycles.whole].tolist() for column in columns)))
-
-
-def _with_regions(analysis: Analysis, cycles: Cycles, chosen: Array) -> Analysis:
-    """Return the analysis with the measures of the chosen breaths' tidal image."""
-    images = analysis.breathing
-    rises = images.curves[cycles.peaks[chosen]] - images.curves[cycles.valleys[:-1][chosen]]
-    tidal = images.changes(rises.mean(axis=0))
-    lungs = tidal >= regions.LUNG_THRESHOLD * np.nanmax(tidal)
-    ventilation = np.where(lungs, tidal, 0)
-    shares = {
-        name: float((own * ventilation).sum() / ventilation.sum())
-        for name, own in regions.weights(images.inside).items()
-    }
-    analysis = replace(
-        analysis,
-        tidal_image=tidal,
-        lung_region=lungs,
-        left_share=shares["left half"],
-        front_share=shares["front half"],
-        layer_shares={name: shares[name] for name in regions.LAYERS},
-        quadrant_shares={name: shares[name] for name in regions.QUADRANTS},
-        centre_of_ventilation=regions.centre(ventilation, images.inside),
-        global_inhomogeneity=regions.inhomogeneity(tidal[lungs]),
-    )
-    if (found := regions.delays(images, cycles, chosen)) is None:
-        return analysis
-    delays, frames = found
-    return replace(
-        analysis,
-        delay_image=np.where(lungs, delays, np.nan),
-        delay_inhomogeneity=float(delays[lungs].std()),
-        inspiration_seconds=frames / analysis.frame_rate,
-    )
-
-
-def _findings(analysis: Analysis, cycles: Cycles) -> Iterator[Finding]:
-    if (missing := np.flatnonzero(analysis.breathing.missing)).size:
-        yield Finding(
-            "timing",
-            f"{missing.size} frames have no image, the first at {analysis.times[missing[0]]:.1f} "
-            "s. They were interpolated, so a breath across them may be wrong.",
+def checked_region(region: Any, shape: tuple[int, ...]) -> Array:
+    """Return a given lung region as flags. NaN counts as outside, as in eitprocessing's masks."""
+    flags = np.asarray(region)
+    if flags.shape != shape or flags.dtype.kind not in "biuf" or not np.nan_to_num(flags).any():
+        raise ValueError(
+            f"The lung region must have the images' shape {shape}, with 1 in the lungs and 0 "
+            f"elsewhere, not {flags.dtype.name} of shape {flags.shape}."
         )
-    if analysis.tidal_image is None:
-        yield Finding(
-            "breathing",
-            "No inspiration stands out from the noise, so nothing is measured. Record for longer, "
-            "and check the electrodes.",
-        )
-        return
-    if (count := int(cycles.regular.sum())) < _FEW_BREATHS:
-        yield Finding(
-            "breathing",
-            f"The number of whole and regular breaths is only {count}, so the measures are unsure. "
-            "Record steady breathing for longer.",
-        )
-    if cycles.period is not None and cycles.period < _SHORTEST_PERIOD:
-        yield Finding(
-            "breathing",
-            f"A breath lasts only {cycles.period:.1f} frames, so the true rate may be higher and "
-            "the tidal change larger. Record with a higher frame rate.",
-        )
-    levels = [breath.end_expiratory_level for breath in analysis.breaths]
-    if levels and (moved := np.ptp(levels) / np.median(cycles.rises)) > _LEVEL_RANGE:
-        yield Finding(
-            "breathing",
-            f"The end-expiratory level moves by {moved:.1f} tidal changes, as with steps of PEEP. "
-            "The regional measures are means over all levels. Analyse each level by itself.",
-        )
-    if _may_be_the_heart(analysis):
-        yield Finding(
-            "breathing",
-            "The only rhythm is as fast as a pulse, and comes from one small region. It may be the "
-            "heart's, in a recording without breathing.",
-        )
-    falls, rises = (np.nansum(np.maximum(sign * analysis.tidal_image, 0)) for sign in (-1, 1))
-    if falls > _MOSTLY_RISE * rises:
-        yield Finding(
-            "breathing",
-            f"In the tidal image, the impedance falls by {falls / rises:.0%} of what it rises. The "
-            "rhythm may be the heart's or a movement's. Check the belt and the electrodes' order.",
-        )
-
-
-def _may_be_the_heart(analysis: Analysis) -> bool:
-    assert analysis.lung_region is not None
-    width = np.ptp(np.nonzero(analysis.breathing.inside)[1]) + 1
-    return bool(
-        analysis.pulse_per_minute is None
-        and pulse.SLOWEST <= (analysis.breaths_per_minute or 0) / 60 <= pulse.FASTEST
-        and np.nonzero(analysis.lung_region)[1].std() < _NARROW * width
-    )
+    return np.nan_to_num(flags) != 0

@@ -94,6 +94,19 @@ class Cycles:
             & (np.abs(shifts) < _LEVEL_SHIFT * self.rises)
         )
 
+    @property
+    def typical(self) -> Array:
+        """(k,) flags for the regular breaths; or else for whole ones, or for any inspiration."""
+        candidates = self.regular, self.whole, self.valleys[:-1] > 0
+        return next((flags for flags in candidates if flags.any()), candidates[-1])
+
+    def part(self, breaths: range) -> tuple[slice, "Cycles"]:
+        """Return the frames of a run of the breaths, with one more at either end, and that run."""
+        valleys = self.valleys[breaths.start : breaths.stop + 1]
+        frames = slice(max(valleys[0] - 1, 0), valleys[-1] + 2)
+        peaks = self.peaks[breaths.start : breaths.stop]
+        return frames, Cycles(self.curve[frames], peaks - frames.start, valleys - frames.start)
+
 
 def crossing(curves: Array, share: float) -> Array:
     """Return when curves along axis 0 first pass a share of the way from their least to their most.

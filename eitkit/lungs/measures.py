@@ -38,8 +38,8 @@ def table(analysis: Analysis) -> list[tuple[str, str, str]]:
         (
             "Right / left",
             _shares(None if left is None else (1 - left, left)),
-            "Shares of the tidal image within the lung region, which is where it has at least 20 % "
-            "of its largest value. The sides are the subject's.",
+            "Shares of the tidal image within the lung region, which by default holds all that "
+            "breathes, its mirror image, and the model's lungs. The sides are the subject's.",
         ),
         (
             "Front / back",
@@ -72,8 +72,26 @@ def table(analysis: Analysis) -> list[tuple[str, str, str]]:
             "Regional ventilation delay",
             _shares(None if (spread := analysis.delay_inhomogeneity) is None else [spread], 1),
             "A pixel's delay is the share of the inspiration until it has 40 % of its own change. "
-            "This is its standard deviation over the lung region. It needs 4 frames per "
+            "This is its standard deviation over the pixels that breathe. It needs 4 frames per "
             "inspiration.",
+        ),
+        (
+            "Pendelluft",
+            _shares(None if analysis.pendelluft is None else [analysis.pendelluft], 1),
+            "How much the sum of the pixels' own changes exceeds the change of their sum, as when "
+            "air moves within the lungs.",
+        ),
+        (
+            "Time constant",
+            _number(analysis.time_constant, "{:.2f} s"),
+            "The median over the pixels, of an exponential fit to the last three quarters of "
+            "their expiration.",
+        ),
+        (
+            "Silent spaces",
+            _shares(analysis.silent_spaces.values() if analysis.silent_spaces else None),
+            "The shares of the lung region with under a tenth of the largest change, before and "
+            "behind the centre of ventilation.",
         ),
     ]
 

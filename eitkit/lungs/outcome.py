@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.imaging.temporal import Components
+from eitkit.lungs.breaths import Cycles
 
 
 class Breath(NamedTuple):
@@ -49,3 +52,20 @@ class Measures:
     delay_inhomogeneity: float | None = None
     inspiration_seconds: float | None = None
     findings: tuple[Finding, ...] = ()
+    ventilation_image: Array | None = None
+    end_expiratory_image: Array | None = None
+    silent_spaces: dict[str, float] | None = None
+    pendelluft: float | None = None
+    time_constant_image: Array | None = None
+    time_constant: float | None = None
+    start: float = 0.0
+    _cycles: Cycles | None = None
+    _no_breathing: str = ""  # why a rhythm is not taken for breathing
+
+    @property
+    def times(self) -> Array:
+        """(n_frames,) in seconds from the recording's first frame."""
+        return self.start + np.arange(len(self.global_curve)) / self.frame_rate
+
+    def _frame_at(self, time: float) -> int:
+        return round((time - self.start) * self.frame_rate)

@@ -65,11 +65,20 @@ def separate(
             beats = _beats(smooth.curves[first : stop + margin], frame_rate, pulse, breathing)
             cardiac[start:stop] = beats[start - first : stop - first]
             pulses.append(pulse)
-    return (
-        float(np.median(pulses)) if pulses else None,
-        replace(smooth, curves=smooth.curves - cardiac),
-        replace(smooth, curves=cardiac, mean=0 * smooth.mean),
-    )
+    return float(np.median(pulses)) if pulses else None, *_parts(smooth, cardiac)
+
+
+def parted(
+    images: Components, frame_rate: float, pulse: float | None
+) -> tuple[Components, Components]:
+    """Return images that show no breathing without a known pulse, and its heartbeat alone."""
+    curves = images.curves
+    return _parts(images, 0 * curves if pulse is None else _beats(curves, frame_rate, pulse, None))
+
+
+def _parts(images: Components, cardiac: Array) -> tuple[Components, Components]:
+    heartbeat = replace(images, curves=cardiac, mean=0 * images.mean)
+    return replace(images, curves=images.curves - cardiac), heartbeat
 
 
 def _within(cycles: Cycles, own: Array) -> Cycles:

@@ -1,8 +1,9 @@
 """From a device's measurement to the images of a chest and their analysis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ from tqdm import tqdm
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
 from eitkit.common.reporting import collected_warnings
+from eitkit.forward import CEM
 from eitkit.imaging import Reconstructor, Recording
 from eitkit.imaging.converted import Converted
 from eitkit.imaging.screening import mean_frame
 from eitkit.instrument.homogeneous import common_phase
 from eitkit.io import Measurement, Setup
 from eitkit.io.setup import with_organs
-from eitkit.lungs.analysis import Analysis, analysis_of, checked_rate
+from eitkit.lungs.analysis import Analysis, checked_rate, checked_region
+from eitkit.lungs.measuring import ventilated, with_breaths, with_regions
 
 GRID = 32
 """The images have so many rows and columns, as those of the clinical devices do."""
@@ -53,6 +56,27 @@ class _Impedances:
         return images
 
 
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A screened recording, with its own reference and each reading's noise.
+
+    Attributes:
+        measurement: The part of the file that was chosen, which begins at `start` seconds.
+        options: The linear method's.
+        findings: Those on the file and its readings.
+    """
+
+    measurement: Measurement
+    frame_rate: float
+    start: float
+    model: CEM
+    options: dict[str, Any]
+    recording: Recording
+    reference: Array
+    noise: Array
+    findings: tuple[Finding, ...]
+
+
 def analyse_measurement(
     measurement: Measurement,
     setup: Setup,
@@ -60,60 +84,113 @@ def analyse_measurement(
     *,
     screen: bool | None = None,
     progress: bool = True,
+    start: float | None = None,
+    end: float | None = None,
+    lung_region: Any = None,
 ) -> Analysis:
     """Screen a recording, image it against its own mean, and `analyse` the images.
 
     The images are relative changes of impedance on 32 × 32 pixels. Neither they nor the readings
-    need fit into memory.
+    need fit into memory. The levels of two recordings compare only with `analyse_together`.
 
     Args:
         measurement: As from `setup.read`.
         frame_rate: In Hz; it overrules the measurement's.
         screen: As for `reconstruct`; by default as in the set-up.
         progress: Show a bar on a terminal during long work.
+        start, end: Take only this time, in seconds from the first frame.
+        lung_region: (32, 32) flags. By default the pixels that breathe, their mirror images, and
+            the model's lungs.
 
     Returns:
         The analysis, with the findings on the readings too. Each is also issued as a warning.
     """
+    given = None if lung_region is None else checked_region(lung_region, (GRID, GRID))
+    own = prepared(measurement, setup, frame_rate, screen, progress, start, end)
+    [(analysis, findings)] = imaged([own])
+    lungs = ventilated(analysis) | model_lungs(own.model) if given is None else given
+    analysis = with_regions(analysis, lungs, findings)
+    report(analysis.findings)
+    return analysis
+
+
+def prepared(
+    measurement: Measurement,
+    setup: Setup,
+    frame_rate: float | None,
+    screen: bool | None,
+    progress: bool,
+    start: float | None,
+    end: float | None,
+    model: CEM | None = None,
+) -> Prepared:
+    """Choose and screen the frames; see `analyse_measurement`. `model` may be another file's."""
     if frame_rate is None and measurement.frame_rate is None:
         raise ValueError(
             "It does not state its frame rate, and every rate depends on that. Give the frames per "
             "second, as --frame-rate HZ or frame_rate=."
         )
     rate = checked_rate(measurement.frame_rate if frame_rate is None else frame_rate)
+    chosen = _frames_between(start, end, measurement.n_frames, rate)
+    measurement = measurement if start is None and end is None else measurement.part(chosen)
     options: dict[str, Any] = with_organs(setup, _DEFAULTS | setup.tables["reconstruction"])
     screen = bool(options.pop("screen", True) if screen is None else screen)
-    progress = progress and options.pop("progress", True)
-    model = setup.model(measurement)
+    options["progress"] = progress = progress and options.get("progress", True)
+    measurement = measurement if model is None else measurement.settled_by(model.protocol)
+    model = model or setup.model(measurement)
     frames = _real(Converted.of(setup, measurement, model))
 
     with collected_warnings(), _bar("screening", len(frames), progress) as done:
         recording = frames.screened(model, screen, done)
-    blank = recording.blank
-    sample = recording[_sampled(np.flatnonzero(~blank))]
+    sampled = _sampled(np.flatnonzero(~recording.blank))
+    sample = recording[sampled]
     reference = np.where(np.isnan(sample).mean(axis=0) < 0.5, mean_frame(sample), np.nan)
     if recording.inspector is not None:
-        given = mean_frame(frames[_sampled(np.flatnonzero(~blank))])
-        reference = reference * (signs := recording.inspector.signs(given, reference, "readings"))
-        convert = frames.convert
-        recording = replace(recording, source=replace(frames, convert=lambda v: signs * convert(v)))
-        sample = signs * sample
-    options.setdefault("noise", _noise(sample, reference))
-    # The frames have been screened, and the reference is made of them.
-    reconstructor = Reconstructor(model, reference, **options | {"screen": False})
-    with _bar("imaging", len(frames), progress) as done:
-        analysis = analysis_of(_Impedances(recording, reconstructor, blank), rate, done)
+        signs = recording.inspector.signs(mean_frame(frames[sampled]), reference, "readings")
+        recording = replace(recording, signed=partial(np.multiply, signs))
+        reference, sample = signs * reference, signs * sample
 
     doubt = f"{measurement.frame_rate_doubt} All rates may be wrong. Give it as --frame-rate HZ."
     findings = (
         *[Finding("timing", doubt)] * bool(frame_rate is None and measurement.frame_rate_doubt),
         *measurement.findings,
         *recording.findings,
-        *_misfit(analysis, recording, reconstructor),
-        *analysis.findings,
     )
-    report(findings)
-    return replace(analysis, findings=findings)
+    noise, start = _noise(sample, reference), chosen.start / rate
+    return Prepared(measurement, rate, start, model, options, recording, reference, noise, findings)
+
+
+def imaged(recordings: Sequence[Prepared]) -> Iterator[tuple[Analysis, tuple[Finding, ...]]]:
+    """Yield each one's breaths and the findings on its readings, all against one reference."""
+    reference = np.mean([own.reference for own in recordings], axis=0)
+    noise = np.sqrt(np.mean([own.noise**2 for own in recordings], axis=0))
+    # The frames have been screened, and the reference is made of them.
+    options = {"noise": noise} | recordings[0].options | {"screen": False}
+    linear = Reconstructor(recordings[0].model, reference, **options)
+    for own in recordings:
+        images = _Impedances(own.recording, linear, own.recording.blank)
+        with _bar("imaging", len(images), options["progress"]) as done:
+            analysis = with_breaths(Analysis, images, own.frame_rate, own.start, done)
+        yield analysis, (*own.findings, *_misfit(analysis, own.recording, linear))
+
+
+def model_lungs(model: CEM) -> Array:
+    """Return flags for the pixels in those of the mesh's regions that are lungs."""
+    mesh = model.mesh
+    flags = np.zeros(mesh.n_cells)
+    for name, cells in mesh.regions.items():
+        flags[cells] = "lung" in name.lower()
+    return mesh.sample(flags, mesh.grid(GRID)) > 0.5
+
+
+def _frames_between(start: float | None, end: float | None, count: int, rate: float) -> slice:
+    first, last = start or 0.0, np.inf if end is None else end
+    if not 0 <= first < min(last, count / rate):
+        raise ValueError(
+            f"It lasts {count / rate:.1f} s, and holds no frames from {first:g} to {last:g} s. "
+            "Give a start from 0 on, before its end."
+        )
+    return slice(round(first * rate), round(min(last * rate, count)))
 
 
 @contextmanager
@@ -162,7 +239,7 @@ def _noise(sample: Array, reference: Array) -> Array:
 
 def _misfit(analysis: Analysis, recording: Recording, linear: Reconstructor) -> tuple[Finding, ...]:
     """Return a finding if the image of the breaths' peaks does not explain their readings."""
-    peaks = np.array([round(breath.peak * analysis.frame_rate) for breath in analysis.breaths])
+    peaks = np.array([analysis._frame_at(breath.peak) for breath in analysis.breaths])
     if not peaks.size:
         return ()
     with collected_warnings():

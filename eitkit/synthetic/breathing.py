@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +34,8 @@ class BreathingChest:
         tidal_change: The mean rise of the lungs' log resistivity in a breath.
         beat: That of the heart in systole.
         wall, lungs, heart: Conductivities in S/m at the end of expiration.
+        left_delay: The seconds by which the left lung lags behind the right.
+        time_constants: In seconds, for a front and a back that empty exponentially.
 
     Example:
         >>> import eitkit as ek
@@ -53,6 +56,8 @@ class BreathingChest:
     wall: float = 0.35
     lungs: float = 0.1
     heart: float = 0.6
+    left_delay: float = 0.0
+    time_constants: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if not set(CONTRASTS) <= set(self.model.mesh.regions):
@@ -61,8 +66,9 @@ class BreathingChest:
             )
         if not (0 <= self.left_share <= 1 and 0 <= self.front_share <= 1):
             raise ValueError("left_share and front_share must lie from 0 to 1.")
-        if not min(self.breaths_per_minute, self.pulse_per_minute, *self._conductivities) > 0:
-            raise ValueError("The rates and the conductivities must be positive.")
+        rates = self.breaths_per_minute, self.pulse_per_minute, *(self.time_constants or ())
+        if not min(*rates, *self._conductivities) > 0:
+            raise ValueError("The rates, time constants and conductivities must be positive.")
 
     def readings(self, times: ArrayLike, noise: float = 0.0, seed: Seed = 0) -> Array:
         """Return (n_frames, n_readings) at these times in seconds; a breath starts at 0.
@@ -90,19 +96,22 @@ class BreathingChest:
         return np.tensordot(self._amounts(times), patterns, 1)
 
     def _amounts(self, times: ArrayLike) -> Array:
-        """Return (n_frames, 3) the air in the front and in the back, and the heart's emptiness."""
+        """Return (n_frames, 5) the air in each quadrant, and the heart's emptiness."""
         seconds = np.atleast_1d(np.asarray(times, float))
-        air = [
-            _cycle((seconds - lag) * self.breaths_per_minute / 60, _INSPIRATION, _EXPIRATION)
-            for lag in (0, self.delay)
-        ]
+        period, air = 60 / self.breaths_per_minute, []
+        for is_front, is_left in product((False, True), repeat=2):
+            turns = (seconds - self.delay * (not is_front) - self.left_delay * is_left) / period
+            if self.time_constants is None:
+                air.append(_cycle(turns, _INSPIRATION, _EXPIRATION))
+            else:
+                air.append(_passive(turns, self.time_constants[not is_front] / period))
         return np.column_stack(
             [*air, _cycle(seconds * self.pulse_per_minute / 60, _SYSTOLE, 1 - _SYSTOLE)]
         )
 
     @property
     def _middle(self) -> Array:
-        return np.full(3, 0.5)
+        return np.full(5, 0.5)
 
     @property
     def _conductivities(self) -> tuple[float, float, float]:
@@ -118,17 +127,17 @@ class BreathingChest:
 
     @cached_property
     def _patterns(self) -> Array:
-        """(n_cells, 3) the change of log resistivity for a unit of each of the `_amounts`."""
+        """(n_cells, 5) the change of log resistivity for a unit of each of the `_amounts`."""
         mesh, (lungs, heart) = self.model.mesh, self._organs
         middle = (mesh.points.min(axis=0) + mesh.points.max(axis=0)) / 2
         left, front = (mesh.centroids[:, :2] > middle[:2]).T
         shares = np.where(left, self.left_share, 1 - self.left_share)
-        shares *= np.where(front, self.front_share, 1 - self.front_share)
+        shares = shares * np.where(front, self.front_share, 1 - self.front_share)
         quadrants = 2 * front + left
         volumes = np.bincount(quadrants, mesh.volumes * lungs)
         tidal = self.tidal_change * lungs * shares * volumes.sum() / volumes[quadrants]
         beat = self.beat * (heart - _PERFUSION * lungs)
-        return np.column_stack([tidal * front, tidal * ~front, beat])
+        return np.column_stack([*(tidal * (quadrants == k) for k in range(4)), beat])
 
     def _conductivity(self, amounts: Array) -> Array:
         at_rest = np.select(self._organs, [self.lungs, self.heart], self.wall)
@@ -146,8 +155,17 @@ class BreathingChest:
 
         readings, slopes = linearised(self._middle)
         step = 0.01
-        others = [linearised(self._middle + step * unit)[1] for unit in np.eye(3)]
+        others = [linearised(self._middle + step * unit)[1] for unit in np.eye(5)]
         return readings, slopes, (np.stack(others, axis=2) - slopes[..., None]) / step
+
+
+def _passive(turns: Array, constant: float) -> Array:
+    """Return a wave that rises from 0 to 1 along half a cosine, and decays exponentially to 0."""
+    decay, rest = (
+        np.exp(np.minimum(_INSPIRATION - share, 0) / constant) for share in (turns % 1, 1)
+    )
+    rise = _cycle(turns, _INSPIRATION, _EXPIRATION)
+    return np.where(turns % 1 < _INSPIRATION, rise, (decay - rest) / (1 - rest))
 
 
 def _cycle(turns: Array, rise: float, fall: float) -> Array:

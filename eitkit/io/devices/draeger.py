@@ -18,11 +18,13 @@ _FIELDS = {
     "time": ("<f8", 0),  # of day, in days
     "in phase": (("<f8", 208), 8),
     "quadrature": (("<f8", 208), 2584),
+    "pressure": ("<f4", 5161),  # in mbar
     "event": ("<i4", 5425),
     "text": ("S30", 5429),
 }
 _IN_PHASE, _QUADRATURE = 0.00098242, -0.00019607  # volts per unit, as estimated for EIDORS
 _DAY = 86_400
+_CM_OF_WATER, _ABSENT = 1.01972, -999  # in 1 mbar; a ventilator that is not linked gives −1000
 
 
 def read(path: Path, screen: bool) -> Measurement:
@@ -61,6 +63,7 @@ def read(path: Path, screen: bool) -> Measurement:
         first_electrode=1,
         frame_rate=frame_rate(header) or rate,
         events=_events(rest["event"], rest["text"]) if "event" in own else (),
+        pressure=_pressure(rest["pressure"]) if version == 51 else None,
     )
 
 
@@ -78,6 +81,11 @@ def setting(header: bytes, key: str) -> float | None:
 
 def _readings(frames: Array) -> Array:
     return _IN_PHASE * frames["in phase"] + _QUADRATURE * frames["quadrature"]
+
+
+def _pressure(mbar: Array) -> Array | None:
+    known = mbar > _ABSENT
+    return np.where(known, _CM_OF_WATER * mbar.astype(float), np.nan) if mbar[known].any() else None
 
 
 def _events(numbers: Array, texts: Array) -> tuple[Event, ...]:

@@ -57,6 +57,11 @@ class Analysis(Measures):
         )
 
     @property
+    def times(self) -> Array:
+        """(n_frames,) in seconds from the recording's first frame."""
+        return super().times
+
+    @property
     def tidal_change(self) -> float | None:
         """The mean of the tidal image over the body."""
         return None if self.tidal_image is None else float(np.nanmean(self.tidal_image))

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from eitkit.segmentation import Posterior, Segmentation, UncertainInclusion
     from eitkit.synthetic import InverseCrimeWarning, simulate
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Each name is imported when it is first used, so that `import eitkit` costs nothing.
 _HOMES = {

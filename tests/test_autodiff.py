@@ -224,6 +224,28 @@ def test_bad_inputs_are_named(jax, torch, convert):
 
 
 @slow
+def test_under_jit_a_bad_sample_is_nan(jax):
+    conductivity, _ = inputs(SMALL, 3)
+    conductivity[1, 0] = -1
+    readings = jax.jit(to_jax(SMALL))(conductivity)
+    gradient = jax.jit(jax.grad(lambda x: to_jax(SMALL)(x).sum()))(conductivity)
+    for values in (readings, gradient):
+        assert np.isnan(values).any(axis=1).tolist() == [False, True, False]
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torch_compiles_round_the_model(torch):
+    predict, given = to_torch(SMALL), torch.tensor(inputs(SMALL, 2)[0], requires_grad=True)
+
+    def loss(values):
+        return predict(values.exp()).square().sum()
+
+    compiled = torch.compile(loss, backend="aot_eager")
+    assert_allclose(*(torch.autograd.grad(f(given), given)[0] for f in (compiled, loss)))
+
+
+@slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("convert", [to_jax, to_torch])
 @pytest.mark.parametrize("kind", ["plain", "missing", "rescale", "complex", "magnitudes"])

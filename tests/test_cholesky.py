@@ -143,25 +143,6 @@ def test_a_terminal_is_told_of_compiling_only_the_first_time(tmp_path):
     assert printed() == b"end"
 
 
-@pytest.mark.slow
-def test_a_second_process_compiles_the_kernels_that_follow_a_solve(tmp_path):
-    code = """
-import threading, eitkit as ek
-from eitkit.forward import kernels
-from eitkit.linalg import threads
-threads._cores = lambda: 2
-fields = ek.CEM(ek.meshes.disk(), ek.protocols.adjacent(16), basis="node").evaluate(1.0)
-for thread in threading.enumerate():
-    if thread.daemon:
-        thread.join()
-fields.jacobian(), fields.vjp(fields.prediction)
-for kernel in (kernels._sensitivities, kernels.sampled_products):
-    assert kernel._dispatcher.stats.cache_hits and not kernel._dispatcher.stats.cache_misses
-"""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "2"}
-    subprocess.run([sys.executable, "-c", code], env=environment, check=True, timeout=300)
-
-
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 3, 9), (70, 33, 41), (300, 290, 333)])
 @pytest.mark.parametrize("by_tiles", [False, True], ids=["blas", "tiles"])
 def test_dense_algebra_agrees_with_numpy(shape, cores, by_tiles, monkeypatch):

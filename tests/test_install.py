@@ -1,6 +1,7 @@
 """The product, installed outside the checkout."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -83,7 +84,9 @@ def test_the_lowest_versions_that_we_declare(tmp_path):
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"][
         "dependencies"
     ]
-    python = installed(tmp_path, ROOT, *(line.replace(">=", "==", 1) for line in declared))
+    python = installed(
+        tmp_path, ROOT, *(re.sub(r">=([\d.]+)(,<[\d.]+)?", r"==\1", line) for line in declared)
+    )
     options = use(python, tmp_path)
     script = """
 import eitkit as ek, threadpoolctl

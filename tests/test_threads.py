@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eitkit as ek
-from eitkit.common.lazy import lazy
+from eit_meshes.lazy import lazy
 from eitkit.common.locks import warnings_ignored
 
 PATIENCE = 0.5  # seconds for which a thread waits for one that a lock may be keeping out

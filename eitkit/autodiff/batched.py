@@ -1,10 +1,11 @@
 """The model and its derivatives on stacks of numpy arrays, which the libraries call back."""
 
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import suppress
 
 import numpy as np
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM, Fields
 from eitkit.linalg.threads import each_on_one_thread, serial_blas, side_by_side
@@ -33,7 +34,7 @@ class Batched:
         is_complex = is_complex or np.iscomplexobj(model.contact_impedance)
         self.dtype = np.dtype(complex if is_complex else float)
 
-    @cached_property
+    @lazy
     def fields_size(self) -> int:
         """The length of one sample's packed fields."""
         return len(self._template.packed())
@@ -52,18 +53,16 @@ class Batched:
             )
 
     def predict(self, inputs: Array) -> Array:
-        """Return the readings."""
-        self.check(inputs)
+        """Return the readings; NaN for a sample that cannot be solved."""
         return self._each(lambda x: self._evaluate(x).prediction, self.model.n_readings, inputs)
 
     def solve(self, inputs: Array) -> tuple[Array, Array]:
-        """Return the readings and the packed fields."""
+        """Return the readings and the packed fields; NaN likewise."""
 
         def both(x: Array) -> Array:
             fields = self._evaluate(x)
             return np.append(fields.prediction, fields.packed())
 
-        self.check(inputs)
         count = self.model.n_readings
         joined = self._each(both, count + self.fields_size, inputs)
         return joined[..., :count], joined[..., count:]
@@ -94,7 +93,7 @@ class Batched:
         model, n = self.model, self.model.n_parameters
         return (model.replace(contact_impedance=x[n:]) if len(x) > n else model).evaluate(x[:n])
 
-    @cached_property
+    @lazy
     def _template(self) -> Fields:
         """Any solution, since the fields of all have the same layout."""
         return self.model.evaluate(1.0)
@@ -103,10 +102,12 @@ class Batched:
         """Return `task`'s vector of this size for each sample of the stacks."""
         batch = np.broadcast_shapes(*(stack.shape[:-1] for stack in stacks))
         whole = [np.broadcast_to(stack, batch + stack.shape[-1:]) for stack in stacks]
-        out, samples = np.empty((*batch, size), self.dtype), list(np.ndindex(batch))
+        out, samples = np.full((*batch, size), np.nan, self.dtype), list(np.ndindex(batch))
 
         def run(sample: tuple[int, ...]) -> None:
-            out[sample] = task(*(np.asarray(stack[sample], self.dtype) for stack in whole))
+            # JAX leaves an exception within a callback undefined. `check` names the cause.
+            with suppress(ValueError):
+                out[sample] = task(*(np.asarray(stack[sample], self.dtype) for stack in whole))
 
         with serial_blas():  # a single sample has the cores to itself
             (side_by_side if len(samples) == 1 else each_on_one_thread)(run, samples)

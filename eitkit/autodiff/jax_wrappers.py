@@ -86,7 +86,7 @@ def _differentiable(batched: Batched) -> Callable[[Any], Any]:
         raise NotImplementedError(NO_SECOND_DERIVATIVES)
 
     def checked(inputs: Any) -> Any:
-        # An error within a callback reaches the user wrapped in one of JAX's.
+        # Traced values cannot be looked at, and give NaN if they are bad.
         if not isinstance(inputs, jax.core.Tracer):
             batched.check(np.asarray(inputs))
         return inputs

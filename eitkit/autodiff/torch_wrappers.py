@@ -1,5 +1,6 @@
 """The model and the layers as PyTorch modules."""
 
+from contextlib import nullcontext
 from functools import reduce
 from typing import Any, NoReturn
 
@@ -20,6 +21,7 @@ class Forward(torch.nn.Module):
         self.model = model
         self._batched: dict[tuple[bool, bool], Batched] = {}
 
+    @torch.compiler.disable  # it would trace into numpy and the kernels
     def forward(self, conductivity: Any, contact_impedance: Any = None) -> Any:
         given = [conductivity] if contact_impedance is None else [conductivity, contact_impedance]
         parts = [_tensor(part) for part in given]
@@ -49,14 +51,23 @@ class Wrapped(torch.nn.Module):
         super().__init__()
         self.layer = layer
 
+    @torch.compiler.disable
     def forward(self, values: Any) -> Any:
         values = _tensor(values)
         values = values.to(_floating([values], self.layer.is_complex))
-        with torch.autocast(values.device.type, enabled=False):  # an inverse magnifies round-off
+        with _in_full_precision(values.device.type):
             return self.layer.apply(values, lambda array: values.new_tensor(array))
 
     def extra_repr(self) -> str:
         return repr(self.layer)
+
+
+def _in_full_precision(device: str) -> Any:
+    """Return a context without mixed precision, since an inverse magnifies round-off."""
+    try:
+        return torch.autocast(device, enabled=False)
+    except RuntimeError:  # this version has none on that device, as 2.3 on "mps"
+        return nullcontext()
 
 
 def _tensor(values: Any) -> Any:
@@ -84,6 +95,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(inputs: Any, batched: Batched) -> tuple[Any, Any]:
+        batched.check(_array(inputs))
         readings, packed = batched.solve(_array(inputs))
         return torch.tensor(readings, dtype=inputs.dtype, device="cpu"), torch.from_numpy(packed)
 

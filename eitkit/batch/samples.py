@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from eit_meshes import Mesh
+from eit_meshes.lazy import lazy
 from eitkit.batch.dataset import description
 from eitkit.common.arrays import Array
-from eitkit.common.lazy import lazy
 from eitkit.common.reporting import collected_warnings
 from eitkit.linalg.threads import one_thread
 from eitkit.synthetic import Phantom

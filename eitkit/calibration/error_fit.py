@@ -1,11 +1,11 @@
 """The one loop that fits a smooth image, any nuisances, and the variances of all errors."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from eit_meshes.lazy import lazy
 from eitkit.calibration.evidence import Evidence, Linearised
 from eitkit.calibration.observation import Observation
 from eitkit.common.arrays import Array
@@ -56,7 +56,7 @@ class ErrorFit:
     converged: bool = True
     linearised: Linearised | None = None
 
-    @cached_property
+    @lazy
     def evidence(self) -> float:
         """The readings' log likelihood, in which what has been applied has its cost too."""
         assert self.linearised is not None
@@ -70,7 +70,7 @@ class ErrorFit:
             np.sqrt(np.mean(self.linearised.model_error**2) / np.nanmean(self.readings**2))
         )
 
-    @cached_property
+    @lazy
     def corrected(self) -> Instrument:
         """The instrument with the remaining amounts too."""
         instrument = self.instrument

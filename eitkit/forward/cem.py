@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from math import comb
 from typing import Any
 
@@ -10,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eit_meshes import Mesh
+from eit_meshes.lazy import lazy
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array, Values
 from eitkit.forward.anisotropy import Anisotropy, carried_over, checked_anisotropy, in_each_cell
-from eitkit.forward.fields import Fields, Layout
+from eitkit.forward.fields import LOWER_THE_CONTRAST, Fields, Layout, precise
 from eitkit.forward.prism import Prism
 from eitkit.forward.system import Solution, System
 from eitkit.forward.vertical import condensed_modes
@@ -145,7 +145,7 @@ class CEM:
         """The number of readings."""
         return self.protocol.n_readings
 
-    @cached_property
+    @lazy
     def redundancy(self) -> tuple[Array, Array] | None:
         """The independent readings, and the matrix that gives all; see `Protocol.redundancy`."""
         with serial_blas():
@@ -168,8 +168,11 @@ class CEM:
         Args:
             conductivity: In S/m, real or complex: one value, one per cell or node, or one for each
                 of the mesh's regions by name. Those jump between regions, on either basis.
+
+        Raises:
+            ValueError: Its contrast is beyond double precision on this mesh.
         """
-        return self.evaluate(conductivity).prediction.copy()
+        return precise(self.evaluate(conductivity)).prediction.copy()
 
     def jacobian(self, conductivity: Values) -> Array:
         """Return ∂readings/∂conductivity, of shape (n_readings, n_parameters).
@@ -177,7 +180,7 @@ class CEM:
         Args:
             conductivity: As for `predict`.
         """
-        return self.evaluate(conductivity).jacobian()
+        return precise(self.evaluate(conductivity)).jacobian()
 
     def evaluate(self, conductivity: Values) -> Fields:
         """Solve the model, and return `forward.Fields`: readings, derivatives and potentials.
@@ -192,9 +195,16 @@ class CEM:
             same_kind = known.conductivity.dtype == values.dtype
             if same_kind and np.array_equal(known.conductivity, values):
                 return known
-        with serial_blas():
-            settings = (self._impedances, self.thickness, self._solver)
-            fields = Fields(self._system, self._layout, values, *settings, self._in_prism(values))
+        settings = (self._impedances, self.thickness, self._solver)
+        try:
+            with serial_blas():
+                fields = Fields(
+                    self._system, self._layout, values, *settings, self._in_prism(values)
+                )
+        except np.linalg.LinAlgError as error:
+            raise np.linalg.LinAlgError(
+                f"{error} The contrast is beyond double precision here. {LOWER_THE_CONTRAST}"
+            ) from None
         self._latest[:] = [fields]
         return fields
 
@@ -249,21 +259,21 @@ class CEM:
             return self.solver
         return "multigrid" if self._factor_bytes > _LARGEST_FACTOR else "direct"
 
-    @cached_property
+    @lazy
     def _latest(self) -> list[Fields]:
         """The latest solution, once there is one."""
         return []
 
-    @cached_property
+    @lazy
     def _system(self) -> System:
         system = System(self.mesh, self.order, self.basis, in_each_cell(self.anisotropy, self.mesh))
         return system if self._weights is None else system.weighted(self._weights)
 
-    @cached_property
+    @lazy
     def _prism(self) -> Prism:
         return Prism(self._system)
 
-    @cached_property
+    @lazy
     def _layout(self) -> Layout:
         return Layout(self.protocol)
 

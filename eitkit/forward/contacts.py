@@ -23,6 +23,7 @@ class Contacts:
         dofs, owners: For each jump, the unknown of the space and the electrode.
         electrodes: Each electrode's slice of the jumps.
         mass: ∫ φ_i φ_j under the electrodes, for the jumps i and j.
+        areas: Each electrode's.
         lifting: For each unknown of the space, the system's unknown U_l that is added to it to give
             the potential; −1 where there is none. Where electrodes touch, a point electrode
             counts, or else the later one.
@@ -37,6 +38,7 @@ class Contacts:
         counts = np.bincount(self.owners).tolist()
         self.electrodes = [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
         self._mass_rows = self.mass.tocoo().row
+        self.areas = np.bincount(self.owners, self.mass.sum(axis=1))
         self._is_point = np.equal(counts, 1)
 
         self.lifting, at_point = np.full(n, -1), self._is_point[self.owners]

@@ -19,6 +19,12 @@ from eitkit.linalg.dense import product
 from eitkit.linalg.threads import serial_blas
 from eitkit.linalg.vectors import LANES
 
+_MOST_ROUND_OFF = 3e-3
+LOWER_THE_CONTRAST = (
+    "Lower the largest conductivity, or mesh that part without slivers. At 10⁴ times its "
+    "surroundings, a compact object already conducts as metal does."
+)
+
 
 class Layout:
     """A protocol's readings as pairs of a distinct drive and a distinct sense."""
@@ -31,6 +37,11 @@ class Layout:
     def read(self, transfer: Array) -> Array:
         """Return the readings of a transfer matrix, or of a stack of those."""
         return (self.protocol.drives @ transfer @ self.senses.T)[..., *self.pairs.T]
+
+    def drops(self, resistances: Array) -> Array:
+        """Return the readings of a resistance in each lead, with current drive."""
+        senses = self.senses - self.senses.mean(axis=1, keepdims=True)
+        return ((self.protocol.drives * resistances) @ senses.T)[*self.pairs.T]
 
     def spread(self, weights: Array) -> Array:
         """Return the adjoint of `read`."""
@@ -76,6 +87,10 @@ class Fields:
         self._system, self._layout = system, layout
         self.conductivity = conductivity
         resistance, n = solution.resistance, len(solution.resistance) + 1
+        series, self._round_off = (
+            np.zeros(n) if solution.series is None else solution.series,
+            solution.round_off,
+        )
         # `mix` combines the solution's drives into one field per electrode, up to `level`.
         mix: Array
         if layout.protocol.drive == "current":
@@ -86,14 +101,21 @@ class Fields:
             mix, self._scale = centred / thickness, -thickness
             level = -(resistance @ mix).sum(axis=0) / n
             self.transfer = centred.T @ resistance @ mix
+            self.prediction = layout.read(self.transfer)
+            if series.any():  # apart, or the body's part would be lost beside a huge one
+                leads = (np.eye(n) - 1 / n) * series / thickness
+                self.transfer = self.transfer + leads @ (np.eye(n) - 1 / n)
+                self.prediction = self.prediction + layout.drops(series / thickness)
+                level = level - leads.sum(axis=1) / n
         else:
             # Field l has 1 V at l and 0 V elsewhere. With D the potentials less the last one's, its
             # currents are R⁻¹ D, and the transfer matrix is thickness · Dᵀ R⁻¹ D.
             differences = np.column_stack([np.eye(n - 1), -np.ones(n - 1)])
+            resistance = resistance + np.diag(series[:-1]) + series[-1]
             mix, self._scale = np.linalg.solve(resistance, differences), thickness
-            level = np.eye(n)[-1]
+            level = np.eye(n)[-1] + series[-1] * mix.sum(axis=0)
             self.transfer = thickness * differences.T @ mix
-        self.prediction = layout.read(self.transfer)
+            self.prediction = layout.read(self.transfer)
         self.prediction.flags.writeable = self.transfer.flags.writeable = False
         # A line search or a simulation needs only the readings, so the fields wait until they are
         # asked for.
@@ -225,6 +247,17 @@ class Fields:
     @property
     def _modes(self) -> list[VerticalMode]:
         return self._interior.modes
+
+
+def precise(fields: Fields) -> Fields:
+    """Return the fields, and refuse them if round-off has spoilt their readings."""
+    if fields._round_off > _MOST_ROUND_OFF:
+        raise ValueError(
+            f"Round-off would change the readings by {min(fields._round_off, 1):.1%} or more: the "
+            f"contrast of {np.ptp(np.log10(np.abs(fields.conductivity))):.0f} decades is beyond "
+            f"double precision on this mesh. {LOWER_THE_CONTRAST}"
+        )
+    return fields
 
 
 def _padded(patterns: Array) -> Array:

@@ -1,7 +1,6 @@
 """A network of resistors: impedance tomography without a mesh."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from eit_meshes import Graph
+from eit_meshes.lazy import lazy
 from eit_protocols import Protocol, from_abmn
 from eitkit.common.arrays import Array, Matrix
 from eitkit.linalg import factor
@@ -75,7 +75,7 @@ class ResistorNetwork:
         """The independent readings, and the matrix that gives all, as in `Protocol`."""
         return self.protocol.redundancy
 
-    @cached_property
+    @lazy
     def graph(self) -> Graph:
         """The graph for priors, in which resistors that meet at an angle are neighbours."""
         meeting = sparse.triu(abs(self._incidence) @ abs(self._incidence).T, 1, format="coo")
@@ -106,7 +106,7 @@ class ResistorNetwork:
         matrix = grounded.T @ sparse.diags_array(values) @ grounded
         return _VoltageDrops(self.protocol, values, grounded @ factor(matrix).solve(loads[1:]))
 
-    @cached_property
+    @lazy
     def _incidence(self) -> sparse.csr_array:
         k = len(self.resistors)
         entries = (np.tile([-1.0, 1.0], k), self.resistors.ravel(), 2 * np.arange(k + 1))

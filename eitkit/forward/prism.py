@@ -11,13 +11,14 @@ matrix M. Unlike a Galerkin method in z, this stays accurate as the contact impe
 zero.
 """
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
-from eitkit.forward.system import Interior, Solution, System, VerticalMode, may_wait
+from eitkit.forward.system import Interior, Solution, System, VerticalMode, may_wait, round_off
 from eitkit.forward.vertical import Modes
 from eitkit.linalg import SymbolicFactor
 
@@ -76,7 +77,8 @@ class Prism:
                 solved.append(VerticalMode(wavenumber, matrix, potentials + shift, loads[0]))
             return Interior(solved, partial(self._by_contact, mixed, covered))
 
-        return Solution(voltages[:-1] - voltages[-1], interior, may_wait(*factors))
+        resistance = voltages[:-1] - voltages[-1]
+        return Solution(resistance, interior, may_wait(*factors), round_off(entries[0], blocks[0]))
 
     def _by_contact(self, currents: Array, covered: float) -> Array:
         weighted = self._inverse_mass @ currents / covered
@@ -87,7 +89,7 @@ class Prism:
             ]
         )
 
-    @cached_property
+    @lazy
     def _analysis(self) -> SymbolicFactor:
         stiffness = self.system.stiffness
         rows, columns = self._places[stiffness.rows], self._places[stiffness.columns]

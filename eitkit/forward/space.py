@@ -1,7 +1,7 @@
 """Lagrange elements on a mesh, from scikit-fem's reference bases."""
 
 from copy import copy
-from functools import cache, cached_property
+from functools import cache
 from math import comb
 
 import numpy as np
@@ -9,6 +9,7 @@ import skfem
 from skfem.quadrature import get_quadrature
 
 from eit_meshes import Mesh
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.forward.strain import Strain
 from eitkit.linalg.ordering import fill_reducing_order
@@ -45,7 +46,7 @@ class Space:
         other.mesh = mesh
         return other
 
-    @cached_property
+    @lazy
     def cell_dofs(self) -> Array:
         """(n_cells, k) the unknowns of each cell."""
         return self.dofs(self.mesh.cells)

@@ -1,11 +1,11 @@
 """The stiffness matrix as a linear function of the conductivity."""
 
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import kernels
 from eitkit.forward.space import Space
@@ -105,7 +105,7 @@ class Stiffness:
         other._elements = elements.reshape(self._slots.shape)
         return other
 
-    @cached_property
+    @lazy
     def _scatter(self) -> sparse.csc_array:
         """The matrix whose columns are the element matrices, spread over K's entries."""
         count, pairs = self._slots.shape
@@ -113,7 +113,7 @@ class Stiffness:
         arrays = self._elements.ravel(), self._slots.ravel(), starts
         return sparse.csc_array(arrays, (len(self.rows), count))
 
-    @cached_property
+    @lazy
     def _row_starts(self) -> Array:
         return np.searchsorted(self.rows, np.arange(self.size + 1))
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from eit_meshes import Mesh
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.forward.contacts import Contacts
-from eitkit.forward.precompile import compilation_shared
 from eitkit.forward.space import Space
 from eitkit.forward.stiffness import Stiffness
 from eitkit.linalg import SymbolicFactor, multigrid
@@ -19,6 +19,9 @@ from eitkit.linalg.cholesky import ComplexFactor
 from eitkit.linalg.substitution import SparseTriangular
 
 _LARGEST_KEPT = 6e7  # bytes of factor; from a larger one the fields are computed at once
+# z σ over an electrode's width. Beyond it, the current's unevenness changes the readings by under
+# 2e-5; and round-off would soon change them by more.
+_EVEN = 1.5e3
 
 
 class VerticalMode(NamedTuple):
@@ -58,11 +61,15 @@ class Solution(NamedTuple):
         interior: Given a matrix whose columns combine the drives, and the last electrode's
             potential for each of those, it returns their fields.
         may_wait: Whether `interior` holds so little memory that it may be kept for later.
+        round_off: About the readings' relative error from that.
+        series: A further resistance in each electrode's lead, which the others leave out.
     """
 
     resistance: Array
     interior: Callable[[Array, Array], Interior]
     may_wait: bool
+    round_off: float = 0.0
+    series: Array | None = None
 
     def without_first(self, count: int) -> "Solution":
         """Return the solution in which so many electrodes are passive, and carry no net current."""
@@ -73,7 +80,18 @@ class Solution(NamedTuple):
             modes, by_contact = self.interior(np.pad(mix, [(count, 0), (0, 0)]), level)
             return Interior(modes, lambda: by_contact()[count:])
 
-        return Solution(self.resistance[count:, count:], interior, self.may_wait)
+        series = None if self.series is None else self.series[count:]
+        resistance = self.resistance[count:, count:]
+        return self._replace(resistance=resistance, interior=interior, series=series)
+
+
+def round_off(stiffness: Array, resistance: Array) -> float:
+    """Return the readings' relative error from rounding these entries of K.
+
+    A row of K adds up to 0. What it adds up to instead is a conductance to ground.
+    """
+    leak = np.finfo(float).eps * np.linalg.norm(stiffness)
+    return float(leak * np.median(np.abs(resistance.diagonal())))
 
 
 def may_wait(*factors: SparseTriangular | ComplexFactor) -> bool:
@@ -124,6 +142,7 @@ class System:
 
     def solve(self, conductivity: Array, contact_impedance: Array, solver: str) -> Solution:
         """Solve for all drives; a 2D body has unit thickness."""
+        given, contact_impedance = contact_impedance, self._bounded(contact_impedance, conductivity)
         terms = self.stiffness.entries(conductivity), self.contacts.terms(contact_impedance)
         values = self._pattern.gather @ np.concatenate(terms)
         respond: Callable[[Array], Array]
@@ -143,7 +162,26 @@ class System:
             mode = VerticalMode(0.0, self.stiffness, potentials)
             return Interior([mode], partial(contacts.integrals, densities))
 
-        return Solution(resistance, interior, wait)
+        series = (given - contact_impedance) / self.contacts.areas
+        return Solution(resistance, interior, wait, round_off(terms[0], resistance), series)
+
+    def _bounded(self, contact_impedance: Array, conductivity: Array) -> Array:
+        """Return the contact impedances, cut down to where they spread the current evenly.
+
+        More only adds a resistance in series. In the matrix it would be lost beside σ, and the
+        readings' error would grow with the square of z σ.
+        """
+        mesh, sizes = self.space.mesh, np.abs(contact_impedance)
+        widths = self.contacts.areas ** (1 / (mesh.dim - 1))
+        if np.max(sizes / widths) * np.abs(conductivity).max() * np.max(self.weights) < _EVEN:
+            return contact_impedance
+        least, at_nodes = (
+            np.abs(self.in_cells(conductivity)).min(axis=1),
+            np.full(mesh.n_nodes, np.inf),
+        )
+        np.minimum.at(at_nodes, mesh.cells, least[:, None])
+        beneath = np.array([at_nodes[own].min() for own in (*mesh.passive, *mesh.electrodes)])
+        return contact_impedance * np.minimum(1, _EVEN * widths / (sizes * beneath))
 
     def _by_multigrid(self, values: Array) -> Array:
         """Return the unknowns for the matrix with these entries, with a column for each drive."""
@@ -193,11 +231,10 @@ class _Pattern:
             (len(known), len(i) + contacts.mass.nnz),
         )
 
-    @cached_property
+    @lazy
     def order(self) -> Array:
         return self._space.elimination_order()
 
-    @cached_property
+    @lazy
     def analysis(self) -> SymbolicFactor:
-        with compilation_shared():
-            return SymbolicFactor(self.rows, self.columns, self._last, self.order)
+        return SymbolicFactor(self.rows, self.columns, self._last, self.order)

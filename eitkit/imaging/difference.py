@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from eit_meshes.lazy import lazy
 from eitkit.calibration.redundancy import LEAST_REDUNDANT
 from eitkit.common.arrays import Array
-from eitkit.common.lazy import lazy
 from eitkit.common.recent import Recent
 from eitkit.imaging.difference_errors import DifferenceErrors, with_movement
 from eitkit.imaging.greit import DesiredImages

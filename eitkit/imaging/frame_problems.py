@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from eit_meshes.lazy import lazy
 from eitkit.calibration import Calibration
 from eitkit.common.arrays import Array
-from eitkit.common.lazy import lazy
 from eitkit.imaging.baseline import calibration_for
 from eitkit.imaging.error_model import ErrorModel, estimate_errors
 from eitkit.imaging.options import Options

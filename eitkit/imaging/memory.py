@@ -1,10 +1,7 @@
 """Whether a reconstruction fits into memory."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
 from eitkit.calibration.reference import LARGEST_JACOBIAN
+from eitkit.common.machine import memory
 from eitkit.forward import CEM
 from eitkit.inverse.model import rank_of
 from eitkit.linalg.sketching import LARGEST_EXACT_RANK
@@ -48,13 +45,8 @@ def suits_jacobian(model: CEM, n_unknowns: int, limit: float) -> bool:
 
 
 def available() -> float:
-    """Return the bytes of this machine or container; infinite where the system does not say."""
-    limits = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    """Return the bytes of this machine, container or job; infinite where nothing tells."""
+    return memory()
 
 
 def require(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
-from eitkit.common.lazy import lazy
 from eitkit.forward import CEM
 from eitkit.imaging.options import Options
 from eitkit.imaging.screening import Screened, checked_drive_voltages, screen

@@ -1,12 +1,12 @@
 """A complex model and complex parameters, in the real terms that the solvers work in."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.maps import Map
 from eitkit.inverse.model import Evaluation, ForwardModel, Redundancy
@@ -36,7 +36,7 @@ class Components:
         """The number of components of all readings."""
         return len(self.axes) * self.model.n_readings
 
-    @cached_property
+    @lazy
     def redundancy(self) -> Redundancy:
         """The complex model's redundancy, repeated for each axis."""
         if self.model.redundancy is None:

@@ -5,13 +5,13 @@ keep only those rows of the Jacobian, and the small matrices here stand for all 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.model import ForwardModel
 from eitkit.linalg.dense import gram, product
@@ -45,14 +45,14 @@ class Compression:
     weights: Any
     missing: Array
 
-    @cached_property
+    @lazy
     def mix(self) -> Matrix:
         """The matrix M with W J = M C, where C is the reduced Jacobian."""
         if self.model.redundancy is None:
             return sparse.eye_array(len(self.missing), format="csr")
         return weigh(self.weights, self.missing, self.model.redundancy[1])
 
-    @cached_property
+    @lazy
     def root(self) -> Matrix:
         """The matrix R with independent rows and Rᵀ R = Mᵀ M."""
         return gram_root(self.mix) if sparse.issparse(self.mix) else self._pivoted.matrix
@@ -77,7 +77,7 @@ class Compression:
         """Return the vector c with Rᵀ c = Mᵀ r: the part of a residual that M can change."""
         return self._pivoted.solve_transposed(self.mix.T @ residual)
 
-    @cached_property
+    @lazy
     def _pivoted(self) -> PivotedRoot:
         return PivotedRoot.of(gram(self.mix))
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.compression import Compression, gram_root, weigh, weigh_transposed
 from eitkit.inverse.maps import Identity, Map
@@ -130,7 +130,7 @@ class Problem:
             return self._compression.root
         return gram_root(self.mix * np.sqrt(curvatures)[:, None])
 
-    @cached_property
+    @lazy
     def _compression(self) -> Compression:
         return Compression(self.model, self.weights, np.isnan(self.readings))
 
@@ -158,26 +158,26 @@ class Point:
         """The result of the model's `evaluate` at the parameters."""
         return self._solution.evaluation
 
-    @cached_property
+    @lazy
     def residual(self) -> Array:
         """The (n_readings,) W (prediction − readings); zero at missing readings."""
         return self.problem.weigh(self.evaluation.prediction - self.problem.readings)
 
-    @cached_property
+    @lazy
     def compressed_residual(self) -> Array:
         """The part of the residual that the unknowns can change, in the rows of `compression`."""
         if self.problem.model.redundancy is None:
             return self.residual
         return self.problem._compression.compressed(self.residual)
 
-    @cached_property
+    @lazy
     def terms(self) -> list[Term]:
         """The misfit, α times the prior, and the others."""
         problem, x = self.problem, self.unknowns
         misfit = Term(problem.misfit, 1.0 - np.isnan(problem.readings), self.residual[:, None])
         return [misfit, problem.prior.term(x, problem.alpha), *(p.term(x) for p in problem.others)]
 
-    @cached_property
+    @lazy
     def objective(self) -> float:
         """The objective Φ; infinite where the model cannot be evaluated."""
         if not self.problem.model.admits(self.parameters):
@@ -191,7 +191,7 @@ class Point:
         except np.linalg.LinAlgError:
             return np.inf
 
-    @cached_property
+    @lazy
     def gradient(self) -> Array:
         """The (n_unknowns,) gradient ∇Φ."""
         return self.pull_back([term.gradient for term in self.terms])
@@ -278,11 +278,11 @@ class Point:
             _share(problem, tangent, "_compression")
         return Point(tangent, self.unknowns, dense=True)
 
-    @cached_property
+    @lazy
     def _solution(self) -> "_Solution":
         return _Solution(self.problem.model, self.problem.map, self.unknowns)
 
-    @cached_property
+    @lazy
     def _reduced(self) -> "_ReducedJacobian":
         return _ReducedJacobian(self._solution, self.problem)
 
@@ -295,15 +295,15 @@ class _Solution:
     map: Map
     unknowns: Array
 
-    @cached_property
+    @lazy
     def parameters(self) -> Array:
         return self.map(self.unknowns)
 
-    @cached_property
+    @lazy
     def evaluation(self) -> Evaluation:
         return self.model.evaluate(self.parameters)
 
-    @cached_property
+    @lazy
     def chain(self) -> Matrix:
         """∂parameters/∂unknowns."""
         return self.map.derivative(self.unknowns)
@@ -316,13 +316,13 @@ class _ReducedJacobian:
     solution: _Solution
     problem: Problem
 
-    @cached_property
+    @lazy
     def matrix(self) -> Array:
         if self.solution.model.redundancy is None:
             return self.problem.weigh(self._formed())
         return self.unweighted
 
-    @cached_property
+    @lazy
     def unweighted(self) -> Array:
         return self._formed()
 

@@ -1,5 +1,6 @@
 """Gmsh's .msh files. meshio reads most, and Gmsh itself converts those that it cannot."""
 
+import os
 import re
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from eit_meshes.gmsh_session import empty_model
+from eitkit.common import machine
 from eitkit.io import files
 from eitkit.io.mesh_regions import NO_REGION
 
@@ -49,11 +51,19 @@ def _by_meshio(path: Path) -> Any:
 def _converted(path: Path) -> Path:
     """Return a copy in format 2.2. It is made in another process, since Gmsh may crash."""
     target = path.with_name("converted.msh")
-    command = [sys.executable, "-m", __name__, str(path), str(target)]
+    # The user's own folders come last, so that a gmsh.py in one of them is not run.
+    own = {Path.cwd(), Path(sys.path[0]).resolve()}
+    folders = sorted((Path(entry).resolve() for entry in sys.path), key=own.__contains__)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
+    command = [str(python := machine.python()), "-P", "-m", __name__, str(path), str(target)]
     try:
-        status = subprocess.run(
-            command, capture_output=True, timeout=_SECONDS, check=False
-        ).returncode
+        status = (
+            _NO_GMSH
+            if python is None
+            else subprocess.run(
+                command, capture_output=True, timeout=_SECONDS, check=False, env=environment
+            ).returncode
+        )
     except subprocess.TimeoutExpired:
         status = 1
     if status == _NO_GMSH:

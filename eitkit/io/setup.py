@@ -5,7 +5,6 @@ import tomllib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 
 import eit_protocols as protocols
 from eit_meshes.chests import CONTRASTS
+from eit_meshes.lazy import lazy
 from eit_meshes.regions import OTHER
 from eitkit.common.arrays import Array
 from eitkit.common.findings import report
@@ -195,7 +195,7 @@ class Setup:
     def _with_data(self, **options: Any) -> "Setup":
         return replace(self, tables=self.tables | {"data": self.tables["data"] | options})
 
-    @cached_property
+    @lazy
     def _own_model(self) -> CEM | None:
         """The model that the set-up makes by itself, if it fixes the number of electrodes."""
         fixed = self._fixes_electrodes or "rings" in self.tables["mesh"]
@@ -207,7 +207,7 @@ class Setup:
             stated = self.tables["reconstruction"].get("background")
             return Background.of(model, stated).relative_model
 
-    @cached_property
+    @lazy
     def _states_protocol(self) -> bool:
         in_mesh_file = str(self.tables["mesh"].get("file", "")).lower().endswith(".mat")
         with self._named_in_errors():
@@ -251,11 +251,11 @@ class Setup:
         fixing = {"file", "n_electrodes", "positions", "extrude"} & set(table)
         return bool(fixing) or table.get("shape") == "head"
 
-    @cached_property
+    @lazy
     def _meshes(self) -> Recent:
         return Recent(1)
 
-    @cached_property
+    @lazy
     def _selected(self) -> Array | None:
         """The flags `meas_select` of an EIDORS model, if the protocol is that model's."""
         own = self._states_protocol and not self.tables["protocol"]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
-from eitkit.common.lazy import lazy
 from eitkit.linalg.buffers import BufferPool
 from eitkit.linalg.factors import Factor
 from eitkit.linalg.multifrontal import factorise

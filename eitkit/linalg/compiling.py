@@ -19,6 +19,7 @@ from numba.extending import lower_builtin
 
 from eitkit.common.collector import collector_paused
 from eitkit.common.locks import process_lock
+from eitkit.linalg.kernel_cache import cache_on_disk
 
 Function = Callable[..., Any]
 
@@ -61,10 +62,8 @@ class _Kernel:
         self._entry: Function | None = None
         # numba's cache notices changes to a kernel's own file only, and is named after the kernel.
         function.__qualname__ = f"{function.__name__}_{_checksum():08x}"
-        try:
-            self._dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
-        except RuntimeError:  # nothing is writable
-            self._dispatcher = numba.njit(**_OPTIONS)(function)
+        self._dispatcher: Any = numba.njit(**_OPTIONS)(function)
+        cache_on_disk(self._dispatcher)
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._entry or self.prepared(arguments))(*arguments)

@@ -1,11 +1,11 @@
 """The root of a positive semidefinite matrix, by Cholesky's method with pivoting."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 
 
@@ -39,6 +39,6 @@ class PivotedRoot:
         """Return the solution x of Rᵀ x = rhs, for a right-hand side that has one."""
         return solve_triangular(self._triangle, rhs[self.pivots], trans="T", check_finite=False)
 
-    @cached_property
+    @lazy
     def _triangle(self) -> Array:
         return self.matrix.take(self.pivots, 1)

@@ -3,16 +3,14 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
-from threadpoolctl import ThreadpoolController
-
-from eitkit.common.locks import process_lock
+from eitkit.common.machine import cores as _cores
+from eitkit.linalg.blas import serial_blas as serial_blas
 
 # Waking a helper and waiting for it takes as long as half of this many multiplications.
 _WORK_PER_THREAD = 1.2e7
@@ -26,10 +24,6 @@ def thread_count() -> int:
     """Return the usable cores, or fewer if OMP_NUM_THREADS says so."""
     limit = "1" if _SERIAL.get() else os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(_cores(), int(limit))) if limit.isdigit() else _cores()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def slices(count: int, work: float) -> list[slice]:
@@ -60,7 +54,10 @@ def side_by_side(
         for k, item in waiting:
             results[k] = task(item)
 
-    helpers = [_pool().submit(serve) for _ in range(min(thread_count(), len(items)) - 1)]
+    helpers: list[Future[None]] = []
+    with suppress(RuntimeError):  # once the main script has ended, Python starts no more work
+        for _ in range(min(thread_count(), len(items)) - 1):
+            helpers.append(_pool().submit(serial_blas()(serve)))
     try:
         serve()
     finally:
@@ -95,54 +92,6 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread from the first entry, by any thread, until the last exit.
-
-    The number of BLAS threads is one setting for the process. If each caller saved and restored
-    it, overlapping callers would restore each other's limit and leave it in place.
-    """
-
-    def __init__(self) -> None:
-        self._lock = process_lock()
-        self._users = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
-                self._release_control()
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limiter.restore_original_limits()
-                self._release_control()
-
-    def _release_control(self) -> None:
-        """Let another thread set the limit: threadpoolctl 3.8 obeys only the first that did."""
-        for library in self._controller.lib_controllers:
-            if hasattr(library, "clear_controlling_thread"):
-                library.clear_controlling_thread()
-
-    @cached_property
-    def _controller(self) -> Any:
-        return ThreadpoolController()
-
-
-_BLAS_LIMIT = _BlasLimit()
-
-
-def serial_blas() -> AbstractContextManager[object]:
-    """Keep BLAS on one thread.
-
-    numpy and SciPy each bring a BLAS whose idle threads spin, and so take the cores from each
-    other and from the kernels. Large products are split with `in_parallel` instead.
-    """
-    return _BLAS_LIMIT
 
 
 @contextmanager

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from eit_meshes.lazy import lazy
 from eit_protocols import Protocol
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
@@ -122,17 +122,17 @@ class Expectation:
         """Return the expectation of the homogeneous body."""
         return replace(self, readings=self.homogeneous, referenced=False)
 
-    @cached_property
+    @lazy
     def typical(self) -> float:
         """The median size of the `contact_free` readings, unless symmetry makes most zero."""
         return _typical(self.homogeneous[self.contact_free])
 
-    @cached_property
+    @lazy
     def sizeable(self) -> Array:
         """(n_readings,) which expected readings are well away from zero."""
         return np.abs(self.readings) > _SIZEABLE * self.typical
 
-    @cached_property
+    @lazy
     def sizes(self) -> Array:
         """(n_readings,) what errors are measured against, before a frame is known."""
         return np.hypot(np.nan_to_num(self.readings), SMALL * self.typical)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.common.locks import warnings_ignored
@@ -196,7 +196,7 @@ class Inspector:
         sums, sizes = (np.bincount(protocol.patterns, v) for v in (frame.real, abs(frame.real)))
         return bool(np.all(np.abs(sums) <= _ZERO_SUM * sizes))
 
-    @cached_property
+    @lazy
     def _offsets(self) -> FloatingOffsets:
         return FloatingOffsets(self.model)
 

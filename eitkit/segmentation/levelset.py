@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from eit_meshes import Mesh
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.maps import Map
 
@@ -93,11 +93,11 @@ class LevelSet(Map):
     def _polarisation(self, unknowns: Array) -> Array:
         return np.tanh(np.clip(unknowns[self.mesh.n_nodes :], -12, 12) / 2)[self.owners]
 
-    @cached_property
+    @lazy
     def _widths(self) -> Array:
         return edge_widths(self.mesh)
 
-    @cached_property
+    @lazy
     def _mean(self) -> Matrix:
         cells = self.mesh.cells
         starts = np.arange(len(cells) + 1) * cells.shape[1]

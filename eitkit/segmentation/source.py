@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from eit_meshes import Mesh
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
 from eitkit.forward import CEM
@@ -65,13 +65,13 @@ class SourceImage:
         """(n_nodes,) the image's log contrasts to the background and its structure."""
         return self._contrasts[1]
 
-    @cached_property
+    @lazy
     def residual(self) -> float:
         """The norm of the image's whitened residual."""
         predicted = self.model.predict(self.conductivity)
         return float(np.linalg.norm(self.problem.weigh(predicted - self.problem.readings)))
 
-    @cached_property
+    @lazy
     def _contrasts(self) -> tuple[float, Array]:
         logs = np.log(self.conductivity / (1 if self.structure is None else self.structure))
         return seeds.against_background(self.mesh.graph("node"), self.mesh.on_nodes(logs))
@@ -82,14 +82,14 @@ class SourceImage:
         assert isinstance(self.problem.model, CEM)
         return self.problem.model
 
-    @cached_property
+    @lazy
     def base(self) -> Array | float:
         """The conductivity that the objects lie on: one value, or one per cell."""
         if self.structure is None:
             return self.background
         return in_cells(self.model, self.background * self.structure).mean(axis=1)
 
-    @cached_property
+    @lazy
     def room(self) -> Array:
         """(n_cells,) flags for those that objects may fill."""
         if self.free is None:
@@ -103,7 +103,7 @@ class SourceImage:
             return levels
         return np.minimum(levels, signed_distance(self.mesh, self.mesh.on_nodes(self.room - 0.5)))
 
-    @cached_property
+    @lazy
     def on_cells(self) -> Problem:
         """The least-squares problem for a model with one conductivity per cell."""
         model, readings = self.model.replace(basis="cell"), self.problem.readings
@@ -129,7 +129,7 @@ class SourceImage:
         """The excess of shapes that miss a large share of the signal."""
         return max(_LARGE_SHARE * self._signal, _BY_CHANCE)
 
-    @cached_property
+    @lazy
     def _signal(self) -> float:
         return self.excess(self.problem.at(0.0).residual)
 

@@ -1,7 +1,6 @@
 """A chest that breathes and whose heart beats, with known rates, shares and delay."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from eit_meshes.chests import CONTRASTS
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.synthetic.noise import Seed
@@ -117,7 +117,7 @@ class BreathingChest:
     def _conductivities(self) -> tuple[float, float, float]:
         return self.wall, self.lungs, self.heart
 
-    @cached_property
+    @lazy
     def _organs(self) -> tuple[Array, Array]:
         """Flags for the cells of the lungs, and for those of the heart."""
         lungs, heart = np.zeros((2, self.model.mesh.n_cells), bool)
@@ -125,7 +125,7 @@ class BreathingChest:
             flags[self.model.mesh.regions[name]] = True
         return lungs, heart
 
-    @cached_property
+    @lazy
     def _patterns(self) -> Array:
         """(n_cells, 5) the change of log resistivity for a unit of each of the `_amounts`."""
         mesh, (lungs, heart) = self.model.mesh, self._organs
@@ -143,7 +143,7 @@ class BreathingChest:
         at_rest = np.select(self._organs, [self.lungs, self.heart], self.wall)
         return at_rest * np.exp(-self._patterns @ amounts)
 
-    @cached_property
+    @lazy
     def _expansion(self) -> tuple[Array, Array, Array]:
         """The readings at the `_middle`, and their first and second derivatives by the amounts."""
         model = self.model.replace(basis="cell")

@@ -6,6 +6,7 @@ import numpy as np
 
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM
+from eitkit.forward.fields import precise
 from eitkit.instrument import Instrument
 from eitkit.synthetic.data_mesh import following
 from eitkit.synthetic.phantoms import Phantom
@@ -48,7 +49,9 @@ def clean_readings(instrument: Instrument, phantom: Phantom, fineness: float = 1
     found = following(start.mesh, phantom, fineness)
     model = start if found.mesh is start.mesh else start.replace(mesh=found.mesh)
     plain = instrument.read(start.evaluate(instrument.background))
-    upper, lower = (instrument.read(model.evaluate(s)) for s in (found.arithmetic, found.harmonic))
+    upper, lower = (
+        instrument.read(precise(model.evaluate(s))) for s in (found.arithmetic, found.harmonic)
+    )
     readings = (upper + lower) / 2
     signal = np.sqrt(np.nansum(np.abs(readings - plain) ** 2) / np.nansum(np.abs(plain) ** 2))
     if model is not start and (share := np.clip(2 - signal / _WEAK_SIGNAL, 0, 1)):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eit_meshes.lazy import lazy
 from eit_protocols import Protocol
 from eitkit.calibration.calibration import instrument_of
 from eitkit.common.arrays import Array
-from eitkit.common.lazy import lazy
 from eitkit.forward import CEM
 from eitkit.instrument import Instrument
 from eitkit.instrument.channels import Gains, Offsets

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
-from eitkit.common.lazy import lazy
 from eitkit.synthetic import surfaces
 from eitkit.synthetic.phantoms import Phantom
 from eitkit.synthetic.shapes import Position, Shape

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from eit_meshes import Mesh, finer, refine
+from eit_meshes.lazy import lazy
 from eit_meshes.refinement import graded
 from eitkit.common.arrays import Array
-from eitkit.common.lazy import lazy
 from eitkit.common.reporting import warn
 from eitkit.forward import CEM
 from eitkit.instrument import Instrument

@@ -3,11 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.synthetic import surfaces
 from eitkit.synthetic.shapes import Cylinder, Disk, Polygon, Position, Shape, checked
@@ -24,7 +24,7 @@ class _Placed(Shape):
     def _parts(self) -> tuple[Shape, Array, Array]:
         """Return that shape, the frame's origin, and its axes as the columns of a matrix."""
 
-    @cached_property
+    @lazy
     def _placed(self) -> tuple[Shape, Array, Array]:
         return self._parts()
 

@@ -9,6 +9,7 @@ from typing import Any
 import cloudpickle
 from tqdm import tqdm
 
+from eitkit.common.machine import runs_python
 from eitkit.linalg.threads import each_on_one_thread, one_thread, thread_count
 from eitkit.workers.cluster import AGAIN, on_cluster
 
@@ -33,7 +34,7 @@ def spread(
         raise ValueError(f"workers must be at least 1, not {workers}.")
     count = min(workers or thread_count(), len(tasks))
     results: Generator[tuple[int, Any], None, None]
-    if not tasks or (cluster is None and count == 1):
+    if not tasks or (cluster is None and (count == 1 or not runs_python())):
         results = ((number, function(shared, task)) for number, task in enumerate(tasks))
     else:
         packed = cloudpickle.dumps(shared)  # a user's function may have no importable name
@@ -71,7 +72,8 @@ def _locally(calls: Iterable[Any], count: int) -> Generator[tuple[int, Any], Non
     try:
         with parallel_config("loky", n_jobs=count, inner_max_num_threads=1):
             pool = Parallel(return_as="generator_unordered", batch_size=1)
-            yield from pool(delayed(_run)(*call) for call in calls)
+        # Not within that block, whose settings would reach the caller's own uses of joblib.
+        yield from pool(delayed(_run)(*call) for call in calls)
     except BrokenProcessPool:
         raise ChildProcessError(
             f"A worker was killed, perhaps for lack of memory. {AGAIN}, with fewer workers if so."

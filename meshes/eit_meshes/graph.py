@@ -1,12 +1,12 @@
 """Where the unknowns of an image sit, and which of them are neighbours."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from eit_meshes.lazy import lazy
 from eit_meshes.simplices import Array
 
 
@@ -56,7 +56,7 @@ class Graph:
         """The side of a square or cube as large as the body."""
         return float(self.masses.sum() ** (1 / self.dim))
 
-    @cached_property
+    @lazy
     def distances(self) -> Array:
         """(k,) the distance between the two values of each pair.
 
@@ -65,7 +65,7 @@ class Graph:
         distances = np.linalg.norm(np.subtract(*self.positions[self.pairs.T]), axis=1)
         return np.maximum(distances, 0.1 * self.masses[self.pairs].min(axis=1) / self.borders)
 
-    @cached_property
+    @lazy
     def differences(self) -> sparse.csr_array:
         """The sparse (k, n) matrix that gives the second value of each pair minus the first."""
         k = len(self.pairs)

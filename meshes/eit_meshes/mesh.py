@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +12,7 @@ from scipy import sparse
 
 from eit_meshes import checks, grids
 from eit_meshes.graph import Graph
+from eit_meshes.lazy import lazy
 from eit_meshes.location import locate
 from eit_meshes.regions import Regions, cell_values, checked_regions, labels_of
 from eit_meshes.simplices import Array, facet_sizes, hat_gradients, match_facets, signed_volumes
@@ -153,32 +153,32 @@ class Mesh:
         """The number of electrodes."""
         return len(self.electrodes)
 
-    @cached_property
+    @lazy
     def volumes(self) -> Array:
         """(n_cells,) areas in m² in 2D, and volumes in m³ in 3D."""
         return _frozen(signed_volumes(self.points, self.cells))
 
-    @cached_property
+    @lazy
     def centroids(self) -> Array:
         """(n_cells, dim) centres of the cells, in metres."""
         return _frozen(self.points[self.cells].mean(axis=1))
 
-    @cached_property
+    @lazy
     def gradients(self) -> Array:
         """(n_cells, dim + 1, dim) gradient in each cell of each of its corners' hat functions."""
         return _frozen(hat_gradients(self.points, self.cells))
 
-    @cached_property
+    @lazy
     def edges(self) -> Array:
         """(n_edges, 2) point numbers, the smaller first, in lexicographic order."""
         return _frozen(np.column_stack(np.divmod(self._edge_keys, self.n_nodes)))
 
-    @cached_property
+    @lazy
     def electrode_sizes(self) -> Array:
         """(n_electrodes,) lengths in metres in 2D, and areas in m² in 3D; 0 for a point."""
         return _frozen(np.array([self.facet_sizes(e).sum() for e in self.electrodes]))
 
-    @cached_property
+    @lazy
     def electrode_centers(self) -> Array:
         """(n_electrodes, dim) centres of mass of the electrodes, in metres."""
         centers = [
@@ -374,7 +374,7 @@ class Mesh:
     def _edge_key(self, start: Array, end: Array) -> Array:
         return np.minimum(start, end) * self.n_nodes + np.maximum(start, end)
 
-    @cached_property
+    @lazy
     def _edge_keys(self) -> Array:
         keys = np.sort([self._edge_key(*pair) for pair in combinations(self.cells.T, 2)], axis=None)
         return keys[np.append(True, np.diff(keys) > 0)]

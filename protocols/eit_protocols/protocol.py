@@ -1,7 +1,8 @@
 """The protocol: drive patterns and readings as matrices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,20 @@ from eit_protocols.reciprocity import independent_readings
 Array = NDArray[Any]
 
 _LARGEST_GRAM = 6000
+
+
+def _kept(compute: Callable[[Any], Any]) -> Any:
+    """Return a property that is computed once.
+
+    `functools.cached_property` has a lock before Python 3.12, which a forked process may inherit.
+    """
+
+    def value(self: Any) -> Any:
+        if (name := f"_{compute.__name__}") not in self.__dict__:
+            self.__dict__[name] = compute(self)
+        return self.__dict__[name]
+
+    return property(wraps(compute)(value))
 
 
 class Reading(NamedTuple):
@@ -140,7 +155,7 @@ class Protocol:
         chosen = np.asarray(readings)
         return Protocol(self.drives, self.senses[chosen], self.patterns[chosen], self.drive)
 
-    @cached_property
+    @_kept
     def channels(self) -> tuple[Array, Array]:
         """The distinct rows of `senses`, and (n_readings,) which of them each reading has."""
         # Rows compare far faster as bytes than as numbers. Adding 0 turns −0 into 0.
@@ -149,7 +164,7 @@ class Protocol:
         distinct, order = np.unique(rows[first], axis=0, return_inverse=True)
         return distinct, order.ravel()[which]
 
-    @cached_property
+    @_kept
     def redundancy(self) -> tuple[Array, Array] | None:
         """Independent readings, and the matrix that gives all readings from them.
 

@@ -1,11 +1,10 @@
 """One decomposition that gives the solution of a linear problem for every alpha."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import svd
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.inverse.priors import Prior
 from eitkit.inverse.priors.penalties import Absolute
@@ -74,7 +73,7 @@ class Spectrum:
         data = matrix @ point.unknowns - inside  # so that B x − y is the residual, to first order
         return cls(matrix, data, problem.prior, point.unknowns, problem.n_valid, remainder)
 
-    @cached_property
+    @lazy
     def alphas(self) -> Array:
         """Twenty values per decade, over the range in which alpha has an effect."""
         squares = self.values[~self.free] ** 2

@@ -1,12 +1,12 @@
 """A prior: an operator, and a penalty on its rows or on groups of its rows."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.priors.penalties import Penalty, Square
 from eitkit.inverse.priors.term import Term
@@ -74,6 +74,6 @@ class Prior:
         middle = sparse.bsr_array((blocks, index[:-1], index)).tocsr()
         return self._transposed @ (middle @ self.operator)
 
-    @cached_property
+    @lazy
     def _transposed(self) -> Matrix:
         return self.operator.T.tocsr() if sparse.issparse(self.operator) else self.operator.T

@@ -1,10 +1,10 @@
 """One term of an objective at one point: the misfit and the priors all have this form."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.inverse.priors.penalties import Penalty
 
@@ -20,7 +20,7 @@ class Term:
     weights: Array
     rows: Array
 
-    @cached_property
+    @lazy
     def lengths(self) -> Array:
         """The argument t of the penalty."""
         if self.rows.shape[1] == 1:
@@ -32,7 +32,7 @@ class Term:
         """The term's share of the objective."""
         return float(self.weights @ self.penalty(self.lengths))
 
-    @cached_property
+    @lazy
     def diffusivity(self) -> Array:
         """weights · ρ′(t) / t."""
         return self.weights * self.penalty.diffusivity(self.lengths)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from eitkit.common.lazy import lazy
+from eit_meshes.lazy import lazy
 from eitkit.io.measurement import Measurement
 from eitkit.io.setup import Setup, read_like
 

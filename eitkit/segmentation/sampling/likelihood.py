@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
-from eitkit.common.lazy import lazy
 from eitkit.forward import CEM, Fields
 from eitkit.instrument.homogeneous import scaling_power
 from eitkit.inverse import Problem

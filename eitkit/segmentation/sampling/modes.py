@@ -5,12 +5,12 @@ prior's precision is the identity.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.segmentation.sampling.likelihood import State
 from eitkit.segmentation.sampling.shapes import RADIUS
@@ -39,7 +39,7 @@ class Mode:
     overlaps: tuple[Array, Array]
     work: int = 0
 
-    @cached_property
+    @lazy
     def normal(self) -> Array:
         """JᵀJ."""
         return self.jacobian.T @ self.jacobian

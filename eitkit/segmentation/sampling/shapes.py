@@ -5,12 +5,13 @@ harmonics Y_k. Objects of one kind may overlap, and so make up shapes such as cr
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from eit_meshes import Mesh
+from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.segmentation import seeds
 from eitkit.segmentation.levelset import edge_widths, filled_share
@@ -66,7 +67,7 @@ class Shapes:
     materials: tuple[float, float] | None
     room: Array | bool = True
 
-    @cached_property
+    @lazy
     def extent(self) -> float:
         """The side of a square or cube as large as the body."""
         return float(self.mesh.volumes.sum() ** (1 / self.mesh.dim))
@@ -81,7 +82,7 @@ class Shapes:
         """Where the a_k are."""
         return slice(2 + self.mesh.dim, None)
 
-    @cached_property
+    @lazy
     def deviations(self) -> Array:
         """The prior's standard deviation of each parameter."""
         contrast = _UNKNOWN_SPREAD
@@ -183,7 +184,7 @@ class Shapes:
         depths = depths[filled]
         return Footprint(near[filled], filled_share(depths), np.flatnonzero(depths < 1), slopes)
 
-    @cached_property
+    @lazy
     def widths(self) -> Array:
         """For each cell, half the distance over which an edge fills it."""
         return edge_widths(self.mesh)

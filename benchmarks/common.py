@@ -12,10 +12,11 @@ import numpy as np
 
 import eitkit as ek
 from eitkit.cases import Table
-from eitkit.synthetic import Ball, Phantom
+from eitkit.synthetic import Ball, Disk, Phantom
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("EITKIT_DATA", ROOT.parent / "shared" / "data"))
+DISKS = Phantom(1.0, [(Disk((0.4, 0.3), 0.2), 0.3), (Disk((-0.4, -0.2), 0.25), 3.0)])
 BALLS = Phantom(1.0, [(Ball((0.4, 0.1, 0.6), 0.25), 0.2), (Ball((-0.4, -0.2, 0.9), 0.25), 3.0)])
 
 

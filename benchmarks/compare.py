@@ -58,6 +58,8 @@ if __name__ == "__main__":
         unpack(sys.argv[1], earlier)
         for checkout in (earlier, ROOT):  # compiles the kernels
             python(checkout, "-m", "eitkit", "demo", "--out", Path(earlier) / "out")
+        os.environ["EITKIT_INPUTS"] = earlier
+        python(ROOT, "workloads.py", "prepare", *(sys.argv[2:] or TASKS))
         rows = [row(earlier, task) for task in sys.argv[2:] or TASKS]
     header = ["Work", "Then, s", "Now, s", "Ratio", "One thread, s", "Peak, GB", "Outcome"]
     report(f"Against commit {sys.argv[1]}", header, rows)

@@ -3,10 +3,7 @@
 import warnings
 
 import eitkit as ek
-from common import disk, isolated, median, report, solver, timed
-from eitkit.synthetic import Disk, Phantom
-
-TRUTH = Phantom(1.0, [(Disk((0.4, 0.3), 0.2), 0.3), (Disk((-0.4, -0.2), 0.25), 3.0)])
+from common import DISKS, disk, isolated, median, report, solver, timed
 
 
 def model(electrodes, size):
@@ -15,7 +12,7 @@ def model(electrodes, size):
 
 
 def readings(electrodes, size):
-    return ek.simulate(model(electrodes, size), TRUTH, noise=0.002)
+    return ek.simulate(model(electrodes, size), DISKS, noise=0.002)
 
 
 def run(electrodes, size, measured):
@@ -23,7 +20,7 @@ def run(electrodes, size, measured):
     solver(ek.CEM(*disk(0.2)))()  # loads the compiled kernels
     built = model(electrodes, size)
     seconds, image = timed(lambda: ek.reconstruct(built, measured))
-    error = ek.metrics.relative_error(built.mesh, image.conductivity, TRUTH)
+    error = ek.metrics.relative_error(built.mesh, image.conductivity, DISKS)
     return [image.settings["method"], seconds, error]
 
 

@@ -70,7 +70,7 @@ def test_the_basis_is_orthonormal_and_spans_the_jacobian():
 def test_blobs_with_orthogonal_signals_get_the_variances_of_tipping_and_faul():
     """A blob of power s and match q has the variance (q² − s) / s², if it gains enough."""
     signals, data = np.diag([10.0, 20.0, 5.0, 30.0]), np.array([8.0, -12.0, 1.5, 2.0])
-    picked, variances, _ = blobs._picked(signals, data, np.ones(4), cost=3.0)
+    picked, variances, _ = blobs._picked(signals.T, data, np.ones(4), cost=3.0)
     assert sorted(picked) == [0, 1]
     assert_allclose(variances, ((data**2 - 1) / signals.diagonal() ** 2)[picked])
 

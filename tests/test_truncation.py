@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import eitkit as ek
+from eit_protocols import reciprocity
 from eitkit.calibration import evidence
 from eitkit.inverse import LinearModel, Problem, priors
 from eitkit.inverse import problem as problem_module
@@ -44,7 +45,8 @@ def test_the_truncated_inverse_solves_the_whole_system():
         rows = with_singular_values(100 * 0.9 ** np.arange(500), 900, 600, seed)
         rhs = np.random.default_rng(seed).normal(size=600)
         exact = np.linalg.solve(matrix.toarray() + rows.T @ rows, rhs)
-        found = solver.truncated_inverse(matrix, aslinearoperator(rows), alike=True)(rhs)
+        mix = aslinearoperator(2 * sparse.eye_array(900))
+        found = solver.truncated_inverse(matrix, mix, rows / 2, alike=True)(rhs)
         assert np.linalg.norm(found - exact) < 1e-4 * np.linalg.norm(exact)
 
 
@@ -62,6 +64,28 @@ def test_a_large_jacobian_is_weighted_once(redundant):
     for dense in (point.with_dense_jacobian(), point.linearised()):
         assert_allclose(dense.jacobian @ step, point.jacobian @ step, atol=1e-9)
         assert_allclose(dense.jacobian.T @ residual, point.jacobian.T @ residual, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "protocol",
+    [ek.protocols.adjacent(12, 0.3), ek.protocols.opposite(12), ek.protocols.trigonometric(12)],
+)
+def test_repeated_readings_follow_from_the_distinct_ones(protocol):
+    rows, span = reciprocity.distinct_readings(protocol.drives, protocol.senses, protocol.patterns)
+    model = ek.CEM(ek.meshes.disk(n_electrodes=12, size=0.3), protocol)
+    readings = model.predict(np.exp(model.mesh.centroids @ [1, 0.4]))
+    assert_allclose(span @ readings[rows], readings, rtol=1e-9, atol=1e-13)
+    assert len(rows) == {108: 54}.get(protocol.n_readings, len(rows))
+
+
+def test_many_readings_that_merely_repeat_give_the_same_redundancy(monkeypatch):
+    monkeypatch.setattr(reciprocity, "_MANY", 0)
+    for protocol, rank in [(ek.protocols.adjacent(8), 20), (ek.protocols.trigonometric(8), 28)]:
+        rows, span = protocol.redundancy
+        model = ek.CEM(ek.meshes.disk(n_electrodes=8, size=0.3), protocol)
+        readings = model.predict(np.exp(model.mesh.centroids @ [1, 0.4]))
+        assert_allclose(span @ readings[rows], readings, atol=1e-9)
+        assert len(rows) == rank
 
 
 PHANTOM = Phantom(1.0, [(Disk((0.5, 0.3), 0.2), 0.2), (Disk((-0.4, -0.2), 0.25), 5.0)])

@@ -8,21 +8,20 @@ Bayesian models". A region of the mesh may also change as a whole.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from eit_meshes import Graph
+from eitkit.calibration.dictionary import Dictionary
 from eitkit.calibration.evidence import Linearised
-from eitkit.common.arrays import Array, Matrix
+from eitkit.common.arrays import Array
 from eitkit.inverse.alpha.variances import Templates, fit_variances
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg.dense import gram, product
 from eitkit.linalg.pivoted import PivotedRoot
 
-_WIDTHS = (0.06, 0.12, 0.24)  # the blobs' standard deviations, as shares of the body's extent
-_REACH = 3.0  # a blob is cut off at so many of those
 # A blob's height in log conductivity has at most this variance. Without the limit, an impossibly
 # strong one far from the electrodes' plane would explain the readings as well as a real one in it.
 _LARGEST_VARIANCE = 1.0
@@ -70,8 +69,10 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
     Args:
         regions: (n_unknowns, k) each unknown's share in each region.
     """
-    shapes, centres, widths = _dictionary(graph)
-    signals, volumes = smooth.jacobian @ shapes, graph.masses @ shapes
+    dictionary = Dictionary.of(graph)
+    centres, widths = dictionary.centres, dictionary.widths
+    products = dictionary.products(np.column_stack([smooth.jacobian.T, graph.masses]))
+    signals, volumes = products[:, :-1], products[:, -1]
     plateaus = np.column_stack([np.ones(len(graph)), *([] if regions is None else regions.T)])
     levels, n_levels = smooth.span @ (smooth.jacobian @ plateaus), plateaus.shape[1]
     cost = np.log(len(widths))  # of naming one blob
@@ -82,16 +83,17 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
         root, data = _whitened(current, weights[0], levels)
         deviation = max(1, _MODEL_ERROR * np.linalg.norm(data))
         picked, variances, rivals = _picked(
-            product(root / deviation, signals), data / deviation, volumes, cost
+            product(signals, root.T / deviation), data / deviation, volumes, cost
         )
-        columns = np.hstack([smooth.columns, levels, smooth.span @ signals[:, picked]])
+        columns = np.hstack([smooth.columns, levels, smooth.span @ signals[picked].T])
         each = Templates(np.eye(n_levels + len(picked)), np.append(np.ones(n_levels), variances))
         signal = replace(smooth.fit.signal, weights=weights).beside(each)
         fit = fit_variances(smooth.data, columns, signal, current.fit.noise, _ROUNDS)
         current, weights = replace(smooth, fit=fit), fit.signal.weights[: len(weights)]
 
     steps, heights = np.split(fit.coefficients[n_columns:], [n_levels])
-    rest, stepped, blobs = current.image(), plateaus @ steps, shapes[:, picked] @ heights
+    rest, stepped = current.image(), plateaus @ steps
+    blobs = heights @ dictionary.shapes(np.array(picked, int))
     # A conductor's signal hardly grows with its contrast, so a high blob stands for a wider and
     # lower object.
     reaches = _WIDENING * widths[picked] * np.maximum(1, 1 + heights)
@@ -111,27 +113,6 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
         gain=gain if picked or n_levels > 1 else 0.0,
         steps=stepped,
     )
-
-
-def _dictionary(graph: Graph) -> tuple[Matrix, Array, Array]:
-    """Return blobs as the columns of a sparse matrix, with their centres and widths."""
-    tree, columns, centres, widths = KDTree(graph.positions), [], [], []
-    # On a coarse mesh an object may lie between two unknowns. A blob on either would fit it worse
-    # than one further from the electrodes, whose signal is more blurred.
-    candidates = np.vstack([graph.positions, graph.positions[graph.pairs].mean(axis=1)])
-    for width in np.multiply(_WIDTHS, graph.extent):
-        # One centre in each box of half a blob's width.
-        boxes = np.floor(2 * candidates / width)
-        places = candidates[np.unique(boxes, axis=0, return_index=True)[1]]
-        near = tree.sparse_distance_matrix(KDTree(places), _REACH * width, output_type="ndarray")
-        values = np.exp(-((near["v"] / width) ** 2) / 2)
-        shapes = sparse.csc_array((values, (near["i"], near["j"])), (len(graph), len(places)))
-        peaks = shapes.max(axis=0).toarray()
-        kept = peaks > 0
-        columns.append(shapes[:, kept] @ sparse.diags_array(1 / peaks[kept]))
-        centres.append(places[kept])
-        widths.append(np.full(kept.sum(), width))
-    return sparse.hstack(columns, "csc"), np.vstack(centres), np.concatenate(widths)
 
 
 def _whitened(model: Linearised, amplitude: float, levels: Array) -> tuple[Array, Array]:
@@ -158,26 +139,25 @@ def _picked(
     For each it also returns those that would do nearly as well in its place, itself among them.
 
     Args:
-        signals, data: Whitened, with a column for each blob.
+        signals, data: Whitened, with a row for each blob.
     """
-    powers, matches = np.einsum("rb,rb->b", signals, signals), data @ signals
-
-    rivals: dict[int, Array] = {}
+    powers, matches = np.einsum("br,br->b", signals, signals), signals @ data
+    overlaps_of = cache(lambda blob: signals @ signals[blob])
+    sizes, rivals = volumes / np.median(volumes), dict[int, Array]()
 
     def best(others: dict[int, float]) -> tuple[int, float, float]:
         # Tipping and Faul's sparsity s and quality q of each blob, with the others as errors.
-        known = signals[:, list(others)]
-        overlaps = known.T @ signals
+        overlaps = np.reshape([overlaps_of(blob) for blob in others], (-1, len(signals)))
         precision = overlaps[:, list(others)] + np.diag(1 / np.array([*others.values()]))
-        explained = np.linalg.solve(precision, overlaps)
+        explained = np.linalg.inv(precision) @ overlaps
         s = np.maximum(powers - np.einsum("kb,kb->b", overlaps, explained), 1e-12)
-        q = matches - (data @ known) @ explained
+        q = matches - matches[list(others)] @ explained
         variances = np.clip((q**2 - s) / s**2, 1e-12, _LARGEST_VARIANCE)
         heights = q / (s + 1 / variances)
         gains = (q * heights - np.log1p(variances * s)) / 2
-        sizes = np.log1p(np.abs(heights) * volumes / np.median(volumes))
+        amounts = np.log1p(np.abs(heights) * sizes)
         gains[list(others)] = -np.inf
-        scores = np.where(gains > cost, gains - _SMALLER_IS_LIKELIER * sizes, -np.inf)
+        scores = np.where(gains > cost, gains - _SMALLER_IS_LIKELIER * amounts, -np.inf)
         blob = int(scores.argmax())
         rivals[blob] = np.flatnonzero(scores >= scores[blob] - _AS_GOOD * abs(gains[blob]))
         return blob, float(variances[blob]), float(gains[blob])

@@ -164,8 +164,7 @@ class Evidence:
         self.problem = observation.problem(smooth_prior(observation.unknowns))
         self.valid, operator = ~np.isnan(self.problem.readings), self.problem.prior.operator
         self.prior_factor: Triangular = NormalSolver().triangular(operator.T @ operator)
-        identity = sparse.eye_array(len(self.valid), format="csr")
-        rows, span = self.problem.model.redundancy or (None, identity)
+        rows, span = self.problem._compression.distinct
         self.rows: Array | None = rows
         self.span: Matrix = span[self.valid]  # P, with J = P C on the readings that are not missing
         self._latest_modes: tuple[Array, ErrorModes] | None = None
@@ -218,7 +217,7 @@ class Evidence:
         self, point: Point, fields: Fields, noise: NoiseVariances, amplitude: float
     ) -> tuple[Array, Array]:
         """Return P and C. The work goes with the cube of their rank, so a large one is cut."""
-        if self.rows is not None and len(self.rows) <= LARGEST_EXACT_RANK:
+        if self.problem.model.redundancy is not None and self.span.shape[1] <= LARGEST_EXACT_RANK:
             return self.span, point.unweighted_jacobian
         # A faint image must not narrow the basis so far that it cannot grow again.
         amplitude = max(_FIRST_IMAGE, amplitude)

@@ -10,7 +10,7 @@ from scipy import sparse
 from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import Fields
 from eitkit.linalg import Triangular
-from eitkit.linalg.dense import product
+from eitkit.linalg.dense import product, rough_product
 from eitkit.linalg.sketching import extended, leading_range
 
 _ROUGH_PER_ROOT = 6  # rough changes per square root of the rank: about four for each electrode
@@ -48,12 +48,12 @@ def truncated(
         prior_factor, amplitude: L and a, where images have the covariance a (L Lᵀ)⁻¹.
         rough: The `rough_changes` of the rows of C.
     """
-    noise = noise[:, None]
+    noise, jacobian = noise[:, None], jacobian.astype(np.float32)  # which rounds below any noise
 
     def signals(white: Array) -> Array:
         images = np.sqrt(amplitude) * prior_factor.backward(white)
-        return product(span, product(jacobian, images)) / noise
+        return product(span, rough_product(jacobian, images)) / noise
 
     start = extended(np.empty((len(noise), 0)), product(span, rough) / noise)
     basis = leading_range(signals, jacobian.shape[1], start)
-    return basis * noise, product(jacobian.T, product(span.T, basis / noise)).T
+    return basis * noise, rough_product(jacobian.T, product(span.T, basis / noise)).T

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from eit_meshes import Mesh
 from eit_meshes.lazy import lazy
 from eit_protocols import Protocol
-from eitkit.common.arrays import Array, Values
+from eit_protocols.reciprocity import distinct_readings
+from eitkit.common.arrays import Array, Matrix, Values
 from eitkit.forward.anisotropy import Anisotropy, carried_over, checked_anisotropy, in_each_cell
 from eitkit.forward.fields import LOWER_THE_CONTRAST, Fields, Layout, precise
 from eitkit.forward.prism import Prism
@@ -150,6 +151,12 @@ class CEM:
         """The independent readings, and the matrix that gives all; see `Protocol.redundancy`."""
         with serial_blas():
             return self.protocol.redundancy
+
+    @lazy
+    def _distinct(self) -> tuple[Array, Matrix]:
+        """As `redundancy`, for a protocol that is too large for that: without mere repeats."""
+        protocol = self.protocol
+        return distinct_readings(protocol.drives, protocol.senses, protocol.patterns)
 
     @property
     def memory(self) -> float:

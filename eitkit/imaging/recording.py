@@ -41,7 +41,7 @@ class Recording:
     inspector: Inspector | None
     defects: list[Defects | None]
     findings: tuple[Finding, ...]
-    signed: Callable[[Array], Array] = np.asarray
+    signed: Callable[[Array], Array] | None = None
     times: Array | None = None
 
     @classmethod
@@ -106,7 +106,8 @@ class Recording:
         if self.inspector is None:
             return frames
         chosen = range(len(self))[which] if isinstance(which, slice) else np.atleast_1d(which)
-        return self.signed(self.inspector.cleaned(frames, [self.defects[k] for k in chosen]))
+        frames = self.inspector.cleaned(frames, [self.defects[k] for k in chosen])
+        return frames if self.signed is None else self.signed(frames)
 
 
 def screen_recording(

@@ -16,6 +16,9 @@ from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.model import ForwardModel
 from eitkit.linalg.dense import gram, product
 from eitkit.linalg.pivoted import PivotedRoot
+from eitkit.linalg.sketching import LARGEST_EXACT_RANK
+
+_SPARSE = 0.02  # the share of its entries up to which a matrix multiplies faster as a sparse one
 
 
 def weigh(weights: Any, missing: Array, values: Array) -> Array:
@@ -57,21 +60,29 @@ class Compression:
         """The matrix R with independent rows and Rᵀ R = Mᵀ M."""
         return gram_root(self.mix) if sparse.issparse(self.mix) else self._pivoted.matrix
 
-    def times(self, rows: Array) -> LinearOperator:
-        """Return W J as an operator, given the independent rows of J. It does not form `mix`."""
-        span = None if self.model.redundancy is None else self.model.redundancy[1]
+    @lazy
+    def distinct(self) -> tuple[Array | None, Matrix]:
+        """The rows of J that are formed, or None for all; and the matrix P from those to all."""
+        known = self.model.redundancy or getattr(self.model, "_distinct", None)
+        if known is None:
+            return None, sparse.eye_array(len(self.missing), format="csr")
+        rows, span = known
+        is_large = len(rows) > LARGEST_EXACT_RANK and not sparse.issparse(span)
+        is_sparse = is_large and np.count_nonzero(span) < _SPARSE * span.size
+        return rows, sparse.csr_array(span) if is_sparse else span
+
+    def spanned(self) -> LinearOperator:
+        """Return W P as an operator, for the `distinct` P. It does not form `mix`."""
+        span = self.distinct[1]
 
         def forward(values: Array) -> Array:
-            values = product(rows, values.reshape(len(values), -1))
-            values = values if span is None else product(span, values)
-            return weigh(self.weights, self.missing, values)
+            return weigh(self.weights, self.missing, product(span, values.reshape(len(values), -1)))
 
         def adjoint(values: Array) -> Array:
             values = weigh_transposed(self.weights, self.missing, values.reshape(len(values), -1))
-            return product(rows.T, values if span is None else product(span.T, values))
+            return product(span.T, values)
 
-        shape = len(self.missing), rows.shape[1]
-        return LinearOperator(shape, forward, adjoint, forward, float, adjoint)
+        return LinearOperator(span.shape, forward, adjoint, forward, float, adjoint)
 
     def compressed(self, residual: Array) -> Array:
         """Return the vector c with Rᵀ c = Mᵀ r: the part of a residual that M can change."""

@@ -17,6 +17,7 @@ from eitkit.inverse.priors import Prior
 from eitkit.inverse.priors.penalties import Absolute, Penalty, Square
 from eitkit.inverse.priors.term import Term
 from eitkit.inverse.readings import checked_readings
+from eitkit.linalg.dense import as_operator
 from eitkit.linalg.sketching import LARGEST_EXACT_RANK
 
 
@@ -221,7 +222,7 @@ class Point:
         """∂residual/∂x, as an (n_readings, n_unknowns) operator."""
         problem = self.problem
         if self.dense and self.is_large:
-            return problem._compression.times(self.unweighted_jacobian)
+            return problem._compression.spanned() @ as_operator(self.unweighted_jacobian)
 
         def forward(v: Array) -> Array:
             if self.dense:
@@ -319,19 +320,19 @@ class _ReducedJacobian:
     @lazy
     def matrix(self) -> Array:
         if self.solution.model.redundancy is None:
-            return self.problem.weigh(self._formed())
+            return self.problem.weigh(self._formed(None))
         return self.unweighted
 
     @lazy
     def unweighted(self) -> Array:
-        return self._formed()
+        return self._formed(self.problem._compression.distinct[0])
 
-    def _formed(self) -> Array:
-        solution, redundancy = self.solution, self.solution.model.redundancy
+    def _formed(self, rows: Array | None) -> Array:
+        solution = self.solution
         chain = None if isinstance(solution.map, Identity) else solution.chain
-        if redundancy is None:
+        if rows is None:
             return solution.evaluation.jacobian(chain)
-        return solution.evaluation.jacobian(chain, redundancy[0])
+        return solution.evaluation.jacobian(chain, rows)
 
 
 def _share(source: object, target: object, *names: str) -> None:

@@ -1,24 +1,24 @@
 """Dense products, Cholesky factors and triangular solves, on the kernels' threads.
 
 BLAS is held to one thread, and SciPy's wrappers keep the GIL, so neither can use further cores.
+Products go to BLAS in parts. The factor and the solves are our own, since they beat LAPACK's in
+`benchmarks/dense.py`.
 """
 
 from functools import reduce
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
-from eitkit.linalg import tiles
 from eitkit.linalg.dense_kernels import eliminate
 from eitkit.linalg.threads import in_parallel, side_by_side, slices
 from eitkit.linalg.tiles import multiply
-from eitkit.linalg.vectors import has_wide_registers
 
 _STRIP = 64  # rows or columns that a thread takes at a time
-_NARROWEST = 16  # with a shorter side, a product is limited by memory, and left to numpy
+_NARROWEST = 16  # with a shorter side, a product is limited by memory
 _WORTH_STRIPS = 1e8  # multiplications; a smaller Cholesky factor is as fast on one thread
-_BY_TILES = has_wide_registers()  # with narrower registers, BLAS is clearly faster
 
 
 def product(left: Matrix, right: Matrix) -> Array:
@@ -26,41 +26,48 @@ def product(left: Matrix, right: Matrix) -> Array:
     if sparse.issparse(left) or sparse.issparse(right):
         return left @ right
     out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-    if right.shape[1] >= _NARROWEST and right.size <= 2 * left.size:
-        right = np.ascontiguousarray(right)
     if out.shape[0] < out.shape[1]:
         in_parallel(
-            lambda start, stop: _product_into(out[:, start:stop], left, right[:, start:stop]),
+            lambda start, stop: np.matmul(left, right[:, start:stop], out=out[:, start:stop]),
             out.shape[1],
             left.size * max(out.shape[1], _NARROWEST),
         )
     else:
         in_parallel(
-            lambda start, stop: _product_into(out[start:stop], left[start:stop], right),
+            lambda start, stop: np.matmul(left[start:stop], right, out=out[start:stop]),
             len(out),
             left.size * max(out.shape[1], _NARROWEST),
         )
     return out
 
 
+def as_operator(matrix: Array) -> LinearOperator:
+    """Return a dense matrix as an operator that multiplies by `product`."""
+
+    def forward(values: Array) -> Array:
+        return product(matrix, values.reshape(len(values), -1))
+
+    def adjoint(values: Array) -> Array:
+        return product(matrix.T, values.reshape(len(values), -1))
+
+    return LinearOperator(matrix.shape, forward, adjoint, forward, float, adjoint)
+
+
+def rough_product(left: Array, right: Array) -> Array:
+    """Return A B to about seven digits, in half the time. A may be in single precision already."""
+    single = left.astype(np.float32, copy=False), right.astype(np.float32, copy=False)
+    return product(*single).astype(float)
+
+
 def gram(columns: Array, scales: Array | None = None) -> Array:
     """Return Bᵀ B, with each row of B multiplied by its scale first if `scales` are given."""
-    width = columns.shape[1]
-    parts = slices(len(columns), columns.size * width / 2)
-    if not _suits_tiles(columns.T, columns):
-        columns = columns if scales is None else columns * scales[:, None]
-        return reduce(np.add, side_by_side(lambda rows: columns[rows].T @ columns[rows], parts))
-    factors = np.ones((len(columns), 1)) if scales is None else scales.astype(float)[:, None]
 
     def part(rows: slice) -> Array:
-        out = np.empty((width, width))
-        tiles.gram(out, columns[rows], factors[rows], tiles.room_for_gram(width))
-        return out
+        own = columns[rows] if scales is None else columns[rows] * scales[rows, None]
+        return own.T @ own
 
-    total, *others = side_by_side(part, parts)
-    for other in others:
-        total += other
-    return total
+    parts = slices(len(columns), columns.size * columns.shape[1] / 2)
+    return reduce(np.add, side_by_side(part, parts))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -112,9 +119,8 @@ def squared_lengths(rows: Array, upper: Array) -> Array:
     upper, total = np.ascontiguousarray(upper), np.zeros(len(rows))
 
     def part(start: int, stop: int) -> None:
-        for own in _strips(len(upper)):
-            block = np.empty((stop - start, own.stop - own.start))
-            _product_into(block, rows[start:stop, : own.stop], upper[: own.stop, own])
+        for own in _strips(len(upper), 3 * _STRIP):
+            block = rows[start:stop, : own.stop] @ upper[: own.stop, own]
             total[start:stop] += np.einsum("rk,rk->r", block, block)
 
     in_parallel(part, len(rows), rows.size * len(upper) / 2)
@@ -143,17 +149,5 @@ def _forward_in_place(upper: Array, columns: Array) -> None:
     )
 
 
-def _product_into(out: Array, left: Array, right: Array) -> None:
-    if _suits_tiles(left, right):
-        multiply(out, left, right, 1.0, 0.0)
-    else:
-        np.matmul(left, right, out=out)
-
-
-def _suits_tiles(left: Array, right: Array) -> bool:
-    plain = left.dtype == right.dtype == float and right.strides[1] == right.itemsize
-    return _BY_TILES and plain and min(*left.shape, right.shape[1]) >= _NARROWEST
-
-
-def _strips(count: int) -> list[slice]:
-    return [slice(first, min(first + _STRIP, count)) for first in range(0, count, _STRIP)]
+def _strips(count: int, width: int = _STRIP) -> list[slice]:
+    return [slice(first, min(first + width, count)) for first in range(0, count, width)]

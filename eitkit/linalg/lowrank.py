@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.linalg.cholesky import SymbolicFactor
-from eitkit.linalg.dense import gram, product
+from eitkit.linalg.dense import as_operator, gram, product, rough_product
 from eitkit.linalg.factors import DenseTriangular, Triangular
 from eitkit.linalg.sketching import leading_range
 
@@ -31,7 +31,7 @@ class NormalSolver:
     def __init__(self) -> None:
         self._keys = np.empty(0, np.int64)
         self._pattern: tuple[Array, Array] = self._keys, self._keys
-        self._range: Array | None = None
+        self._range: tuple[Array, Array] | None = None  # Q, and `mix`ᵀ Q
 
     def triangular(self, matrix: Matrix, shift: Array | float = 0.0) -> Triangular:
         """Return the Cholesky factor of S + diag(shift). S may be singular to round-off."""
@@ -78,22 +78,31 @@ class NormalSolver:
 
         return _by_woodbury(apply, factor, half, lambda z: mix.T @ small.solve(mix @ z))
 
-    def truncated_inverse(self, matrix: Matrix, rows: LinearOperator, *, alike: bool) -> Operator:
+    def truncated_inverse(
+        self, matrix: Matrix, mix: LinearOperator, core: Array, *, alike: bool
+    ) -> Operator:
         """Return the function b → (S + Bᵀ B)⁻¹ b, for a B with many rows but few that matter.
 
         With S = L Lᵀ, only the directions Q in which B L⁻ᵀ exceeds about 1 go through Woodbury's
         identity. The rest at most doubles an eigenvalue, which conjugate gradients take out.
 
         Args:
-            rows: B.
-            alike: Whether B is so like that of the last call that its Q is a good start.
+            alike: Whether `mix` is that of the last call, and B so like its B that its Q is a good
+                start.
         """
-        probes = np.random.default_rng(0).normal(size=(rows.shape[0], _PROBES))
-        factor = self.triangular(matrix, _SHIFT * np.mean(rows.rmatmat(probes) ** 2, axis=1))
-        start = self._range if alike and self._range is not None else probes[:, :0]
-        self._range = leading_range(lambda x: rows @ factor.backward(x), rows.shape[1], start)
-        half = factor.forward(rows.rmatmat(self._range))
-        small = self.triangular(np.eye(half.shape[1]) + gram(half))
+        rough = core.astype(np.float32)  # it serves only the preconditioner
+        probes = np.random.default_rng(0).normal(size=(mix.shape[0], _PROBES))
+        sensitivity = np.mean(rough_product(rough.T, mix.rmatmat(probes)) ** 2, axis=1)
+        factor = self.triangular(matrix, _SHIFT * sensitivity)
+        start, pulled = self._range if alike and self._range else (probes[:, :0], core[:, :0])
+        basis = leading_range(
+            lambda x: mix @ rough_product(rough, factor.backward(x)), core.shape[1], start
+        )
+        if basis.shape[1] > start.shape[1]:
+            pulled = np.hstack([pulled, mix.rmatmat(basis[:, start.shape[1] :])])
+        self._range = basis, pulled.copy()
+        half = factor.forward(rough_product(rough.T, pulled))
+        small, rows = self.triangular(np.eye(half.shape[1]) + gram(half)), mix @ as_operator(core)
 
         def apply(x: Array) -> Array:
             return matrix @ x + rows.rmatvec(rows @ x)

@@ -32,8 +32,8 @@ def hessian_inverse(
     curvatures = np.where(np.isnan(problem.readings), 1, blocks[0].ravel())
     if point.is_large and sparse.issparse(matrix):
         roots = aslinearoperator(sparse.diags_array(np.sqrt(curvatures)))
-        rows = roots @ point.with_dense_jacobian().jacobian
-        return solver.truncated_inverse(matrix, rows, alike=bool(np.all(curvatures == 1)))
+        mix, alike = roots @ problem._compression.spanned(), bool(np.all(curvatures == 1))
+        return solver.truncated_inverse(matrix, mix, point.unweighted_jacobian, alike=alike)
     return solver.inverse(matrix, problem.compression(curvatures), point.reduced_jacobian)
 
 

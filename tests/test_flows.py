@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eitkit as ek
+from eitkit.cli import main
 from eitkit.imaging import FindingWarning
 from eitkit.synthetic import Ball, Disk, Phantom
 
@@ -67,6 +68,22 @@ def test_a_linear_image_of_a_pipe_gives_the_velocity_and_doubts_the_share():
         image.volume_fraction(0.3)
     with pytest.warns(FindingWarning, match="too little"):
         image.frame(slice(None, None, 5)).velocity(2)
+
+
+@pytest.mark.parametrize(("flags", "shape"), [(["6x5x4"], (6, 5, 4)), (["9", "--z", "1"], (9, 9))])
+def test_the_command_line_gives_a_plane_or_volumes(tmp_path, monkeypatch, flags, shape):
+    monkeypatch.chdir(tmp_path)
+    np.save("run.npy", rising()[0])
+    ek.io.write_mesh("pipe.msh", PIPE)
+    setup = '[mesh]\nfile = "pipe.msh"\n[protocol]\npattern = "rings"\nn_rings = 2\n'
+    (tmp_path / "pipe.toml").write_text(setup + '[model]\nbasis = "node"\norder = 1\n')
+    assert (
+        main(["reconstruct", "run.npy", "--setup", "pipe.toml", "--out", "o", "--grid", *flags])
+        == 0
+    )
+    stack = np.load("o/run.frames.npy")
+    lowest = stack[:, 1] if len(shape) == 3 else stack  # both at a height of 1
+    assert stack.shape == (19, *shape) and abs(np.nanmin(lowest, axis=(1, 2)).argmin() - 5) <= 2
 
 
 def test_a_3d_recording_on_any_plane_or_as_a_volume(tmp_path):

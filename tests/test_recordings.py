@@ -167,6 +167,25 @@ def test_the_kalman_filter_needs_only_the_past():
     assert np.abs(smoother(frames[:15]) - smoother(frames)[:15]).max() > 1e-3
 
 
+@pytest.mark.parametrize("temporal", ["kalman", "smoother"])
+@pytest.mark.parametrize(
+    ("factor", "options"),
+    [
+        (1 + 0.2j, {}),
+        (1, {"rescale": True, "normalise": True}),
+        (1, {"pixels": 60, "alpha": 1e-3}),
+        (1, {"prior": "noser", "movement": True}),
+    ],
+)
+def test_a_filter_takes_the_linear_method_s_options(temporal, factor, options):
+    frames, empty = factor * sudden(), factor * exact()
+    changes = ek.reconstruct(
+        MODEL, frames, reference=empty, temporal=temporal, **options
+    ).change.real
+    assert np.linalg.norm(centre(changes[-1]) - (0.5, 0)) < 0.1
+    assert np.abs(changes[8]).max() < 0.2 * np.abs(changes[-1]).max()
+
+
 def test_windows_of_a_long_recording_join(monkeypatch, tmp_path):
     smoother, frames = ek.Reconstructor(MODEL, exact(), temporal="smoother"), sudden(60)
     whole = smoother(frames)

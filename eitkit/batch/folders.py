@@ -97,11 +97,10 @@ def reconstruct_files(
 
 
 def _is_recording(job: Job, source: Path) -> bool:
-    """Return whether a file has frames for an iterative method. One that is bad fails later."""
-    if not is_iterative(job.options):
-        return False
-    with collected_warnings(), suppress(ValueError, OSError):
-        return job.setup.read(source, job.options.get("screen")).n_frames > 1
+    """Return whether a file has frames for an iterative method. What is bad fails later."""
+    with collected_warnings(), suppress(ValueError, TypeError, OSError):
+        screen = job.options.get("screen")
+        return is_iterative(job.options) and job.setup.read(source, screen).n_frames > 1
     return False
 
 

@@ -44,8 +44,8 @@ def write_outputs(
     frames = Converted.of(job.setup, measurement, model)
     if len(frames) > 1 and not is_iterative(options):
         options.setdefault("method", "linear")
-    if len(frames) == 1 and job.z is not None:
-        raise ValueError("z is for the frames of a recording, and it has one frame. Leave it out.")
+    if job.z is not None and (len(frames) == 1 or model.mesh.dim == 2):
+        raise ValueError("z is for the frames of a 3D recording, and this is none. Leave it out.")
     if job.reference is None and job.reference_frequency is not None:
         job = job.against(source)
     options["frequency"] = _frequency(job, measurement, options.get("method") == "linear")

@@ -114,7 +114,7 @@ class Reconstructor:
         """
         values, pixels = (
             self._screened(frames, quick=True)[0],
-            Grid.of(grid, square=square, **place),
+            self._grid(grid, square, **place),
         )
         return all_linear_images(self._problem, values, self._options, pixels)
 
@@ -131,7 +131,7 @@ class Reconstructor:
     ) -> DifferenceOperator:
         """Return the matrices that image a frame without faults, to apply them elsewhere."""
         self._options.require_no_recording()
-        operator = self._problem.operator(Grid.of(grid, square=square, **place))
+        operator = self._problem.operator(self._grid(grid, square, **place))
         return operator._replace(of_magnitudes=self._of_magnitudes)
 
     def screen(self, frames: Any, drive_voltages: ArrayLike | None = None) -> Recording:
@@ -164,7 +164,7 @@ class Reconstructor:
         self, frames: Any, grid: Size = None, *, square: bool = False, **place: Any
     ) -> Iterator[Array]:
         """Yield the images of a recording in order, as many at a time as memory allows."""
-        recording, pixels = self._ready(self.screen(frames)), Grid.of(grid, square=square, **place)
+        recording, pixels = self._ready(self.screen(frames)), self._grid(grid, square, **place)
         if not len(recording):
             raise ValueError("The recording has no frames, so there is nothing to image.")
         length = 1 + _VALUES_AT_ONCE // math.prod(self._shape(pixels))
@@ -189,9 +189,16 @@ class Reconstructor:
                 'A live image knows only the past, so it takes neither timing nor "smoother". Use '
                 'temporal="kalman".'
             )
-        pixels = Grid.of(grid, square=square, **place)
+        pixels = self._grid(grid, square, **place)
         images, shape = follower(self._problem, self._options, pixels), self._shape(pixels)
         return Live(self._problem, self._inspector, self._signed, images, shape)
+
+    def _grid(
+        self, size: Size, square: bool, z: float | None = None, plane: Any = None
+    ) -> Grid | None:
+        if z is not None and self.model.mesh.dim == 2:
+            raise ValueError("z is for a 3D body, and this one is 2D. Leave it out.")
+        return Grid.of(size, z, square, plane)
 
     def _shape(self, grid: Grid | None) -> tuple[int, ...]:
         """Return that of one image."""

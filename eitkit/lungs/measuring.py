@@ -29,11 +29,7 @@ def with_breaths(
     body: Array | None = None,
 ) -> _M:
     """Return the curves, the rates and the breaths; see `Components.of` for the last arguments."""
-    if len(images) < _FEWEST_FRAMES:
-        raise ValueError(
-            f"An analysis needs a recording of at least {_FEWEST_FRAMES} frames, and this has "
-            f"{len(images)}. For a single frame, use reconstruct."
-        )
+    require_enough(len(images))
     raw = Components.of(images, done, body)
     smooth, noise = raw.smoothed(), white_noise(raw.level)
     first = Cycles.of(smooth.level, frame_rate, noise)
@@ -60,6 +56,15 @@ def with_breaths(
         _no_breathing=f"The rhythm{pace} is no breathing, but seems {what}: {evidence}. So no "
         "breath is measured. Check the belt and the electrodes' order.",
     )
+
+
+def require_enough(count: int) -> None:
+    """Refuse a recording of too few frames."""
+    if count < _FEWEST_FRAMES:
+        raise ValueError(
+            f"An analysis needs a recording of at least {_FEWEST_FRAMES} frames, and this has "
+            f"{count}. For a single frame, use reconstruct."
+        )
 
 
 def part_of(whole: _M, breaths: range) -> _M:

@@ -20,7 +20,7 @@ from eitkit.instrument.homogeneous import common_phase
 from eitkit.io import Measurement, Setup
 from eitkit.io.setup import with_organs
 from eitkit.lungs.analysis import Analysis, checked_rate, checked_region
-from eitkit.lungs.measuring import ventilated, with_breaths, with_regions
+from eitkit.lungs.measuring import require_enough, ventilated, with_breaths, with_regions
 
 GRID = 32
 """The images have so many rows and columns, as those of the clinical devices do."""
@@ -133,6 +133,7 @@ def prepared(
     rate = checked_rate(measurement.frame_rate if frame_rate is None else frame_rate)
     chosen = _frames_between(start, end, measurement.n_frames, rate)
     measurement = measurement if start is None and end is None else measurement.part(chosen)
+    require_enough(measurement.n_frames)
     options: dict[str, Any] = with_organs(setup, _DEFAULTS | setup.tables["reconstruction"])
     screen = bool(options.pop("screen", True) if screen is None else screen)
     options["progress"] = progress = progress and options.get("progress", True)

@@ -191,6 +191,10 @@ class Cutter:
         if scans:
             end = scans[-1][-1] + 1
             found, self.lines = self._later(self.lines[:end]), self.lines[end:]
+            if (lost := len(scans) - (0 if found is None else found.n_frames)) > 0:
+                self._parts.left_out.append(
+                    f"{lost} scans after {self.count} frames are cut short."
+                )
             yield from [] if found is None else [found]
 
     def _later(self, lines: list[str], count: int | None = None) -> Measurement | None:
@@ -198,10 +202,7 @@ class Cutter:
         found = self._parts.read_lines([*self._opening, *lines])
         if found is None:
             return None
-        if found.n_frames <= self._n_opening or count not in (
-            None,
-            found.n_frames - self._n_opening,
-        ):
+        if (new := found.n_frames - self._n_opening) <= 0 or count not in (None, new):
             self._parts.problem = "It is cut short."
             return None
         return found.part(slice(self._n_opening, None))

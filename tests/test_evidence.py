@@ -9,6 +9,7 @@ from scipy import stats
 
 import eitkit as ek
 from eitkit.calibration import blobs
+from eitkit.calibration.dictionary import Dictionary
 from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.evidence import smooth_prior
 from eitkit.calibration.observation import Observation
@@ -87,3 +88,14 @@ def test_a_small_object_is_a_blob():
 
 def test_noise_is_no_blob():
     assert blobs.fit_blobs(fitted(1.0).linearised, GRAPH).gain < 3
+
+
+def test_the_blobs_products_by_blocks_are_those_of_their_whole_shapes():
+    graph = ek.meshes.extrude(ek.meshes.disk(size=0.3), 1.5).graph("node")
+    dictionary, columns = (
+        Dictionary.of(graph),
+        np.random.default_rng(0).normal(size=(len(graph), 3)),
+    )
+    shapes = dictionary.shapes(slice(None))
+    assert np.allclose(shapes.max(axis=1), 1)
+    assert np.allclose(dictionary.products(columns), shapes @ columns)

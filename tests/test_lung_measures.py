@@ -86,6 +86,12 @@ def test_time_constants_of_the_front_and_the_back(chest):
         assert_allclose(halves, [0.3, 0.8], rtol=tolerance)
 
 
+def test_a_level_that_drifts_leaves_the_time_constant(chest):
+    own = replace(chest, time_constants=(0.5, 0.5), beat=0)
+    drift = -0.05 * TIMES[:, None, None] * own.images([1.6], 24)  # a fifth of a breath in each
+    assert analyse(true_images(own) + drift, 20).time_constant == pytest.approx(0.5, rel=0.07)
+
+
 def test_silent_spaces_are_the_lungs_that_do_not_breathe(chest):
     lungs = chest.images([1.6], 24)[0] - replace(chest, tidal_change=0).images([1.6], 24)[0] > 0
     found = analyse(true_images(replace(chest, front_share=0.99)), 20, lung_region=lungs)

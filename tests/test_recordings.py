@@ -118,7 +118,8 @@ def test_an_electrode_that_dies_for_a_frame_spoils_no_image(temporal):
     assert error(image.change[3:], phantoms[3:]) < 1.1 * error(sound.change[3:], phantoms[3:])
 
 
-def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
+@pytest.mark.parametrize("same", [True, False])
+def test_an_interrupted_run_resumes_with_the_same_frames_only(tmp_path, monkeypatch, same):
     solve, runs = sequence._in_turn, []
 
     def failing(problems, run):
@@ -129,10 +130,12 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
 
     monkeypatch.setattr(sequence, "_in_turn", failing)
     options = {"reference": exact(), "workers": 1, "store": tmp_path / "images.npy"}
+    earlier = moving()
+    earlier[1] = earlier[1] if same else (earlier[1] + exact()) / 2
     with pytest.raises(KeyboardInterrupt):
-        ek.reconstruct(MODEL, moving(), **options)
+        ek.reconstruct(MODEL, earlier, **options)
     image = ek.reconstruct(MODEL, moving(), **options)
-    assert len(runs) == 3 and isinstance(image.conductivity, np.memmap)
+    assert len(runs) == 4 - same and isinstance(image.conductivity, np.memmap)
     assert_allclose(image.conductivity, series().conductivity, rtol=1e-4)
     assert [path.name for path in tmp_path.iterdir()] == ["images.npy"]
 
@@ -156,6 +159,30 @@ def test_a_jump_stays_a_jump(temporal):
     image = ek.reconstruct(MODEL, sudden(), reference=exact(), temporal=temporal)
     curve = image.change[:, Disk((0.5, 0), 0.2).distance(MESH.points) < 0].mean(axis=1)
     assert abs(curve[11]) < 0.15 * abs(curve[-1]) and curve[12] < 0.7 * curve[-1] < 0
+
+
+def test_the_smoother_gives_the_first_frames_of_a_still_body_what_the_last_know():
+    frames = noisy([exact(0.0, 0.85)] * 24)
+    filtered, smoothed = (
+        ek.Reconstructor(MODEL, exact(), temporal=name)(frames) for name in ("kalman", "smoother")
+    )
+    assert np.linalg.norm(smoothed[0] - smoothed[-1]) < 0.3 * np.linalg.norm(
+        filtered[0] - filtered[-1]
+    )
+
+
+def test_the_filter_stays_calm_while_it_learns_the_noise():
+    linear = ek.Reconstructor(MODEL, exact(), temporal="kalman")
+    for seed in range(6):
+        frames = exact(0.0, 0.85) * np.random.default_rng(seed).normal(1, 0.01, (6, 208))
+        assert error(linear(frames), [rod(0.0, 0.85)] * 6) < 0.85
+
+
+def test_the_frames_prior_has_the_reference_round_the_objects():
+    frames = noisy([exact(), ek.simulate(MODEL, rod(0.0, 1e-3, 0.45))], 0.002)
+    problem = ek.reconstruct(MODEL, frames, reference=exact()).posed.problem
+    surroundings = problem.map(np.full(problem.prior.size, problem.prior.mean))
+    assert_allclose(surroundings, 1, atol=0.005)
 
 
 def test_the_kalman_filter_needs_only_the_past():

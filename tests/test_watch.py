@@ -127,7 +127,7 @@ def test_a_folder_is_read_in_order_and_a_half_written_file_is_waited_for(tmp_pat
     source, found = Source(folder, parts), []
     for k, frame in enumerate(frames(), 8):
         content = text_of(layout, [frame])
-        for end in (0, content.find("\n", len(content) // 2) + 1, len(content) - 3, None):
+        for end in (0, content.find("\n", len(content) // 2) + 1, len(content) - 2, None):
             (folder / f"frame{k}.csv").write_text(content[:end])
             found += taken(source)
     assert_allclose(found, frames(), rtol=1e-7)

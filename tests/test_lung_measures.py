@@ -146,6 +146,14 @@ def test_a_heartbeat_in_a_held_breath_is_the_pulse(chest, perfusion):
     assert "the heart's" in found.findings[0].message
 
 
+def test_a_heart_to_the_left_of_the_midline_that_empties_as_both_lungs_fill():
+    heart = np.exp(-(((X - 0.22) / 0.15) ** 2) - ((Y - 0.55) / 0.2) ** 2)
+    found = analyse(
+        np.sin(2 * np.pi * TIMES * 55 / 60)[:, None, None] * (RIGHT + LEFT - 0.7 * heart), 20
+    )
+    assert (found.breaths_per_minute, round(found.pulse_per_minute)) == (None, 55)
+
+
 def test_one_lung_that_breathes_as_fast_as_a_pulse_is_breathing(chest):
     for found in both_ways(
         replace(chest, breaths_per_minute=55, pulse_per_minute=140, left_share=0)

@@ -20,11 +20,12 @@ Source = Literal["lungs", "heart", "movement", "remainder"]
 _ALIKE = 0.6  # the cosine between successive tidal images; over 0.98
 _TOGETHER = 0.5  # the tidal image's sum over that of its sizes; over 0.6
 _ASIDE = (0.22, 0.62)  # its mean distance from the midline, in half widths; 0.28 to 0.47
-_AGAINST = 0.45  # the heart's change against the lungs', over their largest; under 0.18
+_AGAINST = 0.33  # the heart's change against the lungs', over their largest; under 0.18
 _COMPACT = 0.37  # the spread across of one region, in half widths; 0.4 or more for two lungs
 _HEART_SIDE = (-0.15, 0.4)  # where a heart's centre may be, from the midline to the left
 _HEART_REACH, _MIDLINE = 0.35, 0.08  # from the midline, in half widths
 _SYMMETRIC = 0.55  # the cosine of an image with its mirror image, if one lung has a third as much
+_STILL = 0.45  # the most that the midline between two lungs changes, over their largest change
 _HARMONIC = 0.08  # a line within this share of a multiple of the rhythm may belong to it
 
 
@@ -43,21 +44,25 @@ def source_of(
     weights = values.clip(0) ** 2
     aside, middle = (np.average(v, weights=weights) for v in (np.abs(across), across))
     is_paired = _is_two_lungs(np.abs(values), across, images.inside)
+    # One lung may fill as the other empties. What falls then lies further out than a heart does.
+    falls = values.clip(None, 0) ** 2
+    is_opposed = is_paired and np.sum(falls * np.abs(across)) > _HEART_REACH * falls.sum()
     rises = images.curves[cycles.peaks] - images.curves[cycles.valleys[:-1]]
     rises = rises / np.linalg.norm(rises, axis=1, keepdims=True)
     if len(rises) > 2 and np.median((rises[1:] * rises[:-1]).sum(axis=1)) < _ALIKE:
         return "movement", "its images differ from one cycle to the next"
 
-    if rate is not None and pulse.SLOWEST <= rate <= pulse.FASTEST and not is_paired:
+    if rate is not None and pulse.SLOWEST <= rate <= pulse.FASTEST and not is_opposed:
         in_heart = (np.abs(across) < _HEART_REACH) & (down < 0.1)
         if values[in_heart].min(initial=0) < -_AGAINST:
             return "heart", "the middle of the front changes against the rest"
         spread = np.sqrt(np.average((across - middle) ** 2, weights=weights))
         multiple = 1 if beats is None else beats / 60 / rate
         is_alone = abs(multiple - round(multiple)) < _HARMONIC * multiple
-        if is_alone and spread < _COMPACT and _HEART_SIDE[0] < middle < _HEART_SIDE[1]:
+        is_compact = spread < _COMPACT and not is_paired
+        if is_alone and is_compact and _HEART_SIDE[0] < middle < _HEART_SIDE[1]:
             return "heart", "it comes from one region, where the heart is"
-    if values.sum() < _TOGETHER * np.abs(values).sum() and not is_paired:
+    if values.sum() < _TOGETHER * np.abs(values).sum() and not is_opposed:
         return "movement", "the impedance falls in some places about as it rises in others"
     if not _ASIDE[0] < aside < _ASIDE[1]:
         place = "the midline" if aside <= _ASIDE[0] else "the wall"
@@ -72,4 +77,4 @@ def _is_two_lungs(sizes: Array, across: Array, inside: Array) -> bool:
     """Return whether changes of either sign mirror each other, about a midline that is still."""
     cosine = np.sum(sizes * regions.mirrored(sizes, inside)) / np.sum(sizes**2)
     at_midline = np.abs(across) <= max(_MIDLINE, np.abs(across).min())
-    return bool(cosine > _SYMMETRIC and sizes[at_midline].max() < _AGAINST * sizes.max())
+    return bool(cosine > _SYMMETRIC and sizes[at_midline].max() < _STILL * sizes.max())

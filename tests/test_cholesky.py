@@ -144,7 +144,9 @@ def test_a_terminal_is_told_of_compiling_only_the_first_time(tmp_path):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 3, 9), (70, 33, 41), (300, 290, 333)])
-def test_dense_algebra_agrees_with_numpy(shape, cores):
+@pytest.mark.parametrize("by_tiles", [False, True], ids=["blas", "tiles"])
+def test_dense_algebra_agrees_with_numpy(shape, cores, by_tiles, monkeypatch):
+    monkeypatch.setattr(dense, "_BY_TILES", by_tiles)  # or the processor would choose one of them
     rng, (rows, depth, width) = np.random.default_rng(0), shape
     left, right = rng.normal(size=(rows, depth)), rng.normal(size=(depth, width + 2))[:, 1:-1]
     for first in (left, np.asfortranarray(left)):

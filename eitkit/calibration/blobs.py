@@ -71,7 +71,8 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
     """
     dictionary = Dictionary.of(graph)
     centres, widths = dictionary.centres, dictionary.widths
-    products = dictionary.products(np.column_stack([smooth.jacobian.T, graph.masses]))
+    # Single precision serves to pick among them.
+    products = dictionary.products(np.vstack([smooth.jacobian, graph.masses], dtype=np.float32).T)
     signals, volumes = products[:, :-1], products[:, -1]
     plateaus = np.column_stack([np.ones(len(graph)), *([] if regions is None else regions.T)])
     levels, n_levels = smooth.span @ (smooth.jacobian @ plateaus), plateaus.shape[1]
@@ -82,10 +83,10 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
     for _ in range(_PASSES):
         root, data = _whitened(current, weights[0], levels)
         deviation = max(1, _MODEL_ERROR * np.linalg.norm(data))
-        picked, variances, rivals = _picked(
-            product(signals, root.T / deviation), data / deviation, volumes, cost
-        )
-        columns = np.hstack([smooth.columns, levels, smooth.span @ signals[picked].T])
+        root, data = ((part / deviation).astype(np.float32) for part in (root, data))
+        picked, variances, rivals = _picked(product(signals, root.T), data, volumes, cost)
+        shapes = dictionary.shapes(np.array(picked, int))
+        columns = np.hstack([smooth.columns, levels, smooth.span @ (smooth.jacobian @ shapes.T)])
         each = Templates(np.eye(n_levels + len(picked)), np.append(np.ones(n_levels), variances))
         signal = replace(smooth.fit.signal, weights=weights).beside(each)
         fit = fit_variances(smooth.data, columns, signal, current.fit.noise, _ROUNDS)
@@ -93,7 +94,7 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
 
     steps, heights = np.split(fit.coefficients[n_columns:], [n_levels])
     rest, stepped = current.image(), plateaus @ steps
-    blobs = heights @ dictionary.shapes(np.array(picked, int))
+    blobs = heights @ shapes
     # A conductor's signal hardly grows with its contrast, so a high blob stands for a wider and
     # lower object.
     reaches = _WIDENING * widths[picked] * np.maximum(1, 1 + heights)

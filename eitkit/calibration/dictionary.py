@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -45,22 +46,26 @@ class Dictionary:
             widths.append(np.full(len(places), width))
         return cls(graph.positions, np.vstack(centres), np.concatenate(widths))
 
-    def shapes(self, blobs: Array | slice, unknowns: Array | slice = slice(None)) -> Array:
+    def shapes(
+        self, blobs: Array | slice, unknowns: Array | slice = slice(None), dtype: DTypeLike = float
+    ) -> Array:
         """Return (n_blobs, n_unknowns) some blobs' values."""
         squares = cdist(self.centres[blobs], self.positions[unknowns], "sqeuclidean")
         squares /= self.widths[blobs, None] ** 2
-        return np.exp((squares.min(axis=1, keepdims=True) - squares) / 2) * (squares <= _REACH**2)
+        within, squares = squares <= _REACH**2, squares.astype(dtype, copy=False)
+        return np.exp((squares.min(axis=1, keepdims=True) - squares) / 2) * within
 
     def products(self, columns: Array) -> Array:
-        """Return (n_blobs, k) each blob's product with (n_unknowns, k) columns."""
-        columns, out = np.ascontiguousarray(columns), np.empty((len(self.widths), columns.shape[1]))
+        """Return (n_blobs, k) each blob's product with (n_unknowns, k) columns of any precision."""
+        columns = np.ascontiguousarray(columns)
+        out = np.empty((len(self.widths), columns.shape[1]), columns.dtype)
 
         def block(start: int) -> None:
             own = slice(start, start + _NEIGHBOURS)
             centres, reach = self.centres[own], _REACH * self.widths[own].max()
             beyond = self.positions - self.positions.clip(centres.min(axis=0), centres.max(axis=0))
             near = np.flatnonzero(np.einsum("nd,nd->n", beyond, beyond) <= reach**2)
-            out[own] = self.shapes(own, near) @ columns[near]
+            out[own] = self.shapes(own, near, columns.dtype) @ columns[near]
 
         each_on_one_thread(block, range(0, len(out), _NEIGHBOURS))
         return out

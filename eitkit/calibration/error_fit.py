@@ -9,10 +9,11 @@ from eit_meshes.lazy import lazy
 from eitkit.calibration.evidence import Evidence, Linearised
 from eitkit.calibration.observation import Observation
 from eitkit.common.arrays import Array
+from eitkit.common.progress import progress_bar
 from eitkit.instrument import Instrument
 from eitkit.inverse.problem import Point
 from eitkit.inverse.solvers import steps
-from eitkit.inverse.solvers.loop import Proposal, minimise
+from eitkit.inverse.solvers.loop import Limits, Proposal, minimise
 from eitkit.inverse.whitening import Whitener
 
 UNEXPLAINED = 0.02
@@ -93,7 +94,8 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
     Args:
         start: A fit to the same readings, whose image and noise to start from.
     """
-    fit, gain = fit_as_linear(observation, start), np.inf
+    fit = fit_as_linear(observation, start)
+    evidences = [-np.inf, _evidence_of_pass(fit)]
     for _ in range(_MOST_STEPS):
         instrument, applied, nuisances = fit.instrument, list(fit.applied), observation.nuisances
         taken = {
@@ -102,8 +104,10 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
             if nuisance.linear_range < np.inf
         }
         far = [nuisances[k] for k in taken if np.any(np.abs(taken[k]) > nuisances[k].linear_range)]
-        # Once the evidence stays the same, further steps would not change the image.
-        if not any(abs(gain) > _NO_GAIN or nuisance.must_settle for nuisance in far):
+        # Once the evidence stays the same, or only swings, further passes would not help.
+        changes = abs(evidences[-1] - evidences[-2]) > _NO_GAIN
+        rises = max(evidences[-2:]) == max(evidences)
+        if not any((changes and rises) or nuisance.must_settle for nuisance in far):
             return fit
         try:
             for k, amounts in taken.items():
@@ -112,10 +116,14 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
             further = fit_as_linear(observation.replace(instrument=instrument), fit)
         except np.linalg.LinAlgError:
             break
-        assert further.linearised is not None and fit.linearised is not None
-        gain = further.linearised.fit.evidence - fit.linearised.fit.evidence
+        evidences.append(_evidence_of_pass(further))
         fit = replace(further, observation=observation, applied=applied)
     return replace(fit, converged=False)
+
+
+def _evidence_of_pass(fit: ErrorFit) -> float:
+    assert fit.linearised is not None
+    return fit.linearised.fit.evidence
 
 
 def settled_evidence(fit: ErrorFit) -> float:
@@ -133,7 +141,9 @@ def settled_evidence(fit: ErrorFit) -> float:
     return fit.evidence
 
 
-def fit_as_linear(observation: Observation, start: ErrorFit | None = None) -> ErrorFit:
+def fit_as_linear(
+    observation: Observation, start: ErrorFit | None = None, most_steps: int = _MOST_STEPS
+) -> ErrorFit:
     """Do what `fit_errors` does, with the readings taken as linear in all nuisances.
 
     Each step fits the variances to the linearised problem, and goes toward its most likely image.
@@ -162,7 +172,9 @@ def fit_as_linear(observation: Observation, start: ErrorFit | None = None) -> Er
         return Proposal(point, step, slope, "settled" if settled else "", lambda length: linear)
 
     image = 0.0 if start is None else start.image
-    result = minimise(evidence.problem, image, direction, _step_rule, max_iterations=_MOST_STEPS)
+    with progress_bar(desc="error model", unit=" steps") as bar:
+        limits = Limits(max_iterations=most_steps, callback=lambda point: bar.update())
+        result = minimise(evidence.problem, image, direction, _step_rule, **limits)
     return replace(fit, image=result.unknowns, converged=result.converged)
 
 

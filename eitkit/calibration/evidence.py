@@ -156,7 +156,7 @@ class Evidence:
     """The parts of the error model that stay the same from one step to the next.
 
     Args:
-        start: A fit to the same readings, whose noise and image's strength to start from.
+        start: A fit to these readings or some of them, whose noise and strength to start from.
     """
 
     def __init__(self, observation: Observation, start: Linearised | None = None) -> None:
@@ -165,8 +165,12 @@ class Evidence:
         self.valid, operator = ~np.isnan(self.problem.readings), self.problem.prior.operator
         self.prior_factor: Triangular = NormalSolver().triangular(operator.T @ operator)
         rows, span = self.problem._compression.distinct
-        self.rows: Array | None = rows
-        self.span: Matrix = span[self.valid]  # P, with J = P C on the readings that are not missing
+        span = span[self.valid]
+        # Missing readings may leave some rows of a large Jacobian without a use.
+        self._used = np.unique(span.nonzero()[1]) if sparse.issparse(span) else slice(None)
+        self.rows: Array = (np.arange(span.shape[1]) if rows is None else rows)[self._used]
+        self.span: Matrix = span[:, self._used]  # P, with J = P C on the readings that are there
+        self._has_more_readings = start is not None and start.valid.sum() < self.valid.sum()
         self._latest_modes: tuple[Array, ErrorModes] | None = None
 
     def update(
@@ -183,10 +187,10 @@ class Evidence:
         point, known = point.under(self.problem.replace(readings=readings)), previous or self.start
         noise = self._noise(fields, previous)
         amplitude = _FIRST_IMAGE if known is None else known.amplitude
-        span, jacobian = self._factors(point, fields, noise, amplitude)
+        span, jacobian, root = self._factors(point, fields, noise, amplitude)
         # The eigenvalue problem takes one thread, so the modes are computed beside it.
         basis, modes = together(
-            lambda: self._diagonalise(span, jacobian, noise.templates.variances),
+            lambda: self._diagonalise(span, jacobian, root),
             lambda: self._modes(fields),
         )
         shared = modes.columns if self.valid.all() else modes.columns[self.valid]
@@ -195,8 +199,8 @@ class Evidence:
         shapes = np.column_stack([basis.variances, np.ones(len(basis.variances))])
         body = Templates(shapes, np.array([amplitude, _FIRST_MODEL_ERROR]))
         signal, rounds = body.beside(modes.variances), _FIRST_ROUNDS
-        if previous is not None:
-            signal = replace(signal, weights=previous.fit.signal.weights)
+        if known is not None and (previous is not None or self._has_more_readings):
+            signal = replace(signal, weights=known.fit.signal.weights)
             rounds = 1 if noise.settled else _LATER_ROUNDS
         columns = np.hstack([basis.vectors, shared])
         fit = fit_variances(data, columns, signal, noise, rounds)
@@ -215,16 +219,20 @@ class Evidence:
 
     def _factors(
         self, point: Point, fields: Fields, noise: NoiseVariances, amplitude: float
-    ) -> tuple[Array, Array]:
-        """Return P and C. The work goes with the cube of their rank, so a large one is cut."""
-        if self.problem.model.redundancy is not None and self.span.shape[1] <= LARGEST_EXACT_RANK:
-            return self.span, point.unweighted_jacobian
+    ) -> tuple[Array, Array, PivotedRoot]:
+        """Return P, C and T. The work goes with the cube of their rank, so a large one is cut.
+
+        Pᵀ N⁻¹ P = Tᵀ T, so P T⁺ is orthonormal. Missing readings lower its rank.
+        """
+        jacobian, deviations = point.unweighted_jacobian, np.sqrt(noise.templates.variances)
+        jacobian = jacobian if len(self.rows) == len(jacobian) else jacobian[self._used]
+        if self.problem.model.redundancy is not None and len(self.rows) <= LARGEST_EXACT_RANK:
+            span = self.span.toarray() if sparse.issparse(self.span) else self.span
+            return span, jacobian, PivotedRoot.of(gram(span, 1 / deviations), 1e-12)
         # A faint image must not narrow the basis so far that it cannot grow again.
-        amplitude = max(_FIRST_IMAGE, amplitude)
-        deviations, rough = np.sqrt(noise.templates.variances), rough_changes(fields, self.rows)
-        return truncated(
-            self.span, point.unweighted_jacobian, deviations, self.prior_factor, amplitude, rough
-        )
+        amplitude, rough = max(_FIRST_IMAGE, amplitude), rough_changes(fields, self.rows)
+        span, cut = truncated(self.span, jacobian, deviations, self.prior_factor, amplitude, rough)
+        return span, cut, PivotedRoot(np.eye(len(cut)), np.arange(len(cut)))
 
     def _noise(self, fields: Fields, previous: Linearised | None) -> NoiseVariances:
         """Return the noise of this prediction, with the weights and the outliers found so far."""
@@ -234,15 +242,15 @@ class Evidence:
             before = previous.fit.next_noise()
         elif self.start is not None:
             before = replace(self.start.fit.noise, settled=False)
+            if self._has_more_readings:  # the outliers are found anew
+                before = NoiseVariances(before.templates)
         else:
             return NoiseVariances(templates)
         return replace(before, templates=replace(templates, weights=before.templates.weights))
 
-    def _diagonalise(self, span: Array, jacobian: Array, noise_variances: Array) -> _Basis:
+    def _diagonalise(self, span: Array, jacobian: Array, root: PivotedRoot) -> _Basis:
         """Return the basis that is orthonormal for the noise and diagonal for the image."""
-        # Pᵀ N⁻¹ P = Tᵀ T, so P T⁺ is orthonormal. Missing readings lower its rank.
-        root = PivotedRoot.of(gram(span, noise_variances**-0.5), 1e-12)
-        # In that basis the image's covariance is T C S⁻¹ Cᵀ Tᵀ = Q diag(λ) Qᵀ.
+        # In the basis P T⁺ the image's covariance is T C S⁻¹ Cᵀ Tᵀ = Q diag(λ) Qᵀ.
         whitened, to_orthonormal = self.prior_factor.forward(jacobian.T), root.matrix
         if len(whitened) == 1:
             rotation, triangle = np.linalg.qr(to_orthonormal @ whitened.T, "complete")

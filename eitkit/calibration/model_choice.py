@@ -1,11 +1,13 @@
 """Fit the errors, and keep what could stand in for part of the image only on clear evidence."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import numpy as np
 
-from eitkit.calibration.error_fit import ErrorFit, fit_errors, settled_evidence
+from eitkit.calibration.error_fit import ErrorFit, fit_as_linear, fit_errors, settled_evidence
 from eitkit.calibration.observation import Observation
+from eitkit.common.arrays import Array
 from eitkit.forward.cem import in_cells, with_jumps
 from eitkit.instrument import Nuisance
 from eitkit.instrument.background import OF_THE_BODY
@@ -13,6 +15,8 @@ from eitkit.instrument.depth import Depth
 from eitkit.instrument.nuisance import AtEachElectrode
 from eitkit.instrument.outline import OutlineBends
 from eitkit.instrument.regions import RegionValues
+from eitkit.inverse.model import rank_of
+from eitkit.linalg.sketching import LARGEST_EXACT_RANK
 
 SHAPE = ("outline", "depth")
 PARTS = (*SHAPE, *OF_THE_BODY)
@@ -22,6 +26,7 @@ PARTS = (*SHAPE, *OF_THE_BODY)
 _CLEAR_GAIN = 6.0
 # Electrodes that span more of the depth than this cannot be told from ones that span it all.
 _NEARLY_FLAT = 0.75
+_ENOUGH_PER_ELECTRODE = 12  # distinct readings; a disk shows about half as many degrees of freedom
 
 
 def checked_parts(fit: object) -> tuple[str, ...]:
@@ -37,6 +42,10 @@ def best_fit(observation: Observation, parts: Collection[str] = ()) -> ErrorFit:
     model = observation.instrument.model
     if set(parts) & set(SHAPE) and model.mesh.dim != 2:
         raise ValueError("This fit is for 2D meshes. A 3D mesh states its own outline and depth.")
+    if (sample := _sample_of(observation)) is not None:
+        return _extended(
+            best_fit(observation.replace(readings=sample), parts), observation.readings
+        )
     if "regions" in parts and len(observation.unknowns) > 1:
         observation = _with_regions_alone_fitted(observation)
     fit = _without_false_layer(fit_with(observation, parts))
@@ -52,6 +61,30 @@ def fit_with(observation: Observation, parts: Collection[str]) -> ErrorFit:
     further += [OutlineBends()] if "outline" in parts else []
     further += [RegionValues()] if "regions" in parts else []
     return fit_errors(observation.replace(nuisances=[*further, *observation.nuisances]).guessed())
+
+
+def _sample_of(observation: Observation) -> Array | None:
+    """Return a random share of a large protocol's readings, with NaN for the rest; else None.
+
+    A reading comes with its reciprocal, which shows its noise.
+    """
+    model, readings = observation.instrument.model, observation.readings
+    enough = max(LARGEST_EXACT_RANK, _ENOUGH_PER_ELECTRODE * model.protocol.n_electrodes)
+    if model.n_readings <= 2 * enough:
+        return None
+    labels = model._distinct[1].indices
+    present = np.unique(labels[~np.isnan(readings)])
+    if min(len(present), rank_of(model)) <= 2 * enough:
+        return None
+    chosen = np.random.default_rng(0).choice(present, enough, replace=False)
+    return np.where(np.isin(labels, chosen), readings, np.nan)
+
+
+def _extended(fit: ErrorFit, readings: Array) -> ErrorFit:
+    """Return a fit to some readings after one more step, which takes them all."""
+    observation = fit.observation.replace(readings=readings)
+    further = fit_as_linear(observation.replace(instrument=fit.instrument), fit, most_steps=1)
+    return replace(further, observation=observation, applied=fit.applied, converged=fit.converged)
 
 
 def _with_regions_alone_fitted(observation: Observation) -> Observation:

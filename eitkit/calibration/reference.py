@@ -43,7 +43,8 @@ _CLEAR_GAIN, _CLEAR_CONTRAST = 30.0, 0.15
 _BLUR = 0.04  # in extents; the contrast is that of the blurred image, without specks at the wall
 _BEYOND_MESH = 2.0  # the readings' misfit must be this many times what linear potentials cause
 _LARGEST_MODEL = 2e9  # bytes; on a model that takes more, the reference is taken as homogeneous
-_TOLERANCE = 1e-2  # of PD-IPM; the offsets take up what the reference's image leaves
+# For PD-IPM. The offsets take up what the reference's image leaves, so it need not converge.
+_TOLERANCE, _MOST_STEPS = 1e-2, 8
 
 _UNSETTLED = Finding(
     "convergence",
@@ -243,7 +244,7 @@ def _sharp_image(smooth: ErrorFit) -> Array:
     alpha = balance(prior, smooth.image, smooth.degrees_of_freedom)
     problem = smooth.observation.replace(instrument=smooth.instrument).problem(prior)
     weighted = problem.replace(alpha=alpha, weights=smooth.whitener)
-    return pdipm(weighted, smooth.image, tolerance=_TOLERANCE).unknowns
+    return pdipm(weighted, smooth.image, tolerance=_TOLERANCE, max_iterations=_MOST_STEPS).unknowns
 
 
 def _with_body(fit: ErrorFit, image: Array) -> Instrument:

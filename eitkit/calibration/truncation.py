@@ -11,18 +11,18 @@ from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import Fields
 from eitkit.linalg import Triangular
 from eitkit.linalg.dense import product, rough_product
-from eitkit.linalg.sketching import extended, leading_range
+from eitkit.linalg.sketching import leading_range, orthonormal
 
 _ROUGH_PER_ROOT = 6  # rough changes per square root of the rank: about four for each electrode
 
 
-def rough_changes(fields: Fields, rows: Array | None) -> Array:
+def rough_changes(fields: Fields, rows: Array) -> Array:
     """Return as columns how some readings respond to random changes of every cell or node.
 
     These stand for model error, which a smooth image, or one of few unknowns, does not span.
     """
     n, random = len(fields.conductivity), np.random.default_rng(0)
-    count = int(_ROUGH_PER_ROOT * np.sqrt(len(fields.prediction if rows is None else rows)))
+    count = int(_ROUGH_PER_ROOT * np.sqrt(len(rows)))
     values = fields.conductivity * random.normal(size=n)
     changes = sparse.csc_array((values, (np.arange(n), random.permutation(n) % count)))
     return fields.jacobian(changes, rows)
@@ -54,6 +54,8 @@ def truncated(
         images = np.sqrt(amplitude) * prior_factor.backward(white)
         return product(span, rough_product(jacobian, images)) / noise
 
-    start = extended(np.empty((len(noise), 0)), product(span, rough) / noise)
+    start = orthonormal(orthonormal(product(span, rough) / noise))  # twice, against round-off
     basis = leading_range(signals, jacobian.shape[1], start)
-    return basis * noise, rough_product(jacobian.T, product(span.T, basis / noise)).T
+    reduced = rough_product(jacobian.T, product((span / noise).T, basis)).T
+    basis *= noise
+    return basis, reduced

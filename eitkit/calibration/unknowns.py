@@ -58,9 +58,12 @@ class Unknowns:
         if self.structure is None and self.pixels is None:
             return Identity()
         structure = np.ones(len(self.free)) if self.structure is None else self.structure
-        matrix = sparse.diags_array(structure)
-        matrix = matrix if self.pixels is None else matrix @ self.pixels.matrix
-        return Linear(matrix, self.level * structure * ~self.free)
+        matrix, fixed = sparse.diags_array(structure), self.level * structure * ~self.free
+        if self.pixels is None:
+            return Linear(matrix, fixed)
+        # What the user holds fixed keeps its last digit, which the level would round off.
+        held = np.isclose(fixed, self.pixels.offset, rtol=1e-14, atol=0)
+        return Linear(matrix @ self.pixels.matrix, np.where(held, self.pixels.offset, fixed))
 
     @property
     def free(self) -> Array:

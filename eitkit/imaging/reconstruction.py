@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from eitkit.calibration import Calibration
 from eitkit.common.findings import report
+from eitkit.common.progress import showing_progress
 from eitkit.forward import CEM
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
@@ -18,7 +19,7 @@ from eitkit.imaging.methods import solve
 from eitkit.imaging.options import LINEAR_ONLY, NAMES, OF_RECORDINGS, Options
 from eitkit.imaging.posing import Posed, pose_problem
 from eitkit.imaging.recording import screen_recording
-from eitkit.imaging.screening import screen
+from eitkit.imaging.screening import Screened, screen
 from eitkit.imaging.sequence import reconstruct_frames
 from eitkit.imaging.signatures import shows_options
 from eitkit.imaging.solvers import DIRECT
@@ -79,27 +80,31 @@ def reconstruct(
         array([0.5, 1. ])
     """
     chosen = Options.from_keywords(**options).for_model(model, np.iscomplexobj(readings))
-    if np.ndim(readings) == 2 and not chosen.images_differences:
-        recording = screen_recording(model, readings, reference, chosen)
-        image = reconstruct_frames(*recording, chosen, workers, cluster, store)
-        report(image.findings)
-        return image
-    for name, value in {"workers": workers, "cluster": cluster, "store": store}.items():
-        if value is not None:
+    sharing = {"workers": workers, "cluster": cluster, "store": store}
+    with showing_progress(chosen.progress):
+        if np.ndim(readings) == 2 and not chosen.images_differences:
+            recording = screen_recording(model, readings, reference, chosen)
+            image = reconstruct_frames(*recording, chosen, workers, cluster, store)
+        elif given := [name for name, value in sharing.items() if value is not None]:
             raise ValueError(
-                f"{name} is for a recording and an iterative method. Leave it out; for linear "
+                f"{given[0]} is for a recording and an iterative method. Leave it out; for linear "
                 "images that do not fit into memory, use Reconstructor.stream."
             )
-    screened = screen(model, readings, reference, chosen)
+        else:
+            image = _image_of(screen(model, readings, reference, chosen), chosen)
+    report(image.findings)
+    return image
+
+
+def _image_of(screened: Screened, options: Options) -> Image:
     posed: Posed | DifferenceProblem | DifferenceErrors
-    if chosen.method in DIRECT:
-        posed, result, findings = solve_directly(screened, chosen)
+    if options.method in DIRECT:
+        posed, result, findings = solve_directly(screened, options)
     else:
-        posed = pose_problem(estimate_errors(screened, chosen), chosen)
-        result = solve(posed, chosen)
-        findings = assess(posed, result, chosen)
-    report(findings)
-    return Image.from_result(posed, result, chosen, findings)
+        posed = pose_problem(estimate_errors(screened, options), options)
+        result = solve(posed, options)
+        findings = assess(posed, result, options)
+    return Image.from_result(posed, result, options, findings)
 
 
 @shows_options(*_POSING, prior_norm=1)

@@ -13,12 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
-from eitkit.inverse.model import ForwardModel
+from eitkit.inverse.model import ForwardModel, distinct_rows
 from eitkit.linalg.dense import gram, product
 from eitkit.linalg.pivoted import PivotedRoot
-from eitkit.linalg.sketching import LARGEST_EXACT_RANK
-
-_SPARSE = 0.02  # the share of its entries up to which a matrix multiplies faster as a sparse one
 
 
 def weigh(weights: Any, missing: Array, values: Array) -> Array:
@@ -63,13 +60,7 @@ class Compression:
     @lazy
     def distinct(self) -> tuple[Array | None, Matrix]:
         """The rows of J that are formed, or None for all; and the matrix P from those to all."""
-        known = self.model.redundancy or getattr(self.model, "_distinct", None)
-        if known is None:
-            return None, sparse.eye_array(len(self.missing), format="csr")
-        rows, span = known
-        is_large = len(rows) > LARGEST_EXACT_RANK and not sparse.issparse(span)
-        is_sparse = is_large and np.count_nonzero(span) < _SPARSE * span.size
-        return rows, sparse.csr_array(span) if is_sparse else span
+        return distinct_rows(self.model)
 
     def spanned(self) -> LinearOperator:
         """Return W P as an operator, for the `distinct` P. It does not form `mix`."""

@@ -4,8 +4,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from eitkit.common.arrays import Array, Matrix
+from eitkit.linalg.sketching import LARGEST_EXACT_RANK
+
+_SPARSE = 0.02  # the share of its entries up to which a matrix multiplies faster as a sparse one
 
 Redundancy = tuple[Array, Array] | None
 """(rows, matrix) with `readings == matrix @ readings[rows]` for all parameters, or None."""
@@ -62,6 +66,17 @@ class ForwardModel(Protocol):
 def rank_of(model: ForwardModel) -> int:
     """Return the number of independent readings; of all readings if the redundancy is unknown."""
     return model.n_readings if model.redundancy is None else len(model.redundancy[0])
+
+
+def distinct_rows(model: ForwardModel) -> tuple[Array | None, Matrix]:
+    """Return the rows of J that are formed, or None for all; and the matrix from those to all."""
+    known = model.redundancy or getattr(model, "_distinct", None)
+    if known is None:
+        return None, sparse.eye_array(model.n_readings, format="csr")
+    rows, span = known
+    is_large = len(rows) > LARGEST_EXACT_RANK and not sparse.issparse(span)
+    is_sparse = is_large and np.count_nonzero(span) < _SPARSE * span.size
+    return rows, sparse.csr_array(span) if is_sparse else span
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,6 +59,12 @@ class _Blas:
 _BLAS = _Blas()
 
 
+def blas_has_narrow_registers() -> bool:
+    """Return whether OpenBLAS runs on AVX2, as it does on processors newer than itself."""
+    libraries = (library for kind in _BLAS.libraries for library in kind)
+    return any(getattr(library, "architecture", "") in ("Haswell", "Zen") for library in libraries)
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS on one thread.

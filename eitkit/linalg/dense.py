@@ -1,24 +1,29 @@
 """Dense products, Cholesky factors and triangular solves, on the kernels' threads.
 
 BLAS is held to one thread, and SciPy's wrappers keep the GIL, so neither can use further cores.
-Products go to BLAS in parts. The factor and the solves are our own, since they beat LAPACK's in
-`benchmarks/dense.py`.
+The factor and the solves are our own, since they beat LAPACK's in `benchmarks/dense.py`. Products
+go to BLAS in parts, unless it uses narrower registers than the processor has.
 """
 
 from functools import reduce
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
+from eitkit.linalg import tiles
+from eitkit.linalg.blas import blas_has_narrow_registers
 from eitkit.linalg.dense_kernels import eliminate
 from eitkit.linalg.threads import in_parallel, side_by_side, slices
 from eitkit.linalg.tiles import multiply
+from eitkit.linalg.vectors import has_wide_registers
 
 _STRIP = 64  # rows or columns that a thread takes at a time
 _NARROWEST = 16  # with a shorter side, a product is limited by memory
 _WORTH_STRIPS = 1e8  # multiplications; a smaller Cholesky factor is as fast on one thread
+_BY_TILES = has_wide_registers() and blas_has_narrow_registers()
 
 
 def product(left: Matrix, right: Matrix) -> Array:
@@ -26,15 +31,17 @@ def product(left: Matrix, right: Matrix) -> Array:
     if sparse.issparse(left) or sparse.issparse(right):
         return left @ right
     out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    if _BY_TILES and right.shape[1] >= _NARROWEST and right.size <= 2 * left.size:
+        right = np.ascontiguousarray(right)
     if out.shape[0] < out.shape[1]:
         in_parallel(
-            lambda start, stop: np.matmul(left, right[:, start:stop], out=out[:, start:stop]),
+            lambda start, stop: _product_into(out[:, start:stop], left, right[:, start:stop]),
             out.shape[1],
             left.size * max(out.shape[1], _NARROWEST),
         )
     else:
         in_parallel(
-            lambda start, stop: np.matmul(left[start:stop], right, out=out[start:stop]),
+            lambda start, stop: _product_into(out[start:stop], left[start:stop], right),
             len(out),
             left.size * max(out.shape[1], _NARROWEST),
         )
@@ -63,11 +70,16 @@ def gram(columns: Array, scales: Array | None = None) -> Array:
     """Return Bᵀ B, with each row of B multiplied by its scale first if `scales` are given."""
 
     def part(rows: slice) -> Array:
+        if _suits_tiles(columns.T, columns):
+            out, own = np.empty((width, width)), columns[rows]
+            factors = np.ones(len(own)) if scales is None else scales[rows].astype(float)
+            tiles.gram(out, own, factors[:, None], tiles.room_for_gram(width))
+            return out
         own = columns[rows] if scales is None else columns[rows] * scales[rows, None]
         return own.T @ own
 
-    parts = slices(len(columns), columns.size * columns.shape[1] / 2)
-    return reduce(np.add, side_by_side(part, parts))
+    width = columns.shape[1]
+    return reduce(iadd, side_by_side(part, slices(len(columns), columns.size * width / 2)))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -119,8 +131,9 @@ def squared_lengths(rows: Array, upper: Array) -> Array:
     upper, total = np.ascontiguousarray(upper), np.zeros(len(rows))
 
     def part(start: int, stop: int) -> None:
-        for own in _strips(len(upper), 3 * _STRIP):
-            block = rows[start:stop, : own.stop] @ upper[: own.stop, own]
+        for own in _strips(len(upper), _STRIP if _BY_TILES else 3 * _STRIP):
+            block = np.empty((stop - start, own.stop - own.start))
+            _product_into(block, rows[start:stop, : own.stop], upper[: own.stop, own])
             total[start:stop] += np.einsum("rk,rk->r", block, block)
 
     in_parallel(part, len(rows), rows.size * len(upper) / 2)
@@ -147,6 +160,18 @@ def _forward_in_place(upper: Array, columns: Array) -> None:
         columns.shape[1],
         columns.size * len(upper) / 2,
     )
+
+
+def _product_into(out: Array, left: Array, right: Array) -> None:
+    if _suits_tiles(left, right):
+        multiply(out, left, right, 1.0, 0.0)
+    else:
+        np.matmul(left, right, out=out)
+
+
+def _suits_tiles(left: Array, right: Array) -> bool:
+    plain = left.dtype == right.dtype == float and right.strides[1] == right.itemsize
+    return _BY_TILES and plain and min(*left.shape, right.shape[1]) >= _NARROWEST
 
 
 def _strips(count: int, width: int = _STRIP) -> list[slice]:

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from eitkit.common.arrays import Array, Matrix
+from eitkit.common.progress import progress_bar
 
 _LOWEST = 0.1
 
@@ -60,7 +61,7 @@ def solve(matrix: Matrix, columns: Array, smooth_vector: Array, tolerance: float
     scaled = sparse.csr_array(matrix * scale * scale[:, None])
     preconditioner = LinearOperator(matrix.shape, cycle(scaled, smooth_vector / scale), dtype=float)
     result = np.empty(columns.shape)
-    for k, column in enumerate(columns.T):
+    for k, column in enumerate(progress_bar(columns.T, desc="multigrid", unit=" drives")):
         result[:, k], failed = cg(
             scaled, scale * column, rtol=tolerance, maxiter=2000, M=preconditioner
         )

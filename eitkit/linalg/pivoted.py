@@ -7,6 +7,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
+from eitkit.linalg.dense import gram, product
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +43,15 @@ class PivotedRoot:
     @lazy
     def _triangle(self) -> Array:
         return self.matrix.take(self.pivots, 1)
+
+
+def fewer_columns(matrix: Array, tolerance: float) -> Array:
+    """Return C with as few columns as it takes for C Cᵀ to stand for B Bᵀ.
+
+    What is lost of each row of B has about the norm `tolerance` at most.
+    """
+    tall = len(matrix) > matrix.shape[1]
+    square = gram(matrix if tall else matrix.T)
+    lower, pivots, rank, _ = lapack.dpstrf(square.T, tolerance**2, lower=True, overwrite_a=True)
+    root = np.tril(lower[:, :rank])[np.argsort(pivots)]
+    return product(matrix, np.linalg.qr(root)[0]) if tall else root

@@ -26,23 +26,27 @@ def leading_range(apply: Callable[[Array], Array], n_columns: int, basis: Array)
         n_columns: Those of A.
         basis: Q to start from; it may have no columns.
     """
-    random, first = np.random.default_rng(basis.shape[1]), basis.shape[1]
-    while basis.shape[1] < min(len(basis), first + n_columns):
+    random, count = np.random.default_rng(basis.shape[1]), basis.shape[1]
+    most, room = min(len(basis), count + n_columns), basis
+    while count < most:
         # For Gaussian x, the mean of |M x|² is the square of M's Frobenius norm.
-        rest = _outside(basis, apply(random.normal(size=(n_columns, _BLOCK))))
+        rest = _outside(room[:, :count], apply(random.normal(size=(n_columns, _BLOCK))))
         if not np.sum(rest**2) > _BLOCK:
             break
-        basis = extended(basis, rest)
-    return basis
+        # The second projection takes out the round-off of the first.
+        further = orthonormal(_outside(room[:, :count], orthonormal(rest)))
+        if count + _BLOCK > room.shape[1]:  # memory that is never written costs nothing
+            room, full = np.empty((len(basis), 2 * (count + _BLOCK)), order="F"), room
+            room[:, :count] = full[:, :count]
+        room[:, count : count + further.shape[1]] = further
+        count += further.shape[1]
+    return room[:, :count]
 
 
-def extended(basis: Array, vectors: Array) -> Array:
-    """Return an orthonormal basis with further columns, so that it also spans these vectors."""
-    for _ in range(2):  # the second pass takes out the round-off of the first
-        vectors = _outside(basis, vectors)
-        root = PivotedRoot.of(gram(vectors), _DEPENDENT)
-        vectors = product(vectors, root.solve(np.eye(len(root.matrix))))
-    return np.hstack([basis, vectors])
+def orthonormal(vectors: Array) -> Array:
+    """Return a basis of the vectors' span. It is orthonormal as far as they are independent."""
+    root = PivotedRoot.of(gram(vectors), _DEPENDENT)
+    return product(vectors, root.solve(np.eye(len(root.matrix))))
 
 
 def _outside(basis: Array, vectors: Array) -> Array:

@@ -10,6 +10,7 @@ multiplication".
 from itertools import product
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.core import cgutils
 
@@ -66,6 +67,31 @@ def multiply(out: Array, left: Array, right: Array, alpha: float, beta: float) -
         _by_tiles(out, left, right, alpha, beta)
     else:
         _by_blocks(out, left, right, alpha, beta)
+
+
+def room_for_gram(width: int) -> Array:
+    """Return the working memory of `gram` for a matrix of this many columns."""
+    return np.empty((-(-width // _COLUMNS) * _DEPTH, _COLUMNS))
+
+
+@shared(types.void(MATRIX, MATRIX, MATRIX, MATRIX))
+def gram(out: Array, matrix: Array, scales: Array, room: Array) -> None:
+    """Set out = Bᵀ B, where B is the matrix times a column of scales. It must have rows."""
+    width = len(out)
+    for d in range(0, len(matrix), _DEPTH):
+        rows = matrix[d : d + _DEPTH, :]
+        for j in range(0, width, _COLUMNS):
+            columns = rows[:, j : j + _COLUMNS]
+            right = room[j // _COLUMNS * _DEPTH :, : columns.shape[1]][: len(rows), :]
+            for k in range(len(rows)):
+                combine_rows(right, k, scales[d + k, 0], columns, k, 0.0, columns, k)
+            for i in range(0, j + 1, _COLUMNS):
+                block = out[i : i + _COLUMNS, j : j + _COLUMNS]
+                left = room[i // _COLUMNS * _DEPTH :, : len(block)][: len(rows), :]
+                _by_tiles(block, left.T, right, 1.0, 1.0 if d else 0.0)
+    for i in range(width):
+        for j in range(i):
+            out[i, j] = out[j, i]
 
 
 def _vector_product(typing: Any, out: Any, left: Any, right: Any, alpha: Any, beta: Any) -> Any:

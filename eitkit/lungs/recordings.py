@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
+from eitkit.common.progress import progress_bar
 from eitkit.common.reporting import collected_warnings
 from eitkit.forward import CEM
 from eitkit.imaging import Reconstructor, Recording
@@ -196,8 +196,7 @@ def _frames_between(start: float | None, end: float | None, count: int, rate: fl
 
 @contextmanager
 def _bar(name: str, count: int, shown: bool) -> Iterator[Callable[[int], object]]:
-    hidden = None if shown else True  # None hides it where there is no terminal
-    with tqdm(desc=name, total=count, unit=" frames", delay=1, leave=False, disable=hidden) as bar:
+    with progress_bar(wanted=shown, desc=name, total=count, unit=" frames") as bar:
         yield bar.update
 
 

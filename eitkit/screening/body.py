@@ -37,12 +37,13 @@ class Body(NamedTuple):
     misfit: float
 
 
-def fitted_body(model: CEM, frame: Array, sizes: Array) -> Body:
+def fitted_body(model: CEM, frame: Array, sizes: Array, enough: float = 0.0) -> Body:
     """Return the smooth body that gives these readings as nearly as any does.
 
     Args:
         frame: Real readings; NaN marks those that have no say.
         sizes: What the error of each is measured against.
+        enough: The fit ends as soon as its misfit is below this.
     """
     pixels = Pixels(model.mesh.graph(model.basis), box_labels(model))
     prior = priors.unitless(priors.smoothness(pixels.graph), pixels.graph)
@@ -52,10 +53,22 @@ def fitted_body(model: CEM, frame: Array, sizes: Array) -> Body:
     def cooled(point: Point) -> float:
         return max(point.problem.alpha / _COOLING, _LAST_ALPHA)
 
-    result = gauss_newton(problem, 0.0, schedule=cooled, tolerance=0.01, max_iterations=_MOST_STEPS)
-    point = problem.at(result.unknowns)
-    misfit = np.nansum(np.abs(frame - point.evaluation.prediction)) / np.nansum(np.abs(frame))
-    return Body(result.parameters, float(misfit))
+    misfits = []
+
+    def measure(point: Point) -> None:
+        missed = np.abs(frame - point.evaluation.prediction)
+        misfits.append(float(np.nansum(missed) / np.nansum(np.abs(frame))))
+
+    result = gauss_newton(
+        problem,
+        0.0,
+        schedule=cooled,
+        tolerance=0.01,
+        max_iterations=_MOST_STEPS,
+        callback=measure,
+        stop=lambda history: "the misfit is small enough" if misfits[-1] < enough else "",
+    )
+    return Body(result.parameters, misfits[-1])
 
 
 def share_shown(model: CEM, body: Body, by: Body) -> float:

@@ -117,11 +117,11 @@ def restored_signs(model: CEM, readings: Array, name: str = "readings") -> Array
 
 
 def body_misfit(model: CEM, readings: Array) -> float:
-    """Return the share of the readings that the best body misses."""
+    """Return the share of the readings that the best body misses, or any under `NO_BODY`."""
     readings = without_driven(model, readings.real)
     if not np.nan_to_num(readings).any():
         return 1.0
-    return Expectation.of(model, matrix_free=True).body_of(readings).misfit
+    return Expectation.of(model, matrix_free=True).body_of(readings, NO_BODY).misfit
 
 
 def misfit_of(readings: Array, predicted: Array) -> float:

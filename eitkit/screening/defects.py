@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -131,21 +131,24 @@ def _judged(
     missed = np.abs(rest - expectation.level(rest) * expectation.readings)
     if quick and missed[usable].sum() < NO_BODY * np.abs(rest[usable]).sum():
         return suspected
-    whole, without = expectation.body_of(frame), expectation.body_of(rest)
+    whole, without = expectation.body_of(frame), cache(lambda: expectation.body_of(rest))
 
     def about(body: Body) -> Defects:
         return tests(expectation.about(body, frame))[0]
 
-    if whole.misfit < NO_BODY or without.misfit > NO_BODY:
+    if whole.misfit < NO_BODY or without().misfit > NO_BODY:
         again = about(whole)
-        if share_shown(expectation.model, whole, by=without) > max(needed, _FOR_STUCK):
-            return suspected.shared_with([again])
         if needed == _FOR_NOISE and whole.misfit < NO_BODY and not again.left_out.any():
             return again
+        if not shares and again.left_out[suspected.left_out].all():  # no body changes that
+            return suspected
+        if share_shown(expectation.model, whole, by=without()) > max(needed, _FOR_STUCK):
+            return suspected.shared_with([again])
     # There is a fault. But the body of the other readings may still clear the lesser suspects.
-    if len(worst := [k for k, share in shares.items() if share == needed]) < len(shares):
-        without = expectation.body_of(np.where(expectation.lost_with(worst), np.nan, frame))
-    narrowed = suspected.shared_with([about(without)])
+    worst = [k for k, share in shares.items() if share == needed]
+    lesser = np.where(expectation.lost_with(worst), np.nan, frame)
+    body = expectation.body_of(lesser) if len(worst) < len(shares) else without()
+    narrowed = suspected.shared_with([about(body)])
     return narrowed if narrowed.bad_electrodes else suspected
 
 

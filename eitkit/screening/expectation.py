@@ -13,7 +13,9 @@ from eitkit.common.arrays import Array
 from eitkit.forward import CEM
 from eitkit.instrument.contacts import with_real_contacts
 from eitkit.instrument.homogeneous import electrode_width, first_guess, without_driven
-from eitkit.inverse.model import rank_of
+from eitkit.inverse.model import distinct_rows, rank_of
+from eitkit.linalg.dense import product
+from eitkit.linalg.pivoted import fewer_columns
 from eitkit.screening.body import Body, box_labels, fitted_body
 
 SMALL = 0.5
@@ -22,6 +24,7 @@ SMALL = 0.5
 _SIZEABLE = 0.2  # of the median reading; the ratio of a smaller one to its expectation is erratic
 _NEIGHBOURS = 6  # so many of the nearest electrodes are around one
 _MOSTLY_RECIPROCAL = 0.6  # independent readings, as a share of all
+_NEGLIGIBLE = 3e-5  # the share of a reading that a body may change beyond its columns
 _COMMON = 10  # the level of the conductivity or of the contacts is far less known than a detail
 
 
@@ -93,14 +96,14 @@ class Expectation:
         """The model's protocol."""
         return self.model.protocol
 
-    def body_of(self, frame: Array) -> Body:
-        """Return the body that explains a frame best, apart from its NaN readings."""
+    def body_of(self, frame: Array, enough: float = 0.0) -> Body:
+        """Return the `fitted_body` of a frame, apart from its NaN readings."""
         # What the background misses of a reference is the instrument's, and no body's.
         offsets = self.level(frame) * (self.readings - self.homogeneous)
         data = np.where(self.contact_free, frame - offsets, np.nan)
         model, data = _from_their_mean(with_real_contacts(self.model), data)
         sizes = np.hypot(np.nan_to_num(data), SMALL * _typical(data[~np.isnan(data)]))
-        return fitted_body(model, data, sizes)
+        return fitted_body(model, data, sizes, enough)
 
     def about(self, body: Body, frame: Array) -> "Expectation":
         """Return the expectation of the body that was fitted to a frame."""
@@ -221,10 +224,10 @@ def _body(model: CEM, conductivity: Array | float) -> Array:
     """Return `Expectation.body` about this conductivity."""
     labels, values = box_labels(model), np.full(model.n_parameters, conductivity)
     changes = sparse.csc_array((values, (np.arange(len(labels)), labels)))
-    fields, (rows, span) = model.evaluate(conductivity), model.redundancy or (None, None)
-    regions = fields.jacobian(changes, rows).real
-    if span is not None:  # a triangular matrix with the same B Bᵀ has fewer columns
-        regions = span @ np.transpose(np.linalg.qr(regions.T, "r"))
+    fields, (rows, span) = model.evaluate(conductivity), distinct_rows(model)
+    sizes = np.hypot(fields.prediction.real, SMALL * _typical(fields.prediction.real))[rows, None]
+    shares = fields.jacobian(changes, rows).real / sizes
+    regions = product(span, sizes * fewer_columns(shares, _NEGLIGIBLE))
     contacts = fields.contact_jacobian().real * electrode_width(model) / np.median(values)
     return np.column_stack([regions, contacts, _COMMON * contacts.sum(axis=1)])
 

@@ -84,11 +84,11 @@ def reciprocity_errors(expectation: Expectation, frame: Array) -> Array:
     protocol = expectation.protocol
     if protocol.on_driven.any():  # a range wide enough for those leaves the smallest in the noise
         return np.zeros(len(frame))
-    drives, senses = protocol.drives[protocol.patterns], protocol.senses
-    place = {(_pair(d), _pair(s)): k for k, (d, s) in enumerate(zip(drives, senses, strict=True))}
-    twins = np.array(
-        [place.get((_pair(s), _pair(d)), -1) for d, s in zip(drives, senses, strict=True)]
-    )
+    (channels, which), drives = protocol.channels, np.array([*map(_pair, protocol.drives)], object)
+    senses = np.array([*map(_pair, channels)], object)
+    pairs = list(zip(drives[protocol.patterns], senses[which], strict=True))
+    place = {pair: k for k, pair in enumerate(pairs)}
+    twins = np.array([place.get(pair[::-1], -1) for pair in pairs])
     homogeneous = expectation.without_reference()
     # A chest's model may expect next to nothing of a reading that is not small.
     measured = np.abs(frame) > _MEASURABLE * np.nanmedian(np.abs(frame))

@@ -7,9 +7,9 @@ from functools import lru_cache, partial
 from typing import Any
 
 import cloudpickle
-from tqdm import tqdm
 
 from eitkit.common.machine import runs_python
+from eitkit.common.progress import progress_bar
 from eitkit.linalg.threads import each_on_one_thread, one_thread, thread_count
 from eitkit.workers.cluster import AGAIN, on_cluster
 
@@ -40,17 +40,16 @@ def spread(
         packed = cloudpickle.dumps(shared)  # a user's function may have no importable name
         calls = ((function, packed, number, task) for number, task in enumerate(tasks))
         results = _locally(calls, count) if cluster is None else on_cluster(_run, calls, cluster)
-    hidden = not progress or len(tasks) < 2 or None
     with closing(results):
-        yield from tqdm(results, total=len(tasks), delay=1, leave=False, disable=hidden)
+        yield from progress_bar(results, progress and len(tasks) > 1, total=len(tasks))
 
 
 def on_threads(
     function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], progress: bool = True
 ) -> Iterator[Any]:
     """Yield `function(shared, task)` for each task in order, with one task on each core."""
-    count, hidden = thread_count(), not progress or None
-    for start in tqdm(range(0, len(tasks), count), delay=1, leave=False, disable=hidden):
+    count = thread_count()
+    for start in progress_bar(range(0, len(tasks), count), progress):
         batch = [tasks[number] for number in range(len(tasks))[start : start + count]]
         yield from each_on_one_thread(partial(function, shared), batch)
 

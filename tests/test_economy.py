@@ -1,14 +1,22 @@
 """What saves work gives the same results, and what is too much work is avoided."""
 
+import io
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
 import eitkit as ek
+from eitkit.common import progress
+from eitkit.forward.system import System
 from eitkit.imaging import Options
+from eitkit.imaging.defect_correction import DefectCorrection
+from eitkit.inverse import pixels
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg import multigrid
+from eitkit.linalg.pivoted import fewer_columns
 from eitkit.segmentation.fitting import ShapeFit
 from eitkit.synthetic import Ball, Phantom
 
@@ -77,3 +85,93 @@ def test_only_very_many_electrodes_get_no_dense_error_model(count, method):
     assert Options(memory=1e11).for_model(model).method == method
     with pytest.raises(MemoryError, match='method="mlsqr"'):
         Options(method="pdipm", memory=2e9).for_model(model)
+
+
+@pytest.fixture(scope="module")
+def posed_in_3d():
+    rings = [(0.3, 0.5), (0.7, 0.9)]
+    mesh = ek.meshes.extrude(ek.meshes.disk(1, 8, 0.4, 0.3), 1.2, 5, rings=rings)
+    model = ek.CEM(mesh, ek.protocols.rings(2, 8), 0.05, basis="node")
+    body = Phantom(1.0, [(Ball((0.4, 0.1, 0.6), 0.35), 0.2)])
+    return ek.pose(model, ek.simulate(model, body, noise=0.002))
+
+
+def solved(posed, monkeypatch, **options):
+    """The result, the model's own objective there, and the solves with quadratic potentials."""
+    orders, solve = [], System.solve
+
+    def counted(system, *arguments):
+        orders.append(system.space.order)
+        return solve(system, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(System, "solve", counted)
+        result = ek.imaging.solve(posed, Options.from_keywords(**options))
+    problem = posed.problem.smoothed() if options["method"] == "gauss-newton" else posed.problem
+    assert result.converged
+    return result, problem.at(result.unknowns).objective, orders.count(2)
+
+
+@pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton"])
+def test_defect_correction_nears_the_minimum_with_few_solves(posed_in_3d, method, monkeypatch):
+    result, objective, count = solved(posed_in_3d, monkeypatch, method=method)
+    _, least, exact_count = solved(posed_in_3d, monkeypatch, method=method, tolerance=1e-4)
+    assert least < objective < 1.03 * least and count < 0.7 * exact_count
+    assert result.objective == pytest.approx(objective, rel=0.01)
+
+
+def test_a_correction_that_does_not_settle_gives_way_to_the_model(posed_in_3d):
+    problem = posed_in_3d.problem
+    never_content = DefectCorrection(problem, -1.0)
+    result = ek.inverse.pdipm(problem, posed_in_3d.start, tolerance=1e-4, renew=never_content)
+    least = ek.inverse.pdipm(problem, posed_in_3d.start, tolerance=1e-4).objective
+    assert result.converged and result.objective == problem.at(result.unknowns).objective
+    assert result.objective == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
+def test_fewer_columns_keep_the_covariance(shape):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 40)))[0] for n in shape)
+    matrix = left * np.logspace(0, -10, 40) @ right.T
+    fewer = fewer_columns(matrix, 1e-4)
+    assert fewer.shape[1] < 20
+    assert np.abs(fewer @ fewer.T - matrix @ matrix.T).max() < 1e-7
+
+
+def test_a_whitener_needs_no_rows_for_missing_readings():
+    rng = np.random.default_rng(0)
+    present = rng.random(30) > 0.3
+    deviations, modes = np.where(present, 2.0, np.inf), rng.normal(size=(30, 4)) * present[:, None]
+    whole, short = Whitener(deviations, modes), Whitener(deviations, modes[present])
+    assert_allclose(short @ np.eye(30), whole @ np.eye(30), atol=1e-14)
+    assert_allclose(short.T @ np.eye(30), whole.T @ np.eye(30), atol=1e-14)
+    assert_allclose(short.modes, modes)
+
+
+def test_pixels_from_a_sample_are_connected_and_alike(monkeypatch):
+    monkeypatch.setattr(pixels, "_LEAST_SAMPLE", 0)
+    graph = ek.meshes.disk(size=0.03, edge_size=0.03).graph("cell")
+    groups = ek.inverse.Pixels(graph, 20)
+    assert len(graph) > 3 * 20 * pixels._SAMPLE_PER_PIXEL and np.ptp(groups.graph.masses) < 0.12
+    for k in range(20):
+        assert len(set(graph.pieces(groups.labels == k)[groups.labels == k])) == 1
+
+
+def test_multigrid_solves_each_of_many_columns_and_shows_its_progress(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    graph = ek.meshes.disk(size=0.05).graph("node")
+    matrix = sparse.csr_array(
+        graph.differences.T @ graph.differences + 1e-4 * sparse.eye(len(graph))
+    )
+    loads = np.random.default_rng(0).normal(size=(len(graph), 11)) * (np.arange(11) != 3)
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    for wanted in (True, False):
+        monkeypatch.setattr(sys, "stderr", Terminal())
+        with progress.showing_progress(wanted):
+            found = multigrid.solve(matrix, sparse.csr_array(loads), np.ones(len(graph)))
+        assert ("multigrid" in sys.stderr.getvalue()) == wanted
+    assert_allclose(found, np.linalg.solve(matrix.toarray(), loads), atol=1e-6)

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 import eitkit as ek
 from checks import taylor_order
 from eitkit import inverse
+from eitkit.calibration.unknowns import Unknowns
 from eitkit.inverse import Pixels, maps, penalties, priors
 from eitkit.linalg import NormalSolver
 from eitkit.segmentation.levelset import Layers, LevelSet
@@ -114,6 +115,13 @@ def test_pixels_are_connected_compact_and_alike(mesh):
     assert sizes.max() < 2.5 * sizes.min()
     reach = np.linalg.norm(mesh.centroids - pixels.graph.positions[pixels.labels], axis=1)
     assert reach.max() < 1.3 * sizes.mean() ** (1 / mesh.dim)
+
+
+def test_held_values_keep_their_last_digit_at_any_level(model):
+    rim = np.linalg.norm(model.mesh.points, axis=1) > 0.85
+    unknowns = Unknowns.of(model, Pixels(model.mesh.graph("node"), 9, np.where(rim, 0.7, np.nan)))
+    for level in np.linspace(0.5, 2, 40):
+        assert (unknowns.about(np.where(rim, 0.7, level)).uniform(1.0)[rim] == 0.7).all()
 
 
 def test_fixed_regions_stay_fixed(model, readings):

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import eitkit as ek
 from eit_protocols import reciprocity
-from eitkit.calibration import evidence
+from eitkit.calibration import evidence, model_choice
 from eitkit.inverse import LinearModel, Problem, priors
 from eitkit.inverse import problem as problem_module
 from eitkit.inverse.whitening import Whitener
@@ -123,3 +123,26 @@ def test_truncation_hardly_changes_the_image(large, referenced, monkeypatch):
 def test_a_large_protocol_still_shows_the_structure_of_a_reference(large):
     found = ek.calibrate(large, ek.simulate(large, PHANTOM, noise=0.002))
     assert ek.metrics.relative_error(large.mesh, found.conductivity, PHANTOM) < 0.3
+
+
+@pytest.mark.slow
+def test_errors_from_a_sample_of_the_readings_serve_as_well(monkeypatch):
+    mesh = ek.meshes.disk(n_electrodes=64, size=0.05, edge_size=0.03)
+    model = ek.CEM(mesh, ek.protocols.adjacent(64), 0.01, basis="node")
+    readings = ek.simulate(model, PHANTOM, noise=Noise(0.002, gain=0.01, outliers=20, lost=[5]))
+    sizes, update = [], evidence.Evidence.update
+    monkeypatch.setattr(
+        evidence.Evidence,
+        "update",
+        lambda own, *a: sizes.append(own.valid.sum()) or update(own, *a),
+    )
+    image = ek.reconstruct(model, readings, screen=False)
+    assert max(sizes[:-1]) == 1600 and sizes[-1] == np.isfinite(readings).sum()
+
+    monkeypatch.setattr(model_choice, "LARGEST_EXACT_RANK", 10_000)
+    whole = ek.reconstruct(model, readings, screen=False)
+    error, least = (
+        ek.metrics.relative_error(mesh, x.conductivity, PHANTOM) for x in (image, whole)
+    )
+    print(error, least, image.alpha, whole.alpha)
+    assert error < 1.05 * least and image.alpha == pytest.approx(whole.alpha, rel=0.2)

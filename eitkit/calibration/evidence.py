@@ -145,11 +145,8 @@ class Linearised:
         variances[: len(self.image_shares)] *= np.maximum(1 - self.image_shares, 0)
         deviations = np.full(len(self.valid), np.inf)
         deviations[self.valid] = self.fit.noise.deviations
-        count, shared = len(variances), self.columns
-        if not self.valid.all():
-            shared = np.zeros((len(self.valid), count))
-            shared[self.valid] = self.columns
-        return Whitener(deviations, shared, np.sqrt(variances), self.fit.normal[:count, :count])
+        normal = self.fit.normal[: len(variances), : len(variances)]
+        return Whitener(deviations, self.columns, np.sqrt(variances), normal)
 
 
 class Evidence:
@@ -167,9 +164,9 @@ class Evidence:
         rows, span = self.problem._compression.distinct
         span = span[self.valid]
         # Missing readings may leave some rows of a large Jacobian without a use.
-        self._used = np.unique(span.nonzero()[1]) if sparse.issparse(span) else slice(None)
-        self.rows: Array = (np.arange(span.shape[1]) if rows is None else rows)[self._used]
-        self.span: Matrix = span[:, self._used]  # P, with J = P C on the readings that are there
+        used = np.unique(span.nonzero()[1]) if sparse.issparse(span) else slice(None)
+        self.rows: Array = (np.arange(span.shape[1]) if rows is None else rows)[used]
+        self.span: Matrix = span[:, used]  # P, with J = P C on the readings that are not missing
         self._has_more_readings = start is not None and start.valid.sum() < self.valid.sum()
         self._latest_modes: tuple[Array, ErrorModes] | None = None
 
@@ -203,6 +200,7 @@ class Evidence:
             signal = replace(signal, weights=known.fit.signal.weights)
             rounds = 1 if noise.settled else _LATER_ROUNDS
         columns = np.hstack([basis.vectors, shared])
+        basis = basis._replace(vectors=columns[:, : len(shapes)])  # so that they are held once
         fit = fit_variances(data, columns, signal, noise, rounds)
         linear = Linearised(
             self.valid, data, columns, span, jacobian, basis, self.prior_factor, fit
@@ -224,8 +222,7 @@ class Evidence:
 
         Pᵀ N⁻¹ P = Tᵀ T, so P T⁺ is orthonormal. Missing readings lower its rank.
         """
-        jacobian, deviations = point.unweighted_jacobian, np.sqrt(noise.templates.variances)
-        jacobian = jacobian if len(self.rows) == len(jacobian) else jacobian[self._used]
+        jacobian, deviations = point._reduced.formed(self.rows), np.sqrt(noise.templates.variances)
         if self.problem.model.redundancy is not None and len(self.rows) <= LARGEST_EXACT_RANK:
             span = self.span.toarray() if sparse.issparse(self.span) else self.span
             return span, jacobian, PivotedRoot.of(gram(span, 1 / deviations), 1e-12)

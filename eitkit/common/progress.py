@@ -1,4 +1,4 @@
-"""Progress bars, which show on a terminal once work has taken a second."""
+"""Progress bars, which show on a terminal once work takes a while."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -7,13 +7,14 @@ from typing import Any
 
 from tqdm import tqdm
 
+_DELAY = 1.0  # seconds
 _WANTED = ContextVar("progress", default=True)
 
 
 def progress_bar(items: Iterable[Any] | None = None, wanted: bool = True, **labels: Any) -> Any:
     """Return a tqdm bar with these labels, which clears itself at the end."""
     hidden = None if wanted and _WANTED.get() else True  # None: hidden unless on a terminal
-    return tqdm(items, delay=1, leave=False, disable=hidden, **labels)
+    return tqdm(items, delay=_DELAY, leave=False, disable=hidden, **labels)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from eit_meshes import Mesh
 from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array
 from eitkit.forward.strain import Strain
+from eitkit.linalg.dense import product
 from eitkit.linalg.ordering import fill_reducing_order
 
 _ELEMENTS = {
@@ -92,7 +93,9 @@ class Space:
         """
         metric = strain.metric if self.tensors is None else strain.under(self.mesh, self.tensors)
         weights = (values * self.mesh.volumes[:, None])[strain.cells]
-        local = np.tensordot(metric[..., None] * weights[:, None, None], self._reference(basis), 3)
+        reference = self._reference(basis).reshape(-1, len(self.pairs[0]))
+        factors = metric[..., None] * weights[:, None, None]
+        local = product(factors.reshape(-1, len(reference)), reference)
         if wavenumber:
             local += (
                 wavenumber**2 * strain.divergence[:, None] * weights @ self._reference_mass(basis)

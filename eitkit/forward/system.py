@@ -192,7 +192,7 @@ class System:
         loads = sparse.eye_array(self.size, self.n_free, k=self.n_free - self.size)
         # A constant potential has no jumps, and lifts every electrode with it.
         constant = np.append(self.contacts.lifting < 0, np.ones(self.n_free))
-        return multigrid.solve(matrix, loads.toarray(), constant)
+        return multigrid.solve(matrix, loads, constant)
 
 
 class _Pattern:

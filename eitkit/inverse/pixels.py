@@ -10,6 +10,9 @@ from eit_meshes import Graph
 from eitkit.common.arrays import Array
 from eitkit.inverse.maps import Linear
 
+# On a large mesh, a random sample of its values places the pixels as well as all would.
+_LEAST_SAMPLE, _SAMPLE_PER_PIXEL = 200_000, 100
+
 
 class Pixels(Linear):
     """The map from one value per pixel to the values on a graph, such as `mesh.graph("cell")`.
@@ -84,6 +87,23 @@ def _partition(graph: Graph, free: Array, count: int) -> Array:
 
 def _connected(positions: Array, masses: Array, links: sparse.csr_array, count: int) -> Array:
     """Return Lloyd's clusters, with every stray part handed to the cluster that it touches."""
+    sample, size = np.arange(len(masses)), max(_LEAST_SAMPLE, _SAMPLE_PER_PIXEL * count)
+    if len(masses) > size:
+        sample = np.sort(np.random.default_rng(0).choice(len(masses), size, replace=False))
+    centers, seeds = _lloyd(positions[sample], masses[sample], count)
+    labels, seeds = KDTree(centers).query(positions)[1], sample[seeds]
+    labels[seeds] = np.arange(count)
+    within = links.tocoo()
+    within.data = within.data * (labels[within.row] == labels[within.col])
+    within.eliminate_zeros()
+    part = connected_components(within, directed=False)[1]
+    anchored = np.flatnonzero(np.isin(part, part[seeds]))
+    nearest = dijkstra(links, False, anchored, return_predecessors=True, min_only=True)[2]
+    return labels[nearest]
+
+
+def _lloyd(positions: Array, masses: Array, count: int) -> tuple[Array, Array]:
+    """Return the clusters' centres, and for each the member that is nearest to it."""
     labels = np.empty(len(masses), int)
     for k, members in enumerate(_bisected(positions, masses, np.arange(len(masses)), count)):
         labels[members] = k
@@ -94,13 +114,7 @@ def _connected(positions: Array, masses: Array, links: sparse.csr_array, count: 
         seeds = order[np.searchsorted(labels[order], np.arange(count))]
         labels = KDTree(centers).query(positions)[1]
         labels[seeds] = np.arange(count)  # so that no cluster is ever empty
-    within = links.tocoo()
-    within.data = within.data * (labels[within.row] == labels[within.col])
-    within.eliminate_zeros()
-    part = connected_components(within, directed=False)[1]
-    anchored = np.flatnonzero(np.isin(part, part[seeds]))
-    nearest = dijkstra(links, False, anchored, return_predecessors=True, min_only=True)[2]
-    return labels[nearest]
+    return centers, seeds
 
 
 def _bisected(positions: Array, masses: Array, members: Array, count: int) -> list[Array]:

@@ -320,14 +320,15 @@ class _ReducedJacobian:
     @lazy
     def matrix(self) -> Array:
         if self.solution.model.redundancy is None:
-            return self.problem.weigh(self._formed(None))
+            return self.problem.weigh(self.formed(None))
         return self.unweighted
 
     @lazy
     def unweighted(self) -> Array:
-        return self._formed(self.problem._compression.distinct[0])
+        return self.formed(self.problem._compression.distinct[0])
 
-    def _formed(self, rows: Array | None) -> Array:
+    def formed(self, rows: Array | None) -> Array:
+        """Return these rows of the unweighted Jacobian, and do not keep them."""
         solution = self.solution
         chain = None if isinstance(solution.map, Identity) else solution.chain
         if rows is None:

@@ -17,6 +17,7 @@ class Whitener(LinearOperator):
     infinite deviation.
 
     Args:
+        modes: With a row for each reading, or for each that is not missing.
         sizes: A factor on each of the given modes.
         normal: Aᵀ A before those factors, if it is known.
     """
@@ -30,15 +31,18 @@ class Whitener(LinearOperator):
     ) -> None:
         super().__init__(float, (len(deviations),) * 2)
         self.deviations, self._modes = deviations, modes
+        self._rows = slice(None) if len(modes) == len(deviations) else np.isfinite(deviations)
         self._sizes = np.full((modes.shape[1], 1), np.reshape(sizes, (-1, 1)))
-        normal = gram(modes, 1 / deviations) if normal is None else normal
+        normal = gram(modes, 1 / deviations[self._rows]) if normal is None else normal
         self._root = cholesky_plus_identity(normal * self._sizes * self._sizes.T)
         self._shifted = self._root + np.eye(len(normal))
 
     @property
     def modes(self) -> Array:
         """(n_readings, k) the shared errors, each of one standard deviation."""
-        return self._modes * self._sizes.T
+        modes = np.zeros((len(self.deviations), len(self._sizes)))
+        modes[self._rows] = self._modes * self._sizes.T
+        return modes
 
     def _matmat(self, values: Array) -> Array:
         return self._damped(values / self.deviations[:, None], self._root, self._shifted)
@@ -51,8 +55,10 @@ class Whitener(LinearOperator):
 
     def _damped(self, values: Array, first: Array, second: Array) -> Array:
         """Return (I − A second⁻¹ first⁻ᵀ Aᵀ) values, for two upper triangles."""
-        deviations = self.deviations[:, None]
-        amounts = self._sizes * product(self._modes.T, values / deviations)
+        deviations = self.deviations[self._rows, None]
+        amounts = self._sizes * product(self._modes.T, values[self._rows] / deviations)
         amounts = solve_triangular(first.T, amounts, lower=True, check_finite=False)
         amounts = solve_triangular(second, amounts, check_finite=False)
-        return values - product(self._modes, self._sizes * amounts) / deviations
+        damped = values.astype(amounts.dtype)
+        damped[self._rows] -= product(self._modes, self._sizes * amounts) / deviations
+        return damped

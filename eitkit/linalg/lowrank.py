@@ -17,6 +17,7 @@ Operator = Callable[[Array], Array]
 _SMALL = 200  # below this many unknowns, dense matrices are always faster
 _SHIFT = 1e-9  # of the diagonal of Bᵀ B, which is added to that of S
 _PROBES = 16  # random products that estimate that diagonal, each entry to about a third
+_AT_ONCE = 256  # columns with a row for each reading; more would only fill memory
 
 
 class NormalSolver:
@@ -98,9 +99,9 @@ class NormalSolver:
         basis = leading_range(
             lambda x: mix @ rough_product(rough, factor.backward(x)), core.shape[1], start
         )
-        if basis.shape[1] > start.shape[1]:
-            pulled = np.hstack([pulled, mix.rmatmat(basis[:, start.shape[1] :])])
-        self._range = basis, pulled.copy()
+        new = range(start.shape[1], basis.shape[1], _AT_ONCE)
+        parts = [pulled, *(mix.rmatmat(basis[:, k : k + _AT_ONCE]) for k in new)]
+        self._range = basis, (pulled := np.hstack(parts, dtype=np.float32))
         half = factor.forward(rough_product(rough.T, pulled))
         small, rows = self.triangular(np.eye(half.shape[1]) + gram(half)), mix @ as_operator(core)
 

@@ -38,7 +38,8 @@ class SparseTriangular(Triangular):
         """
         if np.iscomplexobj(loads):
             return self.response(loads.real) + 1j * self.response(loads.imag)
-        half = np.zeros((len(self._order), loads.shape[1]))
+        # Fresh pages from np.zeros would be copied at the first write, which stalls all threads.
+        half = np.full((len(self._order), loads.shape[1]), 0.0)
         half[-len(loads) :] = self._inverse_of_last_block().T @ loads
         return self._restored(self._backward(half))
 

@@ -10,9 +10,7 @@ from scipy import sparse
 
 import eitkit as ek
 from eitkit.common import progress
-from eitkit.forward.system import System
 from eitkit.imaging import Options
-from eitkit.imaging.defect_correction import DefectCorrection
 from eitkit.inverse import pixels
 from eitkit.inverse.whitening import Whitener
 from eitkit.linalg import multigrid
@@ -85,48 +83,6 @@ def test_only_very_many_electrodes_get_no_dense_error_model(count, method):
     assert Options(memory=1e11).for_model(model).method == method
     with pytest.raises(MemoryError, match='method="mlsqr"'):
         Options(method="pdipm", memory=2e9).for_model(model)
-
-
-@pytest.fixture(scope="module")
-def posed_in_3d():
-    rings = [(0.3, 0.5), (0.7, 0.9)]
-    mesh = ek.meshes.extrude(ek.meshes.disk(1, 8, 0.4, 0.3), 1.2, 5, rings=rings)
-    model = ek.CEM(mesh, ek.protocols.rings(2, 8), 0.05, basis="node")
-    body = Phantom(1.0, [(Ball((0.4, 0.1, 0.6), 0.35), 0.2)])
-    return ek.pose(model, ek.simulate(model, body, noise=0.002))
-
-
-def solved(posed, monkeypatch, **options):
-    """The result, the model's own objective there, and the solves with quadratic potentials."""
-    orders, solve = [], System.solve
-
-    def counted(system, *arguments):
-        orders.append(system.space.order)
-        return solve(system, *arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(System, "solve", counted)
-        result = ek.imaging.solve(posed, Options.from_keywords(**options))
-    problem = posed.problem.smoothed() if options["method"] == "gauss-newton" else posed.problem
-    assert result.converged
-    return result, problem.at(result.unknowns).objective, orders.count(2)
-
-
-@pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton"])
-def test_defect_correction_nears_the_minimum_with_few_solves(posed_in_3d, method, monkeypatch):
-    result, objective, count = solved(posed_in_3d, monkeypatch, method=method)
-    _, least, exact_count = solved(posed_in_3d, monkeypatch, method=method, tolerance=1e-4)
-    assert least < objective < 1.03 * least and count < 0.7 * exact_count
-    assert result.objective == pytest.approx(objective, rel=0.01)
-
-
-def test_a_correction_that_does_not_settle_gives_way_to_the_model(posed_in_3d):
-    problem = posed_in_3d.problem
-    never_content = DefectCorrection(problem, -1.0)
-    result = ek.inverse.pdipm(problem, posed_in_3d.start, tolerance=1e-4, renew=never_content)
-    least = ek.inverse.pdipm(problem, posed_in_3d.start, tolerance=1e-4).objective
-    assert result.converged and result.objective == problem.at(result.unknowns).objective
-    assert result.objective == pytest.approx(least, rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(90, 40), (40, 90)])

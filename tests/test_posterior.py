@@ -278,7 +278,8 @@ def test_sampling_gains_on_tanks_with_the_real_errors(data):
 
 @pytest.mark.slow
 def test_the_script_scores_a_simulated_evaluation_folder(tmp_path):
-    drives = 1.5 * np.array([np.eye(32)[a] - np.eye(32)[(a + 6) % 32] for a in range(0, 32, 2)]).T
+    pairs = [(a, (a + step) % 32) for step in (2, 6, 14) for a in range(0, 32, 2)]
+    drives = 1.5 * np.array([np.eye(32)[a] - np.eye(32)[b] for a, b in pairs]).T
     senses = -np.diff(np.eye(32), axis=1)
     protocol = ek.protocols.from_matrices(1e-3 * drives.T, senses.T)
     model = ek.io.read_setup("ktc2023").model().replace(protocol=protocol)

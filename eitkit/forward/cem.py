@@ -277,10 +277,6 @@ class CEM:
         return system if self._weights is None else system.weighted(self._weights)
 
     @lazy
-    def _linear(self) -> "CEM":
-        return self.replace(order=1)
-
-    @lazy
     def _prism(self) -> Prism:
         return Prism(self._system)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from eitkit.common.arrays import Array
 from eitkit.common.progress import progress_bar, showing_progress
-from eitkit.imaging.defect_correction import DefectCorrection, gains_by_correction
 from eitkit.imaging.difference import DifferenceProblem, ratio_of
 from eitkit.imaging.filtering import all_linear_images
 from eitkit.imaging.options import Options, matching_options
@@ -53,13 +52,6 @@ def iterate(posed: Posed, options: Options, last: Result | None = None) -> Resul
         keywords["state"] = last.state.for_restart(problem, last.unknowns)
     if name == "ripgn" and last is not None:
         keywords["state"] = restarted(last.state, problem, last.unknowns)
-    # Who states a tolerance wants the minimum itself, which linear potentials' Jacobian misses.
-    if (
-        name != "mlsqr"
-        and "tolerance" not in options.solver_options
-        and gains_by_correction(problem)
-    ):
-        keywords["renew"] = DefectCorrection(problem, keywords["tolerance"])
     watch: Callable[[Point], object] | None = keywords.pop("callback", None)
     with showing_progress(options.progress), progress_bar(desc=name, unit=" steps") as bar:
 

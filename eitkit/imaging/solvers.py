@@ -35,7 +35,7 @@ def solver_keywords(method: str) -> set[str]:
         return DIRECT.get(method, set())
     parameters = inspect.signature(SOLVERS[method][0]).parameters.values()
     named = {parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY}
-    return named | set(Limits.__annotations__) - {"state", "renew"}
+    return named | set(Limits.__annotations__) - {"state"}
 
 
 def require_accepts(solver: Solver, keywords: Mapping[str, Any]) -> None:

@@ -60,9 +60,6 @@ StepRule = Callable[[Proposal], tuple[float, Point]]
 Stop = Callable[[dict[str, Array]], str]
 """From the history so far to the reason for stopping, or to an empty string."""
 
-Renewal = Callable[[Point, bool], Point]
-"""From a point, and whether the solver would stop there, to it or to it in a revised problem."""
-
 
 class Limits(TypedDict, total=False):
     """What every solver takes besides its own options.
@@ -73,7 +70,6 @@ class Limits(TypedDict, total=False):
         stop: A further test of convergence.
         callback: Gets the `Point` at the start and after each iteration.
         state: `Result.state` of an earlier run, as a warm start.
-        renew: Revises a problem that stands in for another, as the iterate moves.
     """
 
     max_iterations: int
@@ -81,7 +77,6 @@ class Limits(TypedDict, total=False):
     stop: Stop | None
     callback: Callable[[Point], object] | None
     state: Any
-    renew: Renewal
 
 
 def minimise(
@@ -95,7 +90,6 @@ def minimise(
     stop: Stop | None = None,
     callback: Callable[[Point], object] | None = None,
     state: Any = None,
-    renew: Renewal = lambda point, stopping: point,
 ) -> Result:
     """Run the loop that all solvers share, and return the `Result`.
 
@@ -109,8 +103,6 @@ def minimise(
             returns the reason to stop or an empty string.
         callback: It gets each `Point`.
         state: What the direction gets at its first call.
-        renew: It gets each `Point` and False, and may return it in another problem. Where no step
-            is left it gets True, and the run goes on unless it returns the same point.
     """
     began, rows = time.perf_counter(), []
     point = start.under(problem) if isinstance(start, Point) else problem.at(start)
@@ -118,7 +110,6 @@ def minimise(
     with serial_blas():
         point.evaluation  # noqa: B018  (a start that the model refuses gets the model's own error)
         while True:
-            point = renew(point, False)
             if callback is not None:
                 callback(point)
             seconds = time.perf_counter() - began
@@ -135,9 +126,6 @@ def minimise(
             problem = proposal.problem or proposal.point.problem
             trusted = proposal.done and _is_trusted(proposal, last_slope)
             length, moved = (0.0, point) if trusted else step_rule(proposal)
-            if not length and (renewed := renew(point, True)) is not point:
-                point, last_slope = renewed, np.nan
-                continue
             if not length and (reason := proposal.done):
                 converged, point = not proposal.failed, point.under(problem)
                 break

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import matplotlib
@@ -12,6 +13,18 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("EITKIT_DATA", ROOT.parent / "shared" / "data")).resolve()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark all but every seventh case of a sweep as slow. A prime mixes the parameters."""
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            name = item.nodeid.partition("[")[0]
+            if seen[name] % 7:
+                item.add_marker(pytest.mark.slow)
+            seen[name] += 1
 
 
 @pytest.fixture(autouse=True)

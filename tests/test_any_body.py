@@ -32,6 +32,7 @@ def lowest(image):
     return np.average(image.mesh.positions(image.basis), axis=0, weights=weights)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("referenced", [False, True])
 @pytest.mark.parametrize(
     "choices",

@@ -98,6 +98,7 @@ def test_the_radius_falls_as_the_noise_grows():
     assert radii[0] > radii[1] + 0.5 > radii[2] + 0.75
 
 
+@pytest.mark.slow
 def test_a_radius_that_is_far_too_large_gets_a_finding():
     readings, empty = measured(WHOLE, 0.01)
     with pytest.warns(ek.FindingWarning):
@@ -151,6 +152,7 @@ def test_dbar_reproduces_the_agar_chest(data):
         assert 3.5 <= image.history["radius"][-1] <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dbar", "backprojection"])
 def test_a_metal_ring_and_a_plastic_triangle_in_kit4(data, method, tmp_path):
     full, empty = (data / "kit4" / f"datamat_{name}.mat" for name in ("4_1", "1_0"))

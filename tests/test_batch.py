@@ -47,12 +47,14 @@ def test_a_sample_follows_from_its_seed(model, tmp_path):
     assert_allclose(sample["images"][2:6, 2:6], phantom(model.mesh.grid(8))[2:6, 2:6], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_output(model, tmp_path, alone):
     assert_array_equal(
         contents(batch.write_dataset(model, tmp_path, 60, workers=2, **OPTIONS)), alone
     )
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(model, tmp_path, alone):
     script = (
         "import eitkit as ek, sys; mesh = ek.meshes.disk(size=0.14, edge_size=0.08);"
@@ -81,6 +83,7 @@ def test_a_sweep_is_its_reconstructions(model, readings):
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(model, readings, image, tmp_path, alone):
     from distributed import Client
 
@@ -192,6 +195,7 @@ def test_a_killed_local_worker_ends_the_command_plainly_and_it_resumes(tmp_path,
     assert not list(tmp_path.glob("out/.unfinished-*"))
 
 
+@pytest.mark.slow
 def test_files_on_threads_leave_pyplot_and_the_warning_filters_alone(tmp_path, model, readings):
     (tmp_path / "a.toml").write_text('[mesh]\nshape = "disk"\nsize = 0.15')
     setup = ek.io.read_setup(tmp_path / "a.toml")

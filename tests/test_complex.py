@@ -48,6 +48,7 @@ def assert_parts_are_apart(image, tolerance=0.1):
     assert abs(cores(image)[0].real - 1) < mixing > abs(cores(image)[1].imag - 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [False, True])
 def test_the_derivatives_of_both_components(dense):
     graph, rng = MESH.graph("node"), np.random.default_rng(0)
@@ -69,6 +70,7 @@ def test_joint_total_variation_of_two_ramps():
     assert priors.paired(variation, joint=True)(ramps) == pytest.approx(5 * area)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("referenced", [False, True])
 @pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton"])
 def test_an_object_that_differs_only_in_permittivity(method, referenced):
@@ -112,6 +114,7 @@ def test_voltage_drive_and_missing_readings():
     assert_parts_are_apart(ek.reconstruct(model, readings), 0.15)
 
 
+@pytest.mark.slow
 def test_a_cylinder():
     mesh = ek.meshes.extrude(ek.meshes.disk(1, 12, 0.25, 0.25), 1, 4, rings=[0.3, 0.7])
     model = ek.CEM(mesh, ek.protocols.rings(2, 12), 0.05, order=1, basis="node")
@@ -138,6 +141,7 @@ def test_a_complex_calibration_serves_the_linear_method():
     assert_allclose(*images, atol=0.01)
 
 
+@pytest.mark.slow
 def test_each_part_has_its_own_weight():
     plain = image_with()
     weight = plain.settings["permittivity_alpha"]
@@ -252,6 +256,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_command_line(tmp_path, capsys):
     (tmp_path / "own.toml").write_text(
         '[mesh]\nshape = "disk"\nsize = 0.14\nn_electrodes = 16\n[model]\nbasis = "node"\n'

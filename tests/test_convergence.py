@@ -27,6 +27,7 @@ def assert_honest(result, least, tolerance):
     assert not result.converged or result.objective <= least * (1 + SLACK * tolerance)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("tolerance", TOLERANCES)
 @pytest.mark.parametrize("dual_rule", ["step", "scale"])
 @pytest.mark.parametrize(
@@ -62,6 +63,7 @@ def test_pdipm_stops_soon_after_it_is_within_the_tolerance():
     assert np.count_nonzero(objective < objective[-1] * (1 + 1e-3)) <= 6
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("tolerance", TOLERANCES)
 @pytest.mark.parametrize(
     "options",

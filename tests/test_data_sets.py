@@ -25,6 +25,7 @@ def cracks(longest):
     return family
 
 
+@pytest.mark.slow
 def test_a_function_without_a_name_runs_on_workers_and_is_not_mixed_with_another(model, tmp_path):
     options = {"chunk": 2, "grid": 4, "noise": 0.0}
     write_dataset(model, tmp_path, 4, phantom=cracks(0.8), workers=2, **options)

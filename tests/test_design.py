@@ -12,6 +12,7 @@ from eitkit.synthetic import Ball, Disk, Noise, Phantom, RandomField
 MODEL = ek.CEM(ek.meshes.disk(size=0.08), ek.protocols.adjacent(16), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "contrast"), [(2, 1e-6), (2, 3.0), (3, 1e-6), (3, 1e6)])
 def test_the_smallest_object_is_just_visible(dim, contrast):
     solid = ek.meshes.extrude(ek.meshes.disk(1, 8, 0.3, 0.22), 1.0, 4)
@@ -67,6 +68,7 @@ def test_no_exchange_improves_the_choice():
     assert variance(signals[[*chosen]]) < min(variance(signals[[*own]]) for own in others)
 
 
+@pytest.mark.slow
 def test_chosen_readings_image_their_region_better():
     region, noise = Disk((0, 0), 0.5), Noise(absolute=5e-4)
     adjacent = MODEL.protocol.select(np.linspace(0, 207, 60).astype(int))
@@ -96,6 +98,7 @@ def test_protocols_for_a_surface_measure_all_that_there_is(drive):
     assert len(ek.protocols.grid(3, 4).redundancy[0]) == 54
 
 
+@pytest.mark.slow
 def test_a_linear_images_deviation_is_about_its_error():
     noise, empty = Noise(absolute=1e-4), ek.simulate(MODEL, 1.0)
     bodies = [RandomField(1.0, 0.05, 0.25, seed=k) for k in range(10)]

@@ -69,6 +69,7 @@ def test_sentec(tmp_path, version, skip, sign):
     assert "unverified" in found.notes[0] and "cut off" in found.notes[-1]
 
 
+@pytest.mark.slow
 def test_a_long_recording_stays_on_disk_and_gives_the_same(tmp_path, monkeypatch, capsys):
     content = device_files.sentec_header() + device_files.sentec_frames(skipping(4)[1])
     whole = read(tmp_path, "a.eit", content)

@@ -54,6 +54,7 @@ def test_accelerated_cycles_are_symmetric_and_closer_than_one():
     assert errors[1] < 0.6 * errors[0]
 
 
+@pytest.mark.slow
 def test_mlsqr_sharpens_past_the_discrepancy():
     mesh = ek.meshes.extrude(ek.meshes.disk(1, 12, 0.25, 0.2), 1.5, 7, rings=[0.5, 1.0])
     model = ek.CEM(mesh, ek.protocols.rings(2, 12), 0.05, order=1, basis="node")

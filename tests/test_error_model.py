@@ -30,6 +30,7 @@ def without_reciprocals(model):
     return model.replace(protocol=model.protocol.select(rows[:, 0] < rows[:, 2]))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("level", [1e-4, 1e-3, 0.03])
 @pytest.mark.parametrize("method", ["pdipm", "mlsqr"])
 @pytest.mark.parametrize("half", [False, True], ids=["208", "104"])

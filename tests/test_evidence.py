@@ -91,7 +91,7 @@ def test_noise_is_no_blob():
 
 
 def test_the_blobs_products_by_blocks_are_those_of_their_whole_shapes():
-    graph = ek.meshes.extrude(ek.meshes.disk(size=0.3), 1.5).graph("node")
+    graph = ek.meshes.extrude(ek.meshes.disk(1, 4, 0.5, 0.4, edge_size=0.4), 1.5).graph("node")
     dictionary, columns = (
         Dictionary.of(graph),
         np.random.default_rng(0).normal(size=(len(graph), 3)),

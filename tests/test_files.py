@@ -211,6 +211,7 @@ def test_a_sciospec_folder_with_the_old_header(tmp_path, model, phantom):
         ek.io.read(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half", [False, True])
 @pytest.mark.parametrize("ending", [None, "\r\n", "\n"])
 def test_get_files(tmp_path, model, phantom, ending, half):

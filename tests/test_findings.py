@@ -93,6 +93,7 @@ def test_each_finding_is_a_warning_at_the_users_line(model, readings):
     assert {w.filename for w in issued} == {__file__}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["noisy-electrode", "dead-electrode"])
 def test_a_bad_electrode_from_the_file_to_the_picture(tmp_path, capsys, name):
     assert run(f"{name}.csv", tmp_path) == 0
@@ -107,6 +108,7 @@ def test_a_bad_electrode_from_the_file_to_the_picture(tmp_path, capsys, name):
     assert finding.message in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_no_screen_overrules(tmp_path, capsys):
     assert run("random-numbers.txt", tmp_path) == 1
     assert "--no-screen" in capsys.readouterr().err

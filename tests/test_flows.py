@@ -70,6 +70,7 @@ def test_a_linear_image_of_a_pipe_gives_the_velocity_and_doubts_the_share():
         image.frame(slice(None, None, 5)).velocity(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flags", "shape"), [(["6x5x4"], (6, 5, 4)), (["9", "--z", "1"], (9, 9))])
 def test_the_command_line_gives_a_plane_or_volumes(tmp_path, monkeypatch, flags, shape):
     monkeypatch.chdir(tmp_path)

@@ -69,6 +69,7 @@ def test_every_member_is_found(body, unsigned):
         assert pairs(usual.rows) in (found[:1] if body is BODY else found), usual
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("referenced", [False, True], ids=["absolute", "reference"])
 @pytest.mark.parametrize(
     ("protocol", "unsigned", "name"),
@@ -140,6 +141,7 @@ def test_bad_electrodes_do_not_hide_the_protocol(tmp_path, wrong):
     assert_array_equal(DISK.read(tmp_path / "a.npy").protocol.abmn, protocol.abmn)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("count", [96, 104, 192, 208, 256])
 @pytest.mark.parametrize("kind", ["uniform", "normal", "lognormal"])
 def test_random_numbers_fit_nothing(tmp_path, kind, count):

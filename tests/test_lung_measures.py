@@ -161,6 +161,7 @@ def test_one_lung_that_breathes_as_fast_as_a_pulse_is_breathing(chest):
         assert found.breaths_per_minute == pytest.approx(55, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["lungs", "greit"])
 def test_two_rings_show_targets_at_their_heights(prior):
     mesh, finer = (ek.meshes.chest(dim=3, rings=[0.13, 0.21], size=size) for size in (0.04, 0.03))

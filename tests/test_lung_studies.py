@@ -126,6 +126,7 @@ def trial(tmp_path_factory):
     return folder / "out"
 
 
+@pytest.mark.slow
 def test_files_together_share_a_reference_and_a_region(trial):
     study = json.loads((trial / "study.json").read_text("utf-8"))
     rows = study["steps"]
@@ -170,6 +171,7 @@ def test_files_one_by_one_get_a_table_and_a_time_can_be_chosen(tmp_path, capsys)
     assert run(tmp_path / "out", long, "--driving-pressure", 10) == 1
 
 
+@pytest.mark.slow
 def test_the_pages_fit_a_phone(trial):
     browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
     if browser is None:
@@ -197,6 +199,7 @@ def test_the_trial_of_a_patient(data):
     assert order.tolist() == [2, 3, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "times"), [("p1130107", [70, 78, 85, 92, 100]), ("p1130122", [67, 76, 83, 90, 99])]
 )

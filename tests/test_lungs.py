@@ -279,6 +279,7 @@ def real(data):
     return analysed
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", RECORDINGS)
 def test_measured_rates(real, name):
     found, (_, _, breaths, pulse) = real(name), RECORDINGS[name]
@@ -296,6 +297,7 @@ def strong_left_share(analysis):
     return strong[:, 16:].sum() / strong.sum()
 
 
+@pytest.mark.slow
 def test_a_breath_that_is_held_is_no_breathing(real):
     found = real("swisstom")
     images = found.breathing.images() + found.heartbeat.images()
@@ -304,6 +306,7 @@ def test_a_breath_that_is_held_is_no_breathing(real):
         assert held.breaths_per_minute is None and kinds(held) == ["breathing"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["neonate", "t1_004", "t2_001", "p1130107", "pig06-ref", "_c1"])
 def test_a_measured_heartbeat_alone_is_the_pulse(real, part):
     found = analyse(real(part).heartbeat.images(), real(part).frame_rate)
@@ -331,6 +334,7 @@ def test_two_lungs(real, part):
     assert 0.3 < real(part).left_share < 0.6
 
 
+@pytest.mark.slow
 def test_the_command_asks_for_a_frame_rate_and_doubts_a_logs(data, tmp_path, capsys):
     def run(name, *flags):
         status = main(

@@ -136,6 +136,7 @@ def test_vtx_and_tri(tmp_path, model):
     assert ek.io.read_setup(tmp_path / "a.toml").model().n_readings == 208
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("kind", ["SaveAll", "SaveParametric", "partitions"])
 @pytest.mark.parametrize("dim", [2, 3])

@@ -111,6 +111,7 @@ def ghost(values):
     return abs(MESH.sample(values, [(-0.4, -0.3)])[0])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("referenced", [False, True])
 @pytest.mark.parametrize("method", ["pdipm", "gauss-newton", "mlsqr", "linear"])
 def test_a_nuisance_of_ones_own_is_no_object(method, referenced):

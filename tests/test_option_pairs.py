@@ -284,12 +284,14 @@ def test_the_table_has_every_option():
     assert {f.name for f in fields(ek.imaging.Options)} - set(OPTIONS) == neutral
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", [None, "linear"])
 @pytest.mark.parametrize("names", list(combinations(OPTIONS, 2)), ids="+".join)
 def test_two_options(method, names):
     check(method, names)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["ripgn", "mlsqr", "gauss-newton", "linear", own_solver])
 @pytest.mark.parametrize("name", OPTIONS)
 def test_an_option_and_a_method(method, name):

@@ -48,6 +48,7 @@ def test_borsic_2007_beta_smooths_from_a_millionth(phantom_a):
     assert smooth > 1.05 * sharp
 
 
+@pytest.mark.slow
 def test_ripgn_error_and_objective_of_case_3():
     """Table 4: the error to 0.3 points, and the objective to 30 %. Alpha was fitted to neither."""
     case = relaxation.scaled_tank(3)

@@ -185,6 +185,7 @@ def test_a_body_without_objects_of_one_conductivity_is_a_finding():
     assert [finding.kind for finding in found.segmentation.findings] == ["segmentation"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The shapes explain")  # the mesh is coarse for the ball
 def test_a_ball_in_3d():
     model, centre = cylinder(), (0.3, -0.2, 0.6)

@@ -31,6 +31,7 @@ def assert_shows(image, objects, quiet=0.15, findings=()):
     assert np.sqrt(np.average(logs**2, weights=far * mesh.masses("node"))) < quiet
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("referenced", [True, False], ids=["reference", "absolute"])
 @pytest.mark.parametrize("name", KIT4)
 def test_kit4(data, name, referenced):
@@ -41,6 +42,7 @@ def test_kit4(data, name, referenced):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ripgn", "mlsqr", "gauss-newton"])
 def test_kit4_from_the_command_line(data, tmp_path, method):
     target, reference = (str(data / "kit4" / f"datamat_{name}.mat") for name in ("4_1", "1_0"))
@@ -113,6 +115,7 @@ def test_small_and_manchester_tanks(data):
         )
 
 
+@pytest.mark.slow
 def test_the_newborn_breathes_with_two_lungs(data, tmp_path):
     flags = ["--setup", str(SETUPS / "neonate.toml"), "--out", str(tmp_path)]
     assert main(["reconstruct", str(data / "neonate" / "P04P-1016.get"), *flags]) == 0
@@ -124,6 +127,7 @@ def test_the_newborn_breathes_with_two_lungs(data, tmp_path):
     assert min(right, left) > 2 * abs(middle)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [*KIT4, "1_2", "3_1", "3_4"])
 def test_no_finding_on_an_ordinary_kit4_tank(data, name):
     paths = [data / "kit4" / f"datamat_{case}.mat" for case in (name, "1_0")]
@@ -132,6 +136,7 @@ def test_no_finding_on_an_ordinary_kit4_tank(data, name):
     assert name in KIT4 or ek.reconstruct(model, readings, reference=reference).findings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*got the model's signs", "ignore::eitkit.FindingWarning")
 @pytest.mark.parametrize(("case", "bad"), [(1, []), (2, [(7,)]), (3, [])])
 def test_the_bad_contact_in_the_pail(data, case, bad):
@@ -173,6 +178,7 @@ def test_poor_readings_of_a_patient_are_no_fault_of_an_electrode(data, capsys):
     assert "52 of 208 readings miss their reciprocals" in report
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eitkit.FindingWarning")
 def test_the_small_tank_without_its_reference_is_in_doubt(data):
     path = data / "small-tank" / "metal-at-1-plastic-at-5.csv"

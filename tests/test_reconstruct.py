@@ -27,6 +27,7 @@ def small(dim, drive):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("missing", [False, True], ids=["whole", "missing"])
 @pytest.mark.parametrize("referenced", [False, True], ids=["absolute", "reference"])
 @pytest.mark.parametrize("basis", ["cell", "node"])
@@ -63,6 +64,7 @@ def test_alpha_passed_back_gives_the_same_image(model, readings, method):
     assert_allclose(again.conductivity, first.conductivity, rtol=1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("current", "conductivity", "length"), 1 + 999 * np.eye(3))
 def test_units_do_not_matter(model, readings, method, current, conductivity, length):
@@ -98,6 +100,7 @@ def test_l1_data_shrugs_off_outliers_and_l2_does_not():
     assert tank.best(truth, spoilt, "L2-L2").error > 1.5 * robust[1]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("quantity", ["log", "conductivity", "resistivity"])
 @pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton"])
 def test_bounds_hold_exactly(model, readings, method, quantity):
@@ -189,6 +192,7 @@ def test_alpha_is_near_the_best_for_two_large_faint_disks(seed, monkeypatch):
     assert trial.default < 1.2 * trial.best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 6, 11])
 def test_a_conductor_in_3d_does_not_overshoot_and_no_object_sinks_to_the_floor(seed):
     model, truth, _, readings = defaults.sample(seed, 3)

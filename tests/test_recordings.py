@@ -60,6 +60,7 @@ def series():
     return ek.reconstruct(MODEL, moving(), reference=exact())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pdipm", "ripgn", "gauss-newton", "mlsqr", "backprojection"])
 def test_every_method_follows_an_object_as_its_single_images_do(method):
     frames = moving(4)
@@ -363,6 +364,7 @@ def test_a_killed_run_s_partial_file_is_removed_by_the_next(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["images.npy"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

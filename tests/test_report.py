@@ -29,6 +29,7 @@ def stem(tmp_path_factory):
     return folder / "out" / NAME
 
 
+@pytest.mark.slow
 def test_the_json_and_the_table_of_breaths(stem):
     stored = json.loads(stem.with_suffix(".json").read_text("utf-8"))
     assert stored["breaths_per_minute"] == pytest.approx(15, rel=0.01)
@@ -73,6 +74,7 @@ def test_a_long_recording_is_thinned_for_the_player(monkeypatch):
     assert (frames["shape"][1], frames["seconds"]) == (67, 5 / 20)
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(stem, tmp_path):
     browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
     if browser is None:

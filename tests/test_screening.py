@@ -75,6 +75,7 @@ def test_leaving_rows_out_of_a_ridge_is_fitting_without_them():
     assert trimmed.cost == pytest.approx(cost(~np.isin(range(60), [20, 40])), rel=1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("referenced", [False, True], ids=["absolute", "reference"])
 @pytest.mark.parametrize("bad", [[5], [1, 6, 11]], ids=["one", "three"])
 @pytest.mark.parametrize("fault", ["zero", "dead", "noisy", "saturated"])
@@ -86,6 +87,7 @@ def test_bad_electrodes_are_named_and_left_out(name, fault, bad, referenced):
     assert_array_equal(np.isnan(screened.readings), readings_through(PROTOCOLS[name])[bad].any(0))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("where", ["readings", "reference", "both", "calibration"])
 @pytest.mark.parametrize("method", ["pdipm", "mlsqr", "linear"])
 def test_the_image_is_that_of_the_other_electrodes(method, where):
@@ -132,6 +134,7 @@ def test_drive_voltages_show_a_loose_electrode():
         screen(model, measured("adjacent"), None, Options(drive_voltages=voltages[:5]))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("contrast", [1e-3, 1e3])
 @pytest.mark.parametrize("radius", [0.1, 0.3])
 @pytest.mark.parametrize("name", PROTOCOLS)
@@ -141,6 +144,7 @@ def test_an_object_before_an_electrode_is_not_blamed_on_it(name, radius, contras
         assert screen(models(name)[0], measured(name, body), reference).findings == ()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("unsigned", [False, True], ids=["signed", "magnitudes"])
 @pytest.mark.parametrize("pair", [(3, 4), (2, 10)])
 @pytest.mark.parametrize("name", ["adjacent", "half", "skip", "trigonometric"])
@@ -250,6 +254,7 @@ def test_no_frames_give_no_images():
     assert images.shape == (0, model.n_parameters)
 
 
+@pytest.mark.slow
 def test_without_screening_the_readings_are_taken_as_given():
     model = models("adjacent")[0]
     random = np.random.default_rng(0).uniform(size=208)

@@ -90,6 +90,7 @@ def test_close_neighbours_stay_apart(fine):
     assert ndimage.label(fine(Phantom(1.0, lungs)).grid(128) == 1)[1] == 2
 
 
+@pytest.mark.slow
 def test_a_body_without_objects_gets_a_finding(fine):
     # A rough field: ten shapes can explain a smooth one to 2 % of its signal, which is the limit.
     with pytest.warns(ek.FindingWarning, match="worse than the image"):

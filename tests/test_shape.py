@@ -40,6 +40,7 @@ def test_bending_keeps_the_lengths_and_makes_an_ellipse(model):
     assert (radii.min(), radii.max()) == pytest.approx((0.98, 1.02), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", [None, "round", "alike"])
 def test_a_squeezed_tank(gmsh, model, reference):
     angles = np.linspace(np.pi / 2, -1.5 * np.pi, 400, endpoint=False)
@@ -78,6 +79,7 @@ def test_the_command_fits_an_oval_and_saves_it(tmp_path, capsys):
     assert error(image) < 0.55
 
 
+@pytest.mark.slow
 def test_a_deep_tank_is_named_and_its_depth_is_found(model):
     model, readings = ek.io.read_setup("disk").load(INPUTS / "deep-tank.csv")
     model = model.replace(mesh=ek.meshes.disk(size=0.1))

@@ -55,6 +55,7 @@ def test_a_crack_however_thin_is_within_2_percent_of_a_converged_one(width):
     assert np.linalg.norm(converged) > 0.2 * np.linalg.norm(DISK.predict(1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "volume"),
     [

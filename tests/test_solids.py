@@ -40,6 +40,7 @@ def test_a_small_ball_under_drifting_contacts(tank):
     assert image.change.min() < 2 * plain.change.min()
 
 
+@pytest.mark.slow
 def test_the_evidence_does_not_choose_blobs_for_a_smooth_body(tank):
     model, reference = tank
     readings = ek.simulate(model, RandomField(1.0, 0.15, 0.3, dim=3), noise=0.001, order=1)

@@ -67,6 +67,7 @@ def outside_the_brain(image):
     return image.change[cells if len(image.change) == MESH.n_cells else MESH.cells[cells]]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("basis", MODELS)
 @pytest.mark.parametrize("referenced", [True, False])
 @pytest.mark.parametrize("method", METHODS)
@@ -161,6 +162,7 @@ def test_screening_starts_from_the_background():
     assert [finding.electrodes for finding in found] == [(5,)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", MODELS)
 @pytest.mark.parametrize("sample", [False, True])
 def test_the_segmentation_starts_from_the_background(basis, sample):

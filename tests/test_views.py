@@ -34,6 +34,7 @@ def test_the_view_has_the_feature_and_a_slice_through_it(solid):
     assert ek.plot.interactive(solid.mesh).layout.coloraxis.showscale is False
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(solid, tmp_path):
     pytest.importorskip("plotly")
     browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
@@ -83,6 +84,7 @@ def test_a_flat_image_is_refused(image, tmp_path, name):
         image.save(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_an_image_without_a_scan_is_saved_in_millimetres(solid, tmp_path):
     nibabel = pytest.importorskip("nibabel")
     solid.save(tmp_path / "a.nii.gz")

@@ -75,6 +75,7 @@ def taken(source, finished=False):
     return [frame for part in source.new_frames(finished) for frame in part.frames]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("n_readings", [None, 208])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_frames_come_whole_however_the_text_is_cut(tmp_path, parts, layout, n_readings):
@@ -179,6 +180,7 @@ def test_standard_input_is_followed_to_its_end(parts, tmp_path, no_screen):
     assert np.nanmin(np.load("out/frames.npy")[-1]) < -0.1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
 def test_ctrl_c_keeps_all_that_another_process_has_written(parts, tmp_path, no_screen):
     with watcher("log.csv") as process, open("log.csv", "w") as log:

@@ -142,7 +142,7 @@ def settled_evidence(fit: ErrorFit) -> float:
 
 
 def fit_as_linear(
-    observation: Observation, start: ErrorFit | None = None, most_steps: int = _MOST_STEPS
+    observation: Observation, start: ErrorFit | None = None, most_steps: int | None = None
 ) -> ErrorFit:
     """Do what `fit_errors` does, with the readings taken as linear in all nuisances.
 
@@ -173,7 +173,9 @@ def fit_as_linear(
 
     image = 0.0 if start is None else start.image
     with progress_bar(desc="error model", unit=" steps") as bar:
-        limits = Limits(max_iterations=most_steps, callback=lambda point: bar.update())
+        limits = Limits(
+            max_iterations=most_steps or _MOST_STEPS, callback=lambda point: bar.update()
+        )
         result = minimise(evidence.problem, image, direction, _step_rule, **limits)
     return replace(fit, image=result.unknowns, converged=result.converged)
 

@@ -31,9 +31,10 @@ class _Rows(NamedTuple):
     @classmethod
     def of(cls, matrix: Matrix) -> "_Rows":
         rows = sparse.csr_array(matrix, dtype=float)
-        return cls(
-            *(a.astype(np.int32, copy=False) for a in (rows.indptr, rows.indices)), rows.data
+        starts, columns = (
+            part.astype(np.int32, copy=False) for part in (rows.indptr, rows.indices)
         )
+        return cls(starts, columns, rows.data)
 
 
 class _Hierarchy:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.common.progress import progress_bar
-from eitkit.linalg.compiling import kernel
+from eitkit.linalg.compiling import kernel, subroutine
 from eitkit.linalg.threads import each_on_one_thread, thread_count
 from eitkit.linalg.vectors import combine_rows
 
@@ -168,27 +168,45 @@ def _ratios(above: Array, below: Array) -> Array:
     return above / np.where(below == 0, np.inf, below)
 
 
+@subroutine
+def _add_row(out: Array, i: int, factor: float, matrix: _Rows, x: Array, skipped: int) -> float:
+    """Add factor · A[i] x to out[i], without the entry in one column, and return that entry."""
+    total, left_out, single = 0.0, 0.0, x.shape[1] == 1
+    for entry in range(np.uint64(matrix.starts[i]), np.uint64(matrix.starts[i + 1])):
+        j, value = matrix.columns[entry], matrix.values[entry]
+        if j == skipped:
+            left_out += value
+        elif single:  # a sum in a register is several times faster than a vector of one
+            total += value * x[np.uint64(j), 0]
+        else:
+            combine_rows(out, i, 1.0, out, i, factor * value, x, j)
+    if single:
+        out[i, 0] += factor * total
+    return left_out
+
+
+@subroutine
+def _set_row(out: Array, i: int, factor: float, source: Array) -> None:
+    if out.shape[1] == 1:
+        out[i, 0] = factor * source[i, 0]
+    else:
+        combine_rows(out, i, factor, source, i, 0.0, source, i)
+
+
 @kernel
 def _gauss_seidel(matrix: _Rows, rhs: Array, x: Array, step: int) -> None:
     """Sweep once over the rows: forward for the step 1, and backward for −1."""
     for k in range(len(x)):
-        i, diagonal = k if step > 0 else len(x) - 1 - k, 0.0
-        combine_rows(x, i, 1.0, rhs, i, 0.0, rhs, i)
-        for entry in range(matrix.starts[i], matrix.starts[i + 1]):
-            j = matrix.columns[entry]
-            if j == i:
-                diagonal += matrix.values[entry]
-            else:
-                combine_rows(x, i, 1.0, x, i, -matrix.values[entry], x, j)
+        i = k if step > 0 else len(x) - 1 - k
+        _set_row(x, i, 1.0, rhs)
+        diagonal = _add_row(x, i, -1.0, matrix, x, i)
         scale = 1 / diagonal if diagonal else 0.0
-        combine_rows(x, i, scale, x, i, 0.0, x, i)
+        _set_row(x, i, scale, x)
 
 
 @kernel
 def _add_product(out: Array, a: float, first: Array, b: float, matrix: _Rows, x: Array) -> None:
     """Set out = a · first + b · A x."""
     for i in range(len(out)):
-        combine_rows(out, i, a, first, i, 0.0, first, i)
-        for entry in range(matrix.starts[i], matrix.starts[i + 1]):
-            j = matrix.columns[entry]
-            combine_rows(out, i, 1.0, out, i, b * matrix.values[entry], x, j)
+        _set_row(out, i, a, first)
+        _add_row(out, i, b, matrix, x, -1)

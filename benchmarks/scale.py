@@ -1,6 +1,6 @@
 """A solve and a Jacobian on coarse pixels, for very large meshes: `python scale.py [CELLS ...]`.
 
-The default sizes take 16 GB.
+The default sizes take 13 GB.
 """
 
 import sys

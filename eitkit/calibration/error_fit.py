@@ -94,8 +94,7 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
     Args:
         start: A fit to the same readings, whose image and noise to start from.
     """
-    fit = fit_as_linear(observation, start)
-    evidences = [-np.inf, _evidence_of_pass(fit)]
+    fit, gain = fit_as_linear(observation, start), np.inf
     for _ in range(_MOST_STEPS):
         instrument, applied, nuisances = fit.instrument, list(fit.applied), observation.nuisances
         taken = {
@@ -104,10 +103,8 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
             if nuisance.linear_range < np.inf
         }
         far = [nuisances[k] for k in taken if np.any(np.abs(taken[k]) > nuisances[k].linear_range)]
-        # Once the evidence stays the same, or only swings, further passes would not help.
-        changes = abs(evidences[-1] - evidences[-2]) > _NO_GAIN
-        rises = max(evidences[-2:]) == max(evidences)
-        if not any((changes and rises) or nuisance.must_settle for nuisance in far):
+        # Once the evidence stays the same, further steps would not change the image.
+        if not any(abs(gain) > _NO_GAIN or nuisance.must_settle for nuisance in far):
             return fit
         try:
             for k, amounts in taken.items():
@@ -116,14 +113,10 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
             further = fit_as_linear(observation.replace(instrument=instrument), fit)
         except np.linalg.LinAlgError:
             break
-        evidences.append(_evidence_of_pass(further))
+        assert further.linearised is not None and fit.linearised is not None
+        gain = further.linearised.fit.evidence - fit.linearised.fit.evidence
         fit = replace(further, observation=observation, applied=applied)
     return replace(fit, converged=False)
-
-
-def _evidence_of_pass(fit: ErrorFit) -> float:
-    assert fit.linearised is not None
-    return fit.linearised.fit.evidence
 
 
 def settled_evidence(fit: ErrorFit) -> float:

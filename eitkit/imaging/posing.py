@@ -232,11 +232,8 @@ def _alpha(
     """
     if not isinstance(problem.prior.penalty, Absolute):
         return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))
-    balanced = balance(problem.prior, smooth, degrees_of_freedom)
-    if unknowns.graph.dim != 2:  # `prominence` is then 1, so its solve is saved
-        return balanced
     flat = np.full(len(smooth), unknowns.surroundings(smooth, 0.0))
     signal = np.linalg.norm(Point(problem, flat).residual) / np.sqrt(problem.n_valid)
     factor = prominence(smooth - flat, unknowns.graph, float(signal), degrees_of_freedom)
     factor = factor if is_conductivity else max(factor, 1)
-    return factor * balanced
+    return factor * balance(problem.prior, smooth, degrees_of_freedom)

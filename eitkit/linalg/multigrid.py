@@ -121,7 +121,7 @@ def solve(matrix: Matrix, columns: Matrix, smooth_vector: Array, tolerance: floa
     blocks = [slice(k, k + _WIDTH) for k in range(0, result.shape[1], _WIDTH)]
     count = min(thread_count(), _MOST_THREADS)
 
-    with progress_bar(desc="multigrid", total=len(blocks), bar_format=_BAR) as bar:
+    with progress_bar(desc="multigrid", total=100 * len(blocks), bar_format=_BAR) as bar:
 
         def solve_blocks(first: int) -> None:
             for own in blocks[first::count]:
@@ -141,13 +141,14 @@ def _conjugate_gradients(
     first, size, done = _dots(residual, residual), np.ones(residual.shape[1]), 0.0
     for _ in range(_MOST_ITERATIONS):
         left = np.sqrt(np.max(_ratios(_dots(residual, residual), first)))
-        # The residual falls about geometrically, so its logarithm tells the progress.
-        share = np.clip(np.log(max(left, tolerance)) / np.log(tolerance), done, 1)
-        bar.update(share - done)
+        # The residual falls about geometrically, so its logarithm tells the progress. Whole per
+        # cents add up exactly, so the bar never passes its total.
+        percent = np.clip(100 * np.log(max(left, tolerance)) // np.log(tolerance), done, 100)
+        bar.update(percent - done)
         if left <= tolerance:
             return solution
         hierarchy.cycle(residual, smoothed, room)
-        previous, size, done = size, _dots(residual, smoothed), share
+        previous, size, done = size, _dots(residual, smoothed), percent
         direction *= _ratios(size, previous)
         direction += smoothed
         _add_product(room, 0.0, residual, 1.0, matrix, direction)

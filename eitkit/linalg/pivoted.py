@@ -48,7 +48,7 @@ class PivotedRoot:
 def fewer_columns(matrix: Array, tolerance: float) -> Array:
     """Return C with as few columns as it takes for C Cᵀ to stand for B Bᵀ.
 
-    What is lost of each row of B has about the norm `tolerance` at most.
+    Each row of B, or each column if those are fewer, loses about the norm `tolerance` at most.
     """
     tall = len(matrix) > matrix.shape[1]
     square = gram(matrix if tall else matrix.T)

@@ -4,6 +4,7 @@ Borsic and Adler, "A primal dual – interior point framework for using the L1-n
 on the data and regularization terms of inverse problems". Each term Σ w |g| gets dual variables
 y with |y| ≤ 1, and Newton's method is applied to g = y s, with s = √(|g|² + β). Eliminating δy
 leaves the Gauss–Newton system with the weights w (I − y gᵀ/s) / s, which are symmetrised here.
+Unlike the paper's, the system also has a `Secant` estimate of the model's own curvature.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.interior import Multipliers, inside
 from eitkit.inverse.solvers.loop import Direction, Limits, Proposal, minimise
 from eitkit.inverse.solvers.newton_step import hessian_inverse, is_negligible
+from eitkit.inverse.solvers.secant import Secant
 from eitkit.linalg import NormalSolver
 
 _DUAL_RULES = ("step", "scale")
@@ -118,7 +120,10 @@ def primal_dual(
     if not (shrink >= 1 and (beta is None or beta > 0)):
         raise ValueError(f"beta must be positive and shrink at least 1, not {beta} and {shrink}.")
 
+    secant: Secant | None = None  # not in the state, which may go on to another problem
+
     def direction(given: Point, duals: Duals | None) -> Proposal:
+        nonlocal secant
         jacobian = None if duals is None else duals.jacobian
         if frozen and jacobian is None:
             jacobian = given.reduced_jacobian
@@ -134,7 +139,8 @@ def primal_dual(
             for k, term in enumerate(terms)
         ]
         gradient = smooth.gradient + (box.gradient(point.unknowns) if box else 0)
-        diagonal = box.curvature(point.unknowns) if box else 0.0
+        secant = Secant.at(smooth, None if frozen else secant)
+        diagonal = secant.diagonal + (box.curvature(point.unknowns) if box else 0)
         inverse = hessian_inverse(smooth, blocks, solver, diagonal)
         step = inverse(-gradient)
         decrement = float(-gradient @ step)

@@ -20,9 +20,9 @@ class Factor(ABC):
         return self._restored(self._solve(rhs[self._order]))
 
     def _restored(self, ordered: Array) -> Array:
-        result = np.empty(ordered.shape, ordered.dtype)
-        result[self._order] = ordered
-        return result
+        places = np.empty_like(self._order)
+        places[self._order] = np.arange(len(places))
+        return ordered.take(places, axis=0)  # which is faster than assigning to rows
 
     @abstractmethod
     def _solve(self, rhs: Array) -> Array: ...

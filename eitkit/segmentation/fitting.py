@@ -16,7 +16,7 @@ from scipy.linalg import cholesky, solve_triangular
 from eit_meshes import Mesh
 from eitkit.common.arrays import Array
 from eitkit.common.medians import weighted_median
-from eitkit.inverse import Point, Prior, gauss_newton, priors
+from eitkit.inverse import Point, Prior, Problem, gauss_newton, priors
 from eitkit.linalg import NormalSolver
 from eitkit.linalg.dense import forward, product
 from eitkit.segmentation.levelset import Layers, LevelSet
@@ -54,16 +54,22 @@ class _Linearised(NamedTuple):
 
 
 class ShapeFit:
-    """The problem and the priors that all rounds of a segmentation share."""
+    """The problem and the priors that all rounds of a segmentation share.
 
-    def __init__(self, source: SourceImage, materials: tuple[float, float] | None) -> None:
+    Args:
+        problem: One that stands in for the source's `on_cells`.
+    """
+
+    def __init__(
+        self,
+        source: SourceImage,
+        materials: tuple[float, float] | None,
+        problem: Problem | None = None,
+    ) -> None:
         self.source, self.mesh, self.materials = source, source.model.mesh, materials
         self.graph = graph = self.mesh.graph("node")
-        self.problem, self.background, self.base = (
-            source.on_cells,
-            source.background,
-            source.base,
-        )
+        self.problem = problem or source.on_cells
+        self.background, self.base = source.background, source.base
         self.root = self.problem.compression()
         self.edges = priors.matern(graph, _WAVELENGTH * graph.extent, _REACH * graph.extent)
         self.edge_factor = NormalSolver().triangular(self.edges.hessian())

@@ -115,6 +115,25 @@ class SourceImage:
             model=model, readings=readings, misfit=Square(), bounds=unbounded
         )
 
+    def near(self, conductivity: Array, problem: Problem | None = None) -> Problem:
+        """Return a problem on cells with linear potentials, for bodies much like this one.
+
+        Its readings lose what those potentials miss for that body, which is a defect correction.
+
+        Args:
+            conductivity: Per cell.
+            problem: `on_cells`, perhaps with other readings or weights.
+        """
+        problem, linear = problem or self.on_cells, self._with_linear_potentials
+        missed = problem.model.evaluate(conductivity).prediction - linear.predict(conductivity)
+        return problem.replace(model=linear, readings=problem.readings - missed)
+
+    @lazy
+    def _with_linear_potentials(self) -> CEM:
+        model = self.on_cells.model
+        assert isinstance(model, CEM)
+        return model if model.order == 1 else model.replace(order=1)
+
     def excess(self, residual: Array) -> float:
         """Return the root of what another whitened residual adds to the image's square."""
         return float(np.sqrt(max(residual @ residual - self.residual**2, 0)))

@@ -15,6 +15,7 @@ from eitkit.calibration.error_fit import fit_as_linear
 from eitkit.calibration.observation import Observation
 from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
+from eitkit.forward import CEM
 from eitkit.instrument import Instrument
 from eitkit.instrument.channels import Offsets
 from eitkit.inverse import Problem
@@ -68,19 +69,23 @@ class Refit(NamedTuple):
 def refitted(source: SourceImage, mode: Mode, variance: float) -> Refit:
     """Return the errors that are likely at a mode."""
     state, old = mode.state, mode.state.likelihood
-    model, readings = old.model, source.on_cells.readings
+    exact = source.on_cells.replace(weights=old.problem.weights)
+    model, readings = exact.model, exact.readings
+    assert isinstance(model, CEM)
     if source.electronics is not None:
-        transfer = np.exp(state.drift) * state.fields.transfer
+        transfer = np.exp(state.drift) * model.evaluate(state.conductivity).transfer
         readings = readings - source.electronics.excess(model.protocol, transfer)
-        old = Likelihood(old.problem.replace(readings=readings), old.background, old.shapes)
-        mode = find_mode(old.at(state.objects, state.drift), variance, _STEPS)
-        state = mode.state
+        exact = exact.replace(readings=readings)
+    old = Likelihood(source.near(state.conductivity, exact), old.background, old.shapes)
+    mode = find_mode(old.at(state.objects, state.drift), variance, _STEPS)
+    state = mode.state
+    body = state.drifted * state.conductivity
 
     # The objects were fitted to these readings, and have taken up some of the errors. So they are a
     # nuisance too, with the readings as they are at the prior's mean.
     by_shape = old.expanded((state.derivatives() * deviations(state))[:, :-1])
     observation = Observation(
-        Instrument(model, state.drifted * state.conductivity),
+        Instrument(model, body),
         readings + by_shape @ mode.offsets[:-1],
         Unknowns.of(model, None).as_one(),
         [*source.nuisances, Offsets(_TYPICAL_TREND * _trends(state)), Offsets(by_shape)],
@@ -89,7 +94,7 @@ def refitted(source: SourceImage, mode: Mode, variance: float) -> Refit:
     fitted = fit_as_linear(observation).whitener
     shared = fitted.modes[:, : -by_shape.shape[1] or None]
     smooth, rough = (
-        old.problem.replace(weights=Whitener(fitted.deviations, modes))
+        source.near(body, exact.replace(weights=Whitener(fitted.deviations, modes)))
         for modes in (shared, np.hstack([shared, _roughness(state)]))
     )
     likelihood = Likelihood(rough, state.drifted * old.background, old.shapes)

@@ -7,6 +7,8 @@ import numpy as np
 from eit_meshes.checks import require_count
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding, report
+from eitkit.forward.cem import in_cells
+from eitkit.inverse import Problem
 from eitkit.linalg.threads import serial_blas
 from eitkit.segmentation import seeds
 from eitkit.segmentation.fitting import ShapeFit
@@ -47,7 +49,8 @@ def sample(
     rng = np.random.default_rng(seed)
     with serial_blas():
         shapes = Shapes(source.model.mesh, materials, source.room)
-        search = Search(Likelihood(source.on_cells, source.base, shapes), _starts(shapes, source))
+        problem = source.near(in_cells(source.model, source.conductivity).mean(axis=1))
+        search = Search(Likelihood(problem, source.base, shapes), _starts(shapes, source, problem))
         search.run(effort * _FIRST_WORK, rng)
         for work in _LATER_WORK:
             refit = refitted(source, search.modes[0], search.variance)
@@ -61,13 +64,13 @@ def sample(
     return posterior
 
 
-def _starts(shapes: Shapes, source: SourceImage) -> list[Array]:
+def _starts(shapes: Shapes, source: SourceImage, problem: Problem) -> list[Array]:
     """Return the image's peaks, the plain segmentation, that as smaller balls, and no object.
 
     The plain segmentation matters: an object that the first stage misses would pass for model error
     once the errors are estimated anew.
     """
-    mesh, fit = shapes.mesh, ShapeFit(source, shapes.materials)
+    mesh, fit = shapes.mesh, ShapeFit(source, shapes.materials, problem)
 
     def objects_of(outlines: list[seeds.Contour]) -> Array:
         objects = np.empty((0, len(shapes.deviations)))
@@ -90,7 +93,7 @@ def _findings(source: SourceImage, best: State) -> tuple[Finding, ...]:
 
     They are stiffer than the outlines of the plain segmentation, so only a gross misfit counts.
     """
-    problem, likelihood = source.on_cells, best.likelihood
+    problem, likelihood = source.near(best.conductivity), best.likelihood
     start = Likelihood(problem, likelihood.background, likelihood.shapes).at(
         best.objects, best.drift
     )

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import eitkit as ek
 from conftest import ROOT
 from eitkit.cases.bodies import Case
+from eitkit.instrument.electronics import electronics_modes
 from eitkit.screening import Inspector
 from eitkit.screening.body import Body, share_shown
 from eitkit.synthetic import Disk, Noise, Phantom
@@ -87,6 +88,17 @@ def test_a_reference_cancels_fixed_gains(model, method, spread):
     image = ek.reconstruct(model, after, reference=before, method=method)
     assert kinds(image) == ["gains"]
     assert_allclose(lowest(image), ROD, atol=0.07)
+
+
+@pytest.mark.parametrize("body", [1.0, Phantom(1.0, [(Disk((0, 0), 0.8), 0.1)])])
+def test_unequal_amplifiers_are_not_taken_for_fixed_gains(model, body):
+    errors = 0.01 * (-1) ** np.arange(16)
+    model = model.replace(contact_impedance=0.5)  # which raises the common mode
+    clean = ek.simulate(model, body, noise=1e-3)
+    transfer = model.evaluate(1.0).transfer
+    leaked = electronics_modes(model.protocol, transfer)[0] @ errors
+    assert np.abs(leaked).sum() > 0.12 * np.abs(clean).sum()
+    assert "gains" not in kinds(ek.imaging.screen(model, clean + leaked, clean + leaked))
 
 
 def test_random_numbers_are_refused_even_with_a_reference(model):

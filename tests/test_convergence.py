@@ -4,11 +4,13 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import eitkit as ek
 from eitkit import inverse
 from eitkit.cases import norms
 from eitkit.inverse import Splitting, alpha
+from eitkit.inverse.solvers.secant import Secant
 from eitkit.synthetic import Disk, Phantom
 from test_nonsmooth import NORMS, linear_problem
 
@@ -54,6 +56,27 @@ def test_the_papers_fixed_beta_on_a_tank():
     result = inverse.pdipm(problem, 100.0, beta=1e-12, shrink=1, tolerance=1e-3)
     assert result.converged
     assert_honest(result, inverse.pdipm(problem, 100.0, tolerance=1e-6).objective, 1e-3)
+
+
+def test_the_secant_finds_the_curvature_of_an_exponential():
+    """The second derivative of exp(x) is its first, so c |g| is the term that is left out."""
+    n, random = 6, np.random.default_rng(0)
+    model, prior = inverse.LinearModel(np.eye(n)), inverse.Prior(np.eye(n))
+    problem = inverse.Problem(model, np.full(n, 0.2), prior, map=inverse.maps.Log(1.0))
+    before = random.uniform(size=n)
+    after = before + 1e-2 * random.normal(size=n)
+    found = Secant.at(problem.at(after), Secant.at(problem.at(before), None))
+    assert_allclose(found.diagonal, (np.exp(after) - 0.2) * np.exp(after), rtol=0.02)
+    linear = problem.replace(map=inverse.maps.Identity())
+    assert not Secant.at(linear.at(after), Secant.at(linear.at(before), None)).diagonal.any()
+
+
+def test_pdipm_seldom_shortens_a_step_on_a_strong_conductor():
+    model = ek.CEM(ek.meshes.disk(size=0.08), ek.protocols.adjacent(16), basis="node")
+    body = Phantom(1.0, [(Disk((0.5, 0.2), 0.3), 100), (Disk((-0.4, -0.2), 0.3), 0.01)])
+    posed = ek.pose(model, ek.simulate(model, body, noise=2e-4))
+    result = inverse.pdipm(posed.problem, posed.start, tolerance=1e-3)
+    assert result.converged and np.mean(result.history["length"][1:] == 1) > 0.7
 
 
 def test_pdipm_stops_soon_after_it_is_within_the_tolerance():

@@ -94,6 +94,20 @@ def test_the_evidence_and_the_draws_agree_with_importance_sampling():
     assert np.std(drawn) == pytest.approx(spread, rel=0.3)
 
 
+def test_linear_potentials_are_corrected_near_a_body(image):
+    source = image._source("posterior")
+    first, second = (
+        Phantom(1.0, [(Disk((0.4, 0.2), radius), 0.02)]).on(source.mesh) for radius in (0.3, 0.32)
+    )
+    exact, near = source.on_cells, source.near(first)
+    wanted = exact.model.predict(second) - exact.readings
+    corrected, plain = (near.model.predict(second) - own.readings for own in (near, exact))
+    signal = exact.model.predict(second) - exact.model.predict(first)
+    assert near.model.order == 1
+    assert np.std(corrected - wanted) < 0.15 * np.std(signal)
+    assert np.std(corrected - wanted) < 0.2 * np.std(plain - wanted)
+
+
 def test_objects_with_their_intervals(posterior, phantom):
     model, readings = MODEL, ek.simulate(MODEL, phantom, noise=0.003)
     assert np.mean(posterior.counts == 2) > 0.8 and posterior.segmentation.findings == ()

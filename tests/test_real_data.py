@@ -51,6 +51,11 @@ def test_kit4_from_the_command_line(data, tmp_path, method):
     assert_shows(ek.Image.load(tmp_path / "datamat_4_1.npz"), KIT4["4_1"], 0.2)
 
 
+def test_the_challenges_sound_files_pass_the_screening(data):
+    files = data / "ktc2023" / "data1.mat", data / "ktc2023" / "ref.mat"
+    assert ek.imaging.screen(*ek.io.read_setup("ktc2023").load(*files)).findings == ()
+
+
 def test_levels_of_the_challenge(data):
     targets = list(kuopio.training(data / "ktc2023"))[::4]
     assert [np.isfinite(t.readings).sum() for t in targets] == [

@@ -12,9 +12,11 @@ from scipy.spatial import KDTree
 from eitkit.common.arrays import Array
 from eitkit.common.medians import weighted_median
 from eitkit.forward import CEM
+from eitkit.instrument.electronics import electronics_modes
 from eitkit.instrument.homogeneous import homogeneous
 from eitkit.inverse import Pixels, Point, Problem, gauss_newton, priors
 from eitkit.inverse.maps import Log
+from eitkit.inverse.whitening import Whitener
 
 NO_BODY = 0.1
 """Above this `Body.misfit`, no body gives the readings. Noise of 40 dB leaves up to 0.05."""
@@ -37,18 +39,25 @@ class Body(NamedTuple):
     misfit: float
 
 
-def fitted_body(model: CEM, frame: Array, sizes: Array, enough: float = 0.0) -> Body:
+def fitted_body(
+    model: CEM, frame: Array, sizes: Array, enough: float = 0.0, amplifiers: bool = False
+) -> Body:
     """Return the smooth body that gives these readings as nearly as any does.
 
     Args:
         frame: Real readings; NaN marks those that have no say.
         sizes: What the error of each is measured against.
         enough: The fit ends as soon as its misfit is below this.
+        amplifiers: Whether their gains may differ by about 1 %. The common mode that this lets
+            through can be over a tenth of the readings, and is then no part of the misfit.
     """
     pixels = Pixels(model.mesh.graph(model.basis), box_labels(model))
     prior = priors.unitless(priors.smoothness(pixels.graph), pixels.graph)
-    to_conductivity = pixels @ Log(homogeneous(model, frame, any_sign=True))
-    problem = Problem(model, frame, prior, _FIRST_ALPHA, 1 / sizes, to_conductivity)
+    level, weights = homogeneous(model, frame, any_sign=True), 1 / sizes
+    if amplifiers and model.protocol.drive == "current":
+        by_gain = electronics_modes(model.protocol, model.evaluate(level).transfer)[0]
+        weights = Whitener(np.where(np.isnan(frame), np.inf, sizes), by_gain)
+    problem = Problem(model, frame, prior, _FIRST_ALPHA, weights, pixels @ Log(level))
 
     def cooled(point: Point) -> float:
         return max(point.problem.alpha / _COOLING, _LAST_ALPHA)
@@ -56,8 +65,9 @@ def fitted_body(model: CEM, frame: Array, sizes: Array, enough: float = 0.0) -> 
     misfits = []
 
     def measure(point: Point) -> None:
-        missed = np.abs(frame - point.evaluation.prediction)
-        misfits.append(float(np.nansum(missed) / np.nansum(np.abs(frame))))
+        # Of a residual r with the covariance Γ = N + shared errors, N Γ⁻¹ r is what those leave.
+        missed = sizes**2 * problem.weigh_transposed(point.residual)
+        misfits.append(float(np.abs(missed).sum() / np.nansum(np.abs(frame))))
 
     result = gauss_newton(
         problem,

@@ -121,7 +121,8 @@ def body_misfit(model: CEM, readings: Array) -> float:
     readings = without_driven(model, readings.real)
     if not np.nan_to_num(readings).any():
         return 1.0
-    return Expectation.of(model, matrix_free=True).body_of(readings, NO_BODY).misfit
+    expectation = Expectation.of(model, matrix_free=True)
+    return expectation.body_of(readings, NO_BODY, amplifiers=True).misfit
 
 
 def misfit_of(readings: Array, predicted: Array) -> float:

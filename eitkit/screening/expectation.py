@@ -96,14 +96,14 @@ class Expectation:
         """The model's protocol."""
         return self.model.protocol
 
-    def body_of(self, frame: Array, enough: float = 0.0) -> Body:
+    def body_of(self, frame: Array, enough: float = 0.0, amplifiers: bool = False) -> Body:
         """Return the `fitted_body` of a frame, apart from its NaN readings."""
         # What the background misses of a reference is the instrument's, and no body's.
         offsets = self.level(frame) * (self.readings - self.homogeneous)
         data = np.where(self.contact_free, frame - offsets, np.nan)
         model, data = _from_their_mean(with_real_contacts(self.model), data)
         sizes = np.hypot(np.nan_to_num(data), SMALL * _typical(data[~np.isnan(data)]))
-        return fitted_body(model, data, sizes, enough)
+        return fitted_body(model, data, sizes, enough, amplifiers)
 
     def about(self, body: Body, frame: Array) -> "Expectation":
         """Return the expectation of the body that was fitted to a frame."""

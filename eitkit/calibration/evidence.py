@@ -40,6 +40,7 @@ _FIRST_ROUNDS, _LATER_ROUNDS = 4, 2
 # The error modes are derivatives, and change by about the share by which the readings do. Up to
 # this one, that is less than what their linearity leaves out.
 _STALE = 0.003
+_NEGLIGIBLE = 0.01  # a smaller b changes the weights far less than the noise is uncertain
 _LEVEL_WEIGHT = 1e-4  # the prior's pull on the constant: enough to make it proper, and no more
 
 
@@ -142,11 +143,13 @@ class Linearised:
     def whitener(self) -> Whitener:
         """Return the whitener of Γ = N + b B Bᵀ + Σ_f v_f F_f F_fᵀ: all but the image."""
         variances = self.fit.signal.variances[: self.columns.shape[1]].copy()
-        variances[: len(self.image_shares)] *= np.maximum(1 - self.image_shares, 0)
+        rank = len(self.image_shares)
+        variances[:rank] *= np.maximum(1 - self.image_shares, 0)
         deviations = np.full(len(self.valid), np.inf)
         deviations[self.valid] = self.fit.noise.deviations
-        normal = self.fit.normal[: len(variances), : len(variances)]
-        return Whitener(deviations, self.columns, np.sqrt(variances), normal)
+        kept = slice(rank if variances[:rank].max() < _NEGLIGIBLE else 0, len(variances))
+        normal = self.fit.normal[kept, kept]
+        return Whitener(deviations, self.columns[:, kept], np.sqrt(variances[kept]), normal)
 
 
 class Evidence:

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from eitkit.common.arrays import Array, Matrix
 from eitkit.linalg.cholesky import SymbolicFactor
-from eitkit.linalg.dense import as_operator, gram, product, rough_product
+from eitkit.linalg.dense import gram, product, rough_product
 from eitkit.linalg.factors import DenseTriangular, Triangular
 from eitkit.linalg.sketching import leading_range
 
@@ -17,6 +17,7 @@ Operator = Callable[[Array], Array]
 _SMALL = 200  # below this many unknowns, dense matrices are always faster
 _SHIFT = 1e-9  # of the diagonal of Bᵀ B, which is added to that of S
 _PROBES = 16  # random products that estimate that diagonal, each entry to about a third
+_LEFT = 10.0  # the Frobenius norm outside a truncated range, for which CG takes about three steps
 _AT_ONCE = 256  # columns with a row for each reading; more would only fill memory
 
 
@@ -84,29 +85,30 @@ class NormalSolver:
     ) -> Operator:
         """Return the function b → (S + Bᵀ B)⁻¹ b, for a B with many rows but few that matter.
 
-        With S = L Lᵀ, only the directions Q in which B L⁻ᵀ exceeds about 1 go through Woodbury's
-        identity. The rest at most doubles an eigenvalue, which conjugate gradients take out.
+        With S = L Lᵀ, only the directions Q in which B L⁻ᵀ is large go through Woodbury's
+        identity, and conjugate gradients take out the rest.
 
         Args:
             alike: Whether `mix` is that of the last call, and B so like its B that its Q is a good
                 start.
         """
-        rough = core.astype(np.float32)  # it serves only the preconditioner
+        rough = core.astype(np.float32)  # a Newton step need not be exact
         probes = np.random.default_rng(0).normal(size=(mix.shape[0], _PROBES))
         sensitivity = np.mean(rough_product(rough.T, mix.rmatmat(probes)) ** 2, axis=1)
         factor = self.triangular(matrix, _SHIFT * sensitivity)
         start, pulled = self._range if alike and self._range else (probes[:, :0], core[:, :0])
         basis = leading_range(
-            lambda x: mix @ rough_product(rough, factor.backward(x)), core.shape[1], start
+            lambda x: mix @ rough_product(rough, factor.backward(x)), core.shape[1], start, _LEFT
         )
         new = range(start.shape[1], basis.shape[1], _AT_ONCE)
         parts = [pulled, *(mix.rmatmat(basis[:, k : k + _AT_ONCE]) for k in new)]
         self._range = basis, (pulled := np.hstack(parts, dtype=np.float32))
         half = factor.forward(rough_product(rough.T, pulled))
-        small, rows = self.triangular(np.eye(half.shape[1]) + gram(half)), mix @ as_operator(core)
+        small = self.triangular(np.eye(half.shape[1]) + gram(half))
 
         def apply(x: Array) -> Array:
-            return matrix @ x + rows.rmatvec(rows @ x)
+            signal = mix @ rough_product(rough, x[:, None])
+            return matrix @ x + rough_product(rough.T, mix.rmatmat(signal)).ravel()
 
         return _by_woodbury(apply, factor, half, small.solve)
 

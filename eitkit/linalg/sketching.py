@@ -18,8 +18,10 @@ _BLOCK = 64  # random vectors at a time
 _DEPENDENT = 1e-10  # the share of a vector's squared length that the others may leave unexplained
 
 
-def leading_range(apply: Callable[[Array], Array], n_columns: int, basis: Array) -> Array:
-    """Extend an orthonormal basis Q until ‖(I − Q Qᵀ) A‖ is about 1 at most, in the Frobenius norm.
+def leading_range(
+    apply: Callable[[Array], Array], n_columns: int, basis: Array, left: float = 1.0
+) -> Array:
+    """Extend an orthonormal basis Q until the Frobenius norm of (I − Q Qᵀ) A is about `left`.
 
     Args:
         apply: Returns A X for a matrix X.
@@ -31,7 +33,7 @@ def leading_range(apply: Callable[[Array], Array], n_columns: int, basis: Array)
     while count < most:
         # For Gaussian x, the mean of |M x|² is the square of M's Frobenius norm.
         rest = _outside(room[:, :count], apply(random.normal(size=(n_columns, _BLOCK))))
-        if not np.sum(rest**2) > _BLOCK:
+        if not np.sum(rest**2) > _BLOCK * left**2:
             break
         # The second projection takes out the round-off of the first.
         further = orthonormal(_outside(room[:, :count], orthonormal(rest)))

@@ -102,7 +102,7 @@ def fit_blobs(smooth: Linearised, graph: Graph, regions: Array | None = None) ->
     for places, height, reach in zip(rivals, heights, reaches, strict=True):
         distances = KDTree(centres[places]).query(graph.positions)[0]
         slopes += np.exp(-((distances / reach) ** 2) / 2) * abs(height) / reach
-    # The same number of rounds makes the two evidences comparable.
+    # Further rounds make the two evidences comparable.
     alone = fit_variances(smooth.data, smooth.columns, smooth.fit.signal, smooth.fit.noise, _ROUNDS)
     gain = fit.evidence - cost * len(picked) - alone.evidence
     return BlobFit(

@@ -115,6 +115,9 @@ def fit_errors(observation: Observation, start: ErrorFit | None = None) -> Error
             break
         assert further.linearised is not None and fit.linearised is not None
         gain = further.linearised.fit.evidence - fit.linearised.fit.evidence
+        # Nuisances that stand in for the structure of a body would go on moving for ever.
+        if len(fit.image) == 1 and further.unexplained > max(UNEXPLAINED, fit.unexplained / 2):
+            gain = 0.0
         fit = replace(further, observation=observation, applied=applied)
     return replace(fit, converged=False)
 

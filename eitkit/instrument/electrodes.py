@@ -24,7 +24,7 @@ class ElectrodeMoves(AtEachElectrode):
     """
 
     deviation, largest = (0.01, 0.01, 0.03), (0.2, 0.15, 0.15)
-    linear_range, like_a_layer = 0.1, _SMALLEST_MOVE
+    linear_range, like_a_layer = 0.1, 0.04  # the error of a mesh alone passes for up to 0.03
 
     def __init__(self, common: bool = True, smallest: float = _SMALLEST_MOVE) -> None:
         super().__init__(common)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from eit_meshes.lazy import lazy
 from eit_protocols import Protocol
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import CEM
 from eitkit.instrument.contacts import with_real_contacts
 from eitkit.instrument.homogeneous import electrode_width, first_guess, without_driven
@@ -172,21 +172,22 @@ class Expectation:
         found = np.flatnonzero(own.any(axis=1) & ~(own & ~lost).any(axis=1))
         return [k for k in found.tolist() if k not in electrodes]
 
-    def body_columns(self) -> Array:
+    def body_columns(self) -> Matrix:
         """Return the changes that a body can cause, each of the size of a strong object's.
 
         Without `body`, they are all that obey reciprocity.
         """
         if self.body is None:
-            return np.asarray(self.reciprocal_columns())
+            return self.reciprocal_columns()
         return np.column_stack([self.body, _COMMON * np.nan_to_num(self.readings)])
 
-    def reciprocal_columns(self) -> Array | None:
+    def reciprocal_columns(self) -> Matrix | None:
         """Return changes that span all readings which obey reciprocity; None if any readings do."""
-        rows, span = self.protocol.redundancy or (None, None)
-        if rows is None or span is None or len(rows) == len(span):
+        if rank_of(self.model) == self.protocol.n_readings:
             return None
-        return np.column_stack([span * self.sizes[rows], np.nan_to_num(self.readings)])
+        rows, span = distinct_rows(self.model)
+        columns = span * self.sizes[rows], np.nan_to_num(self.readings)[:, None]
+        return sparse.hstack(columns, "csr") if sparse.issparse(span) else np.hstack(columns)
 
 
 def readings_through(protocol: Protocol) -> Array:

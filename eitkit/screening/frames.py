@@ -12,7 +12,7 @@ from eitkit.screening.defects import Defects, find_defects
 from eitkit.screening.expectation import Expectation
 from eitkit.screening.readings import FEWEST_CLIPPED, are_blank, outlier_limits
 from eitkit.screening.residuals import criteria
-from eitkit.screening.ridge import Ridge
+from eitkit.screening.ridge import Ridge, divided
 
 # A frame gets the full test if one electrode's mean relative deviation exceeds the smallest by
 # _UNEVEN, or if a reading on a driven electrode deviates by the share _DRIVEN.
@@ -132,7 +132,7 @@ class FrameTest:
         """Return what `_stand_out` needs for all frames that have these readings."""
         expectation, sizes = self.expectation, self.expectation.sizes
         columns = criteria(expectation)[0].columns
-        ridge = Ridge(columns / sizes[:, None], kept & expectation.contact_free)
+        ridge = Ridge(divided(columns, sizes), kept & expectation.contact_free)
         own = expectation.through & ridge.kept
         own = own[own.any(axis=1)]
         means = (own / own.sum(axis=1, keepdims=True)).T

@@ -6,7 +6,7 @@ from eitkit.common.arrays import Array
 from eitkit.instrument.channels import READINGS_PER_CHANNEL
 from eitkit.screening.expectation import Expectation
 from eitkit.screening.residuals import MODEL_TOLERANCE
-from eitkit.screening.ridge import Ridge
+from eitkit.screening.ridge import Ridge, divided
 
 FEWEST_CLIPPED = 4
 """So many readings at the very same extreme value are no coincidence."""
@@ -63,7 +63,7 @@ def outliers(expectation: Expectation, frame: Array) -> list[Array]:
     """Return the readings that the others contradict; two of them, where either may be wrong."""
     comparison = expectation.compare(frame, np.isnan(frame))
     kept = expectation.contact_free & ~np.isnan(comparison.deviations)
-    ridge = Ridge(expectation.body_columns() / comparison.sizes[:, None] / MODEL_TOLERANCE, kept)
+    ridge = Ridge(divided(expectation.body_columns(), MODEL_TOLERANCE * comparison.sizes), kept)
     least = outlier_limits(expectation, comparison.sizes)
     found = ridge.trimmed(comparison.deviations, int(_MOST_OUTLIERS * kept.sum()), least).outliers
     # A channel with several is noisy. If it has enough readings, the error model finds its noise.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Matrix
 from eitkit.screening.expectation import Expectation
-from eitkit.screening.ridge import AS_LIKELY, Ridge
+from eitkit.screening.ridge import AS_LIKELY, Ridge, divided
 
 # The limits below lie between what sound electrodes and bad ones gave, on simulations with objects
 # of contrast 1,000 at the wall and on real tanks and chests. `benchmarks/findings.py` counts both.
@@ -51,7 +51,7 @@ class Criterion(NamedTuple):
         what: Words for what they then miss.
     """
 
-    columns: Array
+    columns: Matrix
     limit: float
     what: str
 
@@ -186,7 +186,7 @@ class _Test:
         # Leaving out an electrode seldom changes the sizes much, so earlier fits still serve.
         if not np.allclose(self._sizes, comparison.sizes, _SAME_SIZE, 0):
             self._sizes, self._fits = comparison.sizes, {}
-            self._scaled = self.columns / comparison.sizes[:, None]
+            self._scaled = divided(self.columns, comparison.sizes)
         if (key := frozenset(left_out)) not in self._fits:
             nearest = max((other for other in self._fits if other < key), key=len, default=key)
             self._fits[key] = Ridge(self._scaled, kept, self._fits.get(nearest))

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from eitkit.common.arrays import Array
+from eitkit.common.arrays import Array, Matrix
 from eitkit.inverse.alpha.variances import MEDIAN_OF_CHI_SQUARE
 from eitkit.linalg import dense
 
@@ -36,6 +37,7 @@ class Ridge:
     zᵀ M z.
 
     Args:
+        columns: B, dense or sparse.
         larger: The same regression over more rows, which saves work.
 
     Attributes:
@@ -44,18 +46,18 @@ class Ridge:
         degrees: The residual's degrees of freedom, tr M.
     """
 
-    def __init__(self, columns: Array, kept: Array, larger: "Ridge | None" = None) -> None:
+    def __init__(self, columns: Matrix, kept: Array, larger: "Ridge | None" = None) -> None:
         self.kept, self._columns = kept, columns
         if larger is None:
-            self._normal: Array = dense.gram(columns[kept])
+            self._normal: Array = _gram(columns[kept])
             self._normal += np.diag(1 + _ROUND_OFF * self._normal.diagonal())
         else:
-            self._normal = larger._normal - dense.gram(columns[larger.kept & ~kept])
+            self._normal = larger._normal - _gram(columns[larger.kept & ~kept])
         self._inverse = np.ascontiguousarray(
             dense.inverse_transposed(dense.cholesky(self._normal.copy())).T
         )
         self.freedom = np.zeros(len(kept))
-        self.freedom[kept] = 1 - dense.squared_lengths(columns[kept], self._inverse)
+        self.freedom[kept] = 1 - _squared_lengths(columns[kept], self._inverse)
         self.degrees = float(self.freedom.sum())
 
     def residual(self, data: Array) -> Array:
@@ -70,7 +72,7 @@ class Ridge:
     def gain_without(self, residual: Array, rows: Array) -> float:
         """Return by how much the objective falls if the rows E are left out: r_Eᵀ M_EE⁻¹ r_E."""
         rows = rows & self.kept
-        basis = dense.product(self._inverse.T, self._columns[rows].T.copy())
+        basis = dense.product(self._columns[rows], self._inverse).T.copy()
         block = (1 + 1e-9) * np.eye(rows.sum()) - dense.gram(basis)
         return float(residual[rows] @ np.linalg.solve(block, residual[rows]))
 
@@ -90,7 +92,9 @@ class Ridge:
             if scores[worst] <= _OUTLIER_SCORE**2 * variance or not np.any(scores > least**2):
                 break
             # Leaving out row i takes v vᵀ from M, where v = M e_i / √M_ii.
-            update = -self._fitted(self._columns[worst]) - updates[:, worst] @ updates
+            update = (
+                -self._fitted(np.ones(1) @ self._columns[[worst]]) - updates[:, worst] @ updates
+            )
             update[worst] += 1
             root = np.sqrt(max(freedom[worst], 1e-6))
             update /= root
@@ -106,3 +110,19 @@ class Ridge:
     def _fitted(self, projected: Array) -> Array:
         """Return Z Zᵀ z, given Bᵀ z."""
         return self.kept * (projected @ self._inverse @ self._inverse.T @ self._columns.T)
+
+
+def divided(columns: Matrix, sizes: Array) -> Matrix:
+    """Return the columns with each row over its size."""
+    scaled = columns * (1 / sizes[:, None])
+    return scaled.tocsr() if sparse.issparse(scaled) else scaled
+
+
+def _gram(columns: Matrix) -> Array:
+    return (columns.T @ columns).toarray() if sparse.issparse(columns) else dense.gram(columns)
+
+
+def _squared_lengths(rows: Matrix, upper: Array) -> Array:
+    if sparse.issparse(rows):  # the factor of sparse columns is sparse too
+        return ((rows @ sparse.csr_array(upper)) ** 2).sum(axis=1)
+    return dense.squared_lengths(rows, upper)

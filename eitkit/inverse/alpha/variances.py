@@ -31,6 +31,7 @@ _UPDATES_PER_ROUND = 2
 # The noise has settled once an update changes its standard deviations by less than this share, as a
 # root mean square. One frame does not fix them more closely.
 _SETTLED = 0.04
+_NO_GAIN = 0.3  # in log evidence, of one round
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,7 @@ def fit_variances(
         data, columns: y and F.
         signal, noise: The variances of c and of e to start from.
         rounds: Each updates the variances of c. Those of e cost more, and are updated between the
-            rounds until they have settled.
+            rounds until they have settled. There are fewer if all has settled.
     """
     regression = _Regression(data, columns, noise)
     posterior = regression.posterior(signal)
@@ -131,9 +132,15 @@ def fit_variances(
         if done and not regression.noise.settled:
             regression = _Regression(data, columns, regression.updated_noise(posterior))
             posterior = regression.posterior(signal)
+        before, weights = regression.evidence(posterior), signal.weights
         for _ in range(_UPDATES_PER_ROUND):
             signal = signal.updated(posterior.standardised**2, posterior.determined)
             posterior = regression.posterior(signal)
+        # A weight that grows from next to nothing does not show in the evidence yet.
+        rises = np.any(signal.weights > (1 + _SETTLED) ** 2 * weights)
+        gains = regression.evidence(posterior) > before + _NO_GAIN
+        if regression.noise.settled and not (rises or gains):
+            break
     return Fit(
         signal,
         regression.noise,

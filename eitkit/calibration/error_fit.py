@@ -157,7 +157,7 @@ def fit_as_linear(
         fit = ErrorFit(*known, whitener, linear.degrees_of_freedom, amounts, zeros, True, linear)
         point = point.under(point.problem.replace(weights=whitener, alpha=1 / linear.amplitude))
         step = linear.image() - point.unknowns
-        slope = float(point.gradient @ step)
+        slope = _slope(point, linear, step)
         settled = previous is not None and _has_settled(linear, previous, -slope)
         # Each step has weights of its own, so no line search stops a swing between two images.
         if len(taken) >= _UNDAMPED_STEPS and step @ taken[-1] < 0:
@@ -174,6 +174,14 @@ def fit_as_linear(
         )
         result = minimise(evidence.problem, image, direction, _step_rule, **limits)
     return replace(fit, image=result.unknowns, converged=result.converged)
+
+
+def _slope(point: Point, linear: Linearised, step: Array) -> float:
+    """Return the objective's derivative along a step, by the Jacobian that is at hand."""
+    change = np.zeros(len(linear.valid))
+    change[linear.valid] = linear.span @ (linear.jacobian @ step)
+    of_prior = point.terms[1].gradient @ (point.problem.prior.operator @ step)
+    return float(point.residual @ point.problem.weigh(change) + of_prior)
 
 
 def _has_settled(now: Linearised, before: Linearised, gain: float) -> bool:

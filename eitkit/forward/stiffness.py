@@ -31,13 +31,13 @@ class Stiffness:
         self._weigh(1.0)
         self.rows, self.columns, slots = _pattern(space)
         self._slots = np.repeat(slots, self._factors.shape[0] // mesh.n_cells, axis=0)
-        self._elements = space.stiffness(self._basis).reshape(self._slots.shape)
+        self._elements  # noqa: B018  (so that copies share them)
         degrees = np.bincount(self.rows) + np.bincount(self.columns) - 1
         self._largest = int(degrees.max()) if basis == "node" else space.cell_dofs.shape[1]
 
     def on(self, space: Space) -> "Stiffness":
         """Return the matrix for a space on the same cells, whose nodes have moved."""
-        return self._with(space, space.stiffness(self._basis), has_mass=False)
+        return self._with(space, has_mass=False)
 
     def weighted(self, weights: Array) -> "Stiffness":
         """Return the matrix in which σ has a further factor in each cell, or at each corner."""
@@ -48,7 +48,9 @@ class Stiffness:
     def plus_mass(self, factor: float) -> "Stiffness":
         """Return K(σ) + factor · M(σ), with M_k = ∫ ψ_k φ_i φ_j."""
         mass = self._space.weighted_mass(self._basis).reshape(self._slots.shape)
-        return self._with(self._space, self._elements + factor * mass, has_mass=True)
+        other = self._with(self._space, has_mass=True)
+        other.__dict__["_elements"] = self._elements + factor * mass
+        return other
 
     def entries(self, conductivity: Array) -> Array:
         """Return the entries of K(σ) at `rows`, `columns`."""
@@ -98,12 +100,17 @@ class Stiffness:
         )
         self._members = kernels.compressed_columns(self._factors)
 
-    def _with(self, space: Space, elements: Array, *, has_mass: bool) -> "Stiffness":
+    def _with(self, space: Space, *, has_mass: bool) -> "Stiffness":
         other = copy(self)
-        other.__dict__.pop("_scatter", None)
+        for name in ("_elements", "_scatter"):
+            other.__dict__.pop(name, None)
         other._space, other._has_mass = space, has_mass
-        other._elements = elements.reshape(self._slots.shape)
         return other
+
+    @lazy
+    def _elements(self) -> Array:
+        """The element matrices. A calibration's moved mesh may never need them."""
+        return self._space.stiffness(self._basis).reshape(self._slots.shape)
 
     @lazy
     def _scatter(self) -> sparse.csc_array:

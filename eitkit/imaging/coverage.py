@@ -7,6 +7,7 @@ from eit_meshes import Graph
 from eitkit.common.arrays import Array
 from eitkit.imaging.posing import Posed
 from eitkit.inverse import Pixels, Point
+from eitkit.linalg.threads import serial_blas
 
 _PIXELS = 200
 # The log conductivity is taken as a random field with this correlation length, and with the smooth
@@ -22,7 +23,8 @@ def unseen(posed: Posed, unknowns: Array) -> Array:
     """Return flags for the cells or nodes that the readings hardly see through an image."""
     assert posed.errors is not None
     variance = min(float(np.cov(posed.errors.smooth_image, aweights=posed.graph.masses)), 1)
-    left = _variance_left(Point(posed.problem, unknowns), posed.graph, variance)
+    with serial_blas():
+        left = _variance_left(Point(posed.problem, unknowns), posed.graph, variance)
     pixels = posed.errors.unknowns.pixels
     return (left if pixels is None else pixels.matrix @ left) > _UNSEEN[posed.graph.dim]
 

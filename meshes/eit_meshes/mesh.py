@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import combinations
 from typing import Any, NamedTuple, Self
 
@@ -191,6 +191,13 @@ class Mesh:
 
     def replace(self, **changes: Any) -> "Mesh":
         """Return a `Mesh` with some arguments changed."""
+        if changes.keys() == {"points"} and np.shape(changes["points"]) == self.points.shape:
+            points = checks.checked_points(changes["points"])
+            if np.array_equal(checks.oriented(points, self.cells), self.cells):
+                moved = object.__new__(Mesh)  # its facets need not be matched again
+                moved.__dict__.update({f.name: getattr(self, f.name) for f in fields(self)})
+                moved.__dict__["points"] = _frozen(points)
+                return moved
         kept = ("points", "cells", "electrodes", "names", "regions", "passive", "scan")
         return Mesh(**{name: getattr(self, name) for name in kept} | changes)
 

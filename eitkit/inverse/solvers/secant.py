@@ -35,7 +35,8 @@ class Secant(NamedTuple):
     def at(cls, point: Point, last: "Secant | None") -> "Secant":
         """Return the estimate at a point, from that at the point before."""
         slopes, problem, factor = point.terms[0].gradient, point.problem, 0.0
-        sizes = np.abs(point.jacobian.rmatvec(slopes))
+        priors = zip(problem.priors, point.terms[1:], strict=True)
+        sizes = np.abs(point.gradient - sum(p.operator.T @ term.gradient for p, term in priors))
         if last is not None:
             step = point.unknowns - last.unknowns
             bend = last.residual - point.residual + point.jacobian @ step  # ∇²r [step, step] / 2

@@ -10,6 +10,7 @@ import eitkit as ek
 from checks import taylor_order
 from eitkit import protocols
 from eitkit.linalg import cholesky
+from eitkit.linalg.buffers import BufferPool
 from eitkit.linalg.substitution import SparseTriangular
 
 DRIVES = {
@@ -229,3 +230,17 @@ numpy.save(sys.argv[1], model.jacobian(2.0))
     subprocess.run([sys.executable, "-c", script, tmp_path / "j.npy"], check=True)
     model = ek.CEM(ek.meshes.disk(1, 8, 0.4, 0.4), ek.protocols.adjacent(8), basis="node")
     assert_allclose(np.load(tmp_path / "j.npy"), model.jacobian(2.0), atol=1e-12)
+
+
+def test_a_matrix_is_lent_again_only_when_no_view_of_it_is_left():
+    pool = BufferPool()
+    first = pool.matrix(2500, 2000)
+    first[:] = 1
+    address, view = first.ctypes.data, first.T[5:, 3]
+    del first
+    second = pool.matrix(2500, 2000)
+    second[:] = 2
+    assert np.all(view == 1)
+    del view
+    third = pool.matrix(2400, 2000)
+    assert third.ctypes.data == address and np.all(third == 1) and third.flags.writeable

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from eitkit.common.arrays import Array, Matrix
+from eitkit.linalg.buffers import BufferPool
 from eitkit.linalg.compiling import kernel, subroutine
 from eitkit.linalg.threads import in_parallel
 from eitkit.linalg.tiles import multiply
@@ -48,25 +49,32 @@ def compressed_columns(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 
 def sensitivities(
-    matrices: ElementMatrices, left: Array, right: Array, pairs: Array, chain: Matrix
+    matrices: ElementMatrices,
+    left: Array,
+    right: Array,
+    pairs: Array,
+    chain: Matrix,
+    spare: BufferPool,
 ) -> Array:
     """Return the (len(pairs), n) matrix of left[:, p]ᵀ (Σ_k chain[k, j] K_k) right[:, s].
 
     The sum over k is taken inside the kernel, so no matrix with a column per k is formed.
     """
     if np.iscomplexobj(chain):
-        parts = [sensitivities(matrices, left, right, pairs, c) for c in (chain.real, chain.imag)]
+        parts = [
+            sensitivities(matrices, left, right, pairs, c, spare) for c in (chain.real, chain.imag)
+        ]
         return parts[0] + 1j * parts[1]
     if np.iscomplexobj(left):  # by three real products, as Gauss multiplied complex numbers
         real, imaginary, both = (
-            sensitivities(matrices, part(left), part(right), pairs, chain)
+            sensitivities(matrices, part(left), part(right), pairs, chain, spare)
             for part in (np.real, np.imag, lambda z: z.real + z.imag)
         )
         return real - imaginary + 1j * (both - real - imaginary)
     left, right, most = np.ascontiguousarray(left), np.ascontiguousarray(right), matrices.largest
     sums, (n_left, n_right) = compressed_columns(chain), (left.shape[1], right.shape[1])
     places = (pairs[:, 0] * n_right + pairs[:, 1]).astype(np.uint32)
-    out = np.empty((chain.shape[1], len(pairs)))
+    out = spare.matrix(chain.shape[1], len(pairs))
 
     def columns(start: int, stop: int) -> None:
         total = np.empty((n_left, n_right))
@@ -104,7 +112,9 @@ def forms(elements: Array, dofs: Array, starts: Array, fields: Array, *, has_mas
     single = ElementMatrices(elements, dofs, numbers, numbers, ones, dofs.shape[1], has_mass)
     runs = sparse.csc_array((ones, numbers[:-1], starts), (count, len(starts) - 1))
     pairs = np.argwhere(np.ones((width, width)))
-    return sensitivities(single, fields, fields, pairs, runs).T.reshape(-1, width, width)
+    return sensitivities(single, fields, fields, pairs, runs, BufferPool()).T.reshape(
+        -1, width, width
+    )
 
 
 class _Workspace(NamedTuple):

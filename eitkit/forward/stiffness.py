@@ -9,6 +9,7 @@ from eit_meshes.lazy import lazy
 from eitkit.common.arrays import Array, Matrix
 from eitkit.forward import kernels
 from eitkit.forward.space import Space
+from eitkit.linalg.buffers import BufferPool
 from eitkit.linalg.threads import in_parallel, side_by_side, slices
 
 
@@ -28,6 +29,7 @@ class Stiffness:
         self._space, self._basis, self._has_mass = space, "cell" if by_mean else basis, False
         self._owners = mesh.cells if basis == "node" else np.arange(mesh.n_cells)[:, None]
         self._share = self._owners.shape[1] if by_mean else 1
+        self._spare = BufferPool()
         self._weigh(1.0)
         self.rows, self.columns, slots = _pattern(space)
         self._slots = np.repeat(slots, self._factors.shape[0] // mesh.n_cells, axis=0)
@@ -89,7 +91,7 @@ class Stiffness:
         matrices = kernels.ElementMatrices(
             self._elements, self._space.cell_dofs, *self._members, self._largest, self._has_mass
         )
-        return kernels.sensitivities(matrices, left, right, pairs, chain)
+        return kernels.sensitivities(matrices, left, right, pairs, chain, self._spare)
 
     def _weigh(self, weights: Array | float) -> None:
         owners, share = self._owners, self._share

@@ -1,4 +1,4 @@
-"""Memory that is kept from one factorisation for the next."""
+"""Memory that is kept from one factorisation or Jacobian for the next."""
 
 import weakref
 from typing import ClassVar
@@ -9,6 +9,7 @@ from eitkit.common.arrays import Array
 from eitkit.common.locks import process_lock
 
 _LARGE = 2e7  # numbers
+_SMALL = 4e6  # the allocator itself uses the memory of fewer again
 _LOCK = process_lock()
 
 
@@ -40,6 +41,18 @@ class BufferPool:
                     if other is not self:
                         other._vectors.clear()
         return np.empty(size)
+
+    def matrix(self, rows: int, columns: int) -> Array:
+        """Return a matrix with any content, whose memory comes back once nothing refers to it.
+
+        The system clears new memory, which takes about as long as computing a Jacobian into it.
+        """
+        if not _SMALL < (size := rows * columns) < _LARGE:
+            return np.empty((rows, columns))
+        vector = self.take("matrix", size)
+        lent = np.frombuffer(vector.data, count=size)  # all views refer to this, not to the vector
+        weakref.finalize(lent, self.keep, "matrix", vector)
+        return lent.reshape(rows, columns)
 
     def keep(self, purpose: str, vector: Array) -> None:
         """Keep a vector that nothing uses any more."""

@@ -14,6 +14,8 @@ from eitkit.linalg.blas import serial_blas as serial_blas
 
 # Waking a helper and waiting for it takes as long as half of this many multiplications.
 _WORK_PER_THREAD = 1.2e7
+# Cores differ in speed, and a thread that has finished takes the next slice.
+_SLICES_EACH, _NARROWEST = 4, 64
 _SERIAL = ContextVar("serial", default=False)
 
 _Item = TypeVar("_Item")
@@ -26,19 +28,22 @@ def thread_count() -> int:
     return max(1, min(_cores(), int(limit))) if limit.isdigit() else _cores()
 
 
-def slices(count: int, work: float) -> list[slice]:
+def slices(count: int, work: float, each: int = 1) -> list[slice]:
     """Split range(count) among as many threads as pay.
 
     Args:
         work: The multiplications that a matrix product would do in the same time.
+        each: Up to so many slices for each thread, where they are still large.
     """
     threads = int(max(1, min(thread_count(), count, 1 + work // _WORK_PER_THREAD)))
-    return [slice(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
+    large = min(count // _NARROWEST, work // (_SLICES_EACH * _WORK_PER_THREAD))
+    n = threads * int(max(1, min(each, large // threads))) if threads > 1 else 1
+    return [slice(count * k // n, count * (k + 1) // n) for k in range(n)]
 
 
 def in_parallel(task: Callable[[int, int], object], count: int, work: float) -> None:
     """Call `task(start, stop)` on each of the `slices`, side by side."""
-    side_by_side(lambda part: task(part.start, part.stop), slices(count, work))
+    side_by_side(lambda part: task(part.start, part.stop), slices(count, work, _SLICES_EACH))
 
 
 def side_by_side(

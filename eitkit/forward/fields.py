@@ -134,6 +134,8 @@ class Fields:
             chain = sparse.eye_array(len(self.conductivity), format="csc")
         elif chain.shape[0] != len(self.conductivity):
             raise ValueError(f"chain needs {len(self.conductivity)} rows, not {chain.shape[0]}.")
+        if chain.shape[1] == 1:  # one sum over all cells is faster as a stiffness matrix
+            return self.jvp(chain @ np.ones(1))[slice(None) if rows is None else rows, None]
         pairs = self._layout.pairs if rows is None else self._layout.pairs[rows]
         drives, drive = np.unique(pairs[:, 0], return_inverse=True)
         senses, sense = np.unique(pairs[:, 1], return_inverse=True)

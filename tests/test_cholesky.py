@@ -151,6 +151,7 @@ def test_dense_algebra_agrees_with_numpy(shape, cores, by_tiles, monkeypatch):
     left, right = rng.normal(size=(rows, depth)), rng.normal(size=(depth, width + 2))[:, 1:-1]
     for first in (left, np.asfortranarray(left)):
         assert_allclose(dense.product(first, right), left @ right, atol=1e-12)
+        assert_allclose(dense.rough_product(first, right), left @ right, atol=1e-3)
     scales = rng.uniform(1, 2, depth)
     square = dense.gram(right, scales)
     assert_allclose(square, (right.T * scales**2) @ right, atol=1e-11)

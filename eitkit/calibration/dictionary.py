@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from eit_meshes import Graph
 from eitkit.common.arrays import Array
+from eitkit.linalg.dense import product
 from eitkit.linalg.threads import each_on_one_thread
 
 _WIDTHS = (0.06, 0.12, 0.24)  # the blobs' standard deviations, as shares of the body's extent
@@ -65,7 +66,7 @@ class Dictionary:
             centres, reach = self.centres[own], _REACH * self.widths[own].max()
             beyond = self.positions - self.positions.clip(centres.min(axis=0), centres.max(axis=0))
             near = np.flatnonzero(np.einsum("nd,nd->n", beyond, beyond) <= reach**2)
-            out[own] = self.shapes(own, near, columns.dtype) @ columns[near]
+            out[own] = product(self.shapes(own, near, columns.dtype), columns[near])
 
         each_on_one_thread(block, range(0, len(out), _NEIGHBOURS))
         return out

@@ -165,12 +165,14 @@ def _forward_in_place(upper: Array, columns: Array) -> None:
 def _product_into(out: Array, left: Array, right: Array) -> None:
     if _suits_tiles(left, right):
         multiply(out, left, right, 1.0, 0.0)
+    elif _suits_tiles(left, right, np.float32):
+        tiles.multiply_singles(out, left, right)
     else:
         np.matmul(left, right, out=out)
 
 
-def _suits_tiles(left: Array, right: Array) -> bool:
-    plain = left.dtype == right.dtype == float and right.strides[1] == right.itemsize
+def _suits_tiles(left: Array, right: Array, dtype: type = float) -> bool:
+    plain = left.dtype == right.dtype == dtype and right.strides[1] == right.itemsize
     return _BY_TILES and plain and min(*left.shape, right.shape[1]) >= _NARROWEST
 
 

@@ -29,11 +29,12 @@ from eitkit.linalg.vectors import (
 # A tile has this many rows, and as many vectors in each as fill half of the registers.
 _HEIGHT, _VECTORS = 4, 4 if has_wide_registers() else 1
 # A block of the right factor fills most of the first cache, and one of the left part of the second.
-_DEPTH, _COLUMNS, _ROWS = 96, 32, 256
+_DEPTH, _COLUMNS, _ROWS = 128, 32, 256
 _FEW_ROWS = 32  # up to these, copying the right factor does not pay
 
 
 _PRODUCT = types.void(MATRIX, MATRIX, MATRIX, types.float64, types.float64)
+_SINGLES = types.float32[:, :]
 
 
 @shared(_PRODUCT)
@@ -42,19 +43,19 @@ def _by_tiles(out: Array, left: Array, right: Array, alpha: float, beta: float) 
 
 
 @subroutine
-def _by_blocks(out: Array, left: Array, right: Array, alpha: float, beta: float) -> None:
-    room = scratch(_DEPTH, _COLUMNS)
-    for d in range(0, len(right), _DEPTH):
-        for i in range(0, len(out), _ROWS):
-            for j in range(0, out.shape[1], _COLUMNS):
-                block = right[d : d + _DEPTH, j : j + _COLUMNS]
+def _by_blocks(
+    out: Array, left: Array, right: Array, alpha: float, beta: float, tiles: Any, width: int
+) -> None:
+    room = scratch(out, _DEPTH, width)
+    for i in range(0, len(out), _ROWS):
+        for d in range(0, len(right), _DEPTH):
+            for j in range(0, out.shape[1], width):
+                block = right[d : d + _DEPTH, j : j + width]
                 copy = room[: block.shape[0], : block.shape[1]]
                 for k in range(len(block)):
                     combine_rows(copy, k, 1.0, block, k, 0.0, block, k)
                 rows = left[i : i + _ROWS, d : d + _DEPTH]
-                _by_tiles(
-                    out[i : i + _ROWS, j : j + _COLUMNS], rows, copy, alpha, 1.0 if d else beta
-                )
+                tiles(out[i : i + _ROWS, j : j + width], rows, copy, alpha, 1.0 if d else beta)
 
 
 @shared(_PRODUCT)
@@ -66,7 +67,13 @@ def multiply(out: Array, left: Array, right: Array, alpha: float, beta: float) -
     if len(out) <= _FEW_ROWS or len(right) <= 2 * LANES or right.size <= _DEPTH * _COLUMNS:
         _by_tiles(out, left, right, alpha, beta)
     else:
-        _by_blocks(out, left, right, alpha, beta)
+        _by_blocks(out, left, right, alpha, beta, _by_tiles, _COLUMNS)
+
+
+@shared(types.void(_SINGLES, _SINGLES, _SINGLES))
+def multiply_singles(out: Array, left: Array, right: Array) -> None:
+    """Set out = left @ right in single precision, as `multiply` does. `right` must have rows."""
+    _by_blocks(out, left, right, 1.0, 0.0, _all_tiles, 2 * _COLUMNS)
 
 
 def room_for_gram(width: int) -> Array:
@@ -101,17 +108,15 @@ def _vector_product(typing: Any, out: Any, left: Any, right: Any, alpha: Any, be
         number, operands = rows.type, (*matrices, *arguments[3:])
 
         def row_of_tiles(i: Any, height: int, widths: set[int]) -> None:
-            start = number(0)
+            start, full = number(0), matrices[0].lanes()
             for vectors in sorted(widths, reverse=True):
-                stop = builder.and_(columns, number(-vectors * LANES))
-                with cgutils.for_range_slice(builder, start, stop, number(vectors * LANES)) as (
-                    j,
-                    _,
-                ):
-                    _tile(builder, Lanes(builder), (i, j), (height, vectors), *operands)
+                width = vectors * full.size
+                stop = builder.and_(columns, number(-width))
+                with cgutils.for_range_slice(builder, start, stop, number(width)) as (j, _):
+                    _tile(builder, full, (i, j), (height, vectors), *operands)
                 start = stop
             with builder.if_then(builder.icmp_signed("<", start, columns)):
-                lanes = Lanes(builder, builder.sub(columns, start))
+                lanes = matrices[0].lanes(builder.sub(columns, start))
                 _tile(builder, lanes, (i, start), (height, 1), *operands)
 
         with builder.if_else(builder.icmp_signed("==", rows, number(1))) as (single, several):
@@ -123,7 +128,7 @@ def _vector_product(typing: Any, out: Any, left: Any, right: Any, alpha: Any, be
             ):
                 row_of_tiles(i, _HEIGHT, {_VECTORS, max(_VECTORS // 2, 1), 1})
 
-    return types.void(out, left, right, types.float64, types.float64), generate
+    return types.void(out, left, right, out.dtype, out.dtype), generate
 
 
 def _tile(
@@ -143,7 +148,7 @@ def _tile(
     last = builder.sub(out.shape[0], number(1))
     rows = [builder.add(corner[0], number(k)) for k in range(shape[0])]
     rows = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
-    columns = [builder.add(corner[1], number(k * LANES)) for k in range(shape[1])]
+    columns = [builder.add(corner[1], number(k * lanes.size)) for k in range(shape[1])]
     places = [out.along_row(row, column) for row, column in product(rows, columns)]
     if shape[1] > 2:
         for place in places:

@@ -16,10 +16,8 @@ from numba.extending import intrinsic
 from eitkit.common.arrays import Array
 
 LANES = 8
-"""The numbers in a vector. LLVM splits it where the registers are narrower."""
+"""The doubles in a vector. LLVM splits it where the registers are narrower."""
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_MATRIX = types.Array(types.float64, 2, "C")
 _INT = ir.IntType(32)
 _SETTINGS: Any = config
 
@@ -36,21 +34,27 @@ def has_wide_registers() -> bool:
 
 
 class Strided:
-    """A matrix in compiled code."""
+    """A matrix in compiled code, of numbers with this many bits."""
 
-    def __init__(self, builder: Any, array: Any) -> None:
-        self._builder, self._data = builder, array.data
+    def __init__(self, builder: Any, array: Any, bits: int) -> None:
+        self._builder, self._data, self._bits = builder, array.data, bits
         self.shape = cgutils.unpack_tuple(builder, array.shape)
         strides = cgutils.unpack_tuple(builder, array.strides)
-        self._steps = [builder.ashr(stride, stride.type(3)) for stride in strides]
+        self._steps = [
+            builder.ashr(stride, stride.type(2 if bits == 32 else 3)) for stride in strides
+        ]
 
     @classmethod
     def all(cls, context: Any, builder: Any, kinds: Sequence[Any], values: Any) -> list["Strided"]:
         """Return the matrices of these numba types among an intrinsic's arguments."""
         return [
-            cls(builder, context.make_array(kind)(context, builder, value))
+            cls(builder, context.make_array(kind)(context, builder, value), kind.dtype.bitwidth)
             for kind, value in zip(kinds, values, strict=False)
         ]
+
+    def lanes(self, count: Any = None) -> "Lanes":
+        """Return the `Lanes` for this matrix's numbers."""
+        return Lanes(self._builder, self._bits, count)
 
     def address(self, row: Any, column: Any) -> Any:
         """Emit the address of an entry."""
@@ -66,31 +70,42 @@ class Strided:
 class Lanes:
     """Emits vector instructions that touch memory only in the first `count` lanes, or in all."""
 
-    zero = ir.Constant(_VECTOR, None)
-
-    def __init__(self, builder: Any, count: Any = None) -> None:
-        self._builder, self._mask = builder, None
+    def __init__(self, builder: Any, bits: int, count: Any) -> None:
+        self._builder, self._mask, self.size = builder, None, LANES * 64 // bits
+        self._vector = ir.VectorType(ir.FloatType() if bits == 32 else ir.DoubleType(), self.size)
+        self._suffix, self._align = f"v{self.size}f{bits}", bits // 8
+        self.zero = ir.Constant(self._vector, None)
         if count is not None:
-            numbers = ir.Constant(ir.VectorType(count.type, LANES), list(range(LANES)))
+            numbers = ir.Constant(ir.VectorType(count.type, self.size), list(range(self.size)))
             self._mask = builder.icmp_signed("<", numbers, self.spread(count))
 
     def load(self, address: Any) -> Any:
         """Emit a load; the other lanes are zero."""
-        pointer = self._builder.bitcast(address, _VECTOR.as_pointer())
+        pointer = self._builder.bitcast(address, self._vector.as_pointer())
         if self._mask is None:
-            return self._builder.load(pointer, align=8)
+            return self._builder.load(pointer, align=self._align)
         return self._call(
-            f"masked.load.v{LANES}f64", _VECTOR, pointer, _INT(8), self._mask, self.zero
+            f"masked.load.{self._suffix}",
+            self._vector,
+            pointer,
+            _INT(self._align),
+            self._mask,
+            self.zero,
         )
 
     def store(self, vector: Any, address: Any) -> None:
         """Emit a store."""
-        pointer = self._builder.bitcast(address, _VECTOR.as_pointer())
+        pointer = self._builder.bitcast(address, self._vector.as_pointer())
         if self._mask is None:
-            self._builder.store(vector, pointer, align=8)
+            self._builder.store(vector, pointer, align=self._align)
         else:
             self._call(
-                f"masked.store.v{LANES}f64", ir.VoidType(), vector, pointer, _INT(8), self._mask
+                f"masked.store.{self._suffix}",
+                ir.VoidType(),
+                vector,
+                pointer,
+                _INT(self._align),
+                self._mask,
             )
 
     def prefetch(self, address: Any) -> None:
@@ -105,10 +120,10 @@ class Lanes:
 
     def spread(self, scalar: Any) -> Any:
         """Emit a vector with this number in each lane."""
-        empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
+        empty = ir.Constant(ir.VectorType(scalar.type, self.size), None)
         first = self._builder.insert_element(empty, scalar, _INT(0))
         return self._builder.shuffle_vector(
-            first, empty, ir.Constant(ir.VectorType(_INT, LANES), None)
+            first, empty, ir.Constant(ir.VectorType(_INT, self.size), None)
         )
 
     def _call(self, name: str, result: Any, *arguments: Any) -> Any:
@@ -132,13 +147,13 @@ def _combine(
             lanes.store(total, out.along_row(i, column))
 
         width, number = out.shape[1], i.type
-        whole = builder.and_(width, number(-LANES))
-        with cgutils.for_range_slice(builder, number(0), whole, number(LANES)) as (column, _):
-            vector(Lanes(builder), column)
+        whole = builder.and_(width, number(-(size := out.lanes().size)))
+        with cgutils.for_range_slice(builder, number(0), whole, number(size)) as (column, _):
+            vector(out.lanes(), column)
         with builder.if_then(builder.icmp_signed("<", whole, width)):
-            vector(Lanes(builder, builder.sub(width, whole)), whole)
+            vector(out.lanes(builder.sub(width, whole)), whole)
 
-    index, real = types.intp, types.float64
+    index, real = types.intp, out.dtype
     return types.void(out, index, real, first, index, real, second, index), generate
 
 
@@ -148,8 +163,8 @@ def _plain_combine(
     out[i] = a * first[j] + b * second[k]
 
 
-def _matrix(context: Any, builder: Any, data: Any, rows: Any, columns: Any) -> Any:
-    matrix, size = context.make_array(_MATRIX)(context, builder), rows.type(8)
+def _matrix(context: Any, builder: Any, kind: Any, data: Any, rows: Any, columns: Any) -> Any:
+    matrix, size = context.make_array(kind)(context, builder), rows.type(kind.dtype.bitwidth // 8)
     strides = [builder.mul(columns, size), size]
     context.populate_array(
         matrix, data=data, shape=[rows, columns], strides=strides, itemsize=size, meminfo=None
@@ -160,22 +175,24 @@ def _matrix(context: Any, builder: Any, data: Any, rows: Any, columns: Any) -> A
 def _view(typing: Any, vector: Any, start: Any, rows: Any, columns: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        return _matrix(context, builder, builder.gep(data, [arguments[1]]), *arguments[2:])
+        return _matrix(context, builder, kind, builder.gep(data, [arguments[1]]), *arguments[2:])
 
-    return _MATRIX(vector, types.intp, types.intp, types.intp), generate
+    kind = types.Array(vector.dtype, 2, "C")
+    return kind(vector, types.intp, types.intp, types.intp), generate
 
 
 def _plain_view(vector: Array, start: int, rows: int, columns: int) -> Array:
     return vector[start : start + rows * columns].reshape(rows, columns)
 
 
-def _on_stack(typing: Any, rows: Any, columns: Any) -> Any:
+def _on_stack(typing: Any, like: Any, rows: Any, columns: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = builder.alloca(ir.DoubleType(), builder.mul(*arguments))
+        data = builder.alloca(context.get_data_type(like.dtype), builder.mul(*arguments[1:]))
         data.align = 8 * LANES
-        return _matrix(context, builder, data, *arguments)
+        return _matrix(context, builder, kind, data, *arguments[1:])
 
-    return _MATRIX(types.intp, types.intp), generate
+    kind = types.Array(like.dtype, 2, "C")
+    return kind(like, types.intp, types.intp), generate
 
 
 combine_rows = primitive(_combine, _plain_combine)
@@ -184,5 +201,5 @@ combine_rows = primitive(_combine, _plain_combine)
 matrix_at = primitive(_view, _plain_view)
 """matrix_at(vector, start, rows, columns) is the matrix stored by rows at that place."""
 
-scratch = primitive(_on_stack, lambda rows, columns: np.empty((rows, columns)))
-"""scratch(rows, columns) is a small matrix on the stack, which lasts until the function returns."""
+scratch = primitive(_on_stack, lambda like, *shape: np.empty(shape, like.dtype))
+"""scratch(like, rows, columns) is a small matrix on the stack, until the function returns."""

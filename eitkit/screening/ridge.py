@@ -50,7 +50,7 @@ class Ridge:
         self.kept, self._columns = kept, columns
         if larger is None:
             self._normal: Array = _gram(columns[kept])
-            self._normal += np.diag(1 + _ROUND_OFF * self._normal.diagonal())
+            np.fill_diagonal(self._normal, 1 + (1 + _ROUND_OFF) * self._normal.diagonal())
         else:
             self._normal = larger._normal - _gram(columns[larger.kept & ~kept])
         self._inverse = np.ascontiguousarray(

@@ -148,8 +148,12 @@ def test_wrong_columns_are_refused_by_name(columns):
         Options(nuisances=["gains"])
 
 
-def test_reconstruct_corrects_for_amplifiers_and_leaks():
-    rng, fine = np.random.default_rng(0), DRIVEN.replace(mesh=ek.meshes.finer(MESH), basis="cell")
+@pytest.mark.parametrize("seed", [0, 4])
+def test_reconstruct_corrects_for_amplifiers_and_leaks(seed):
+    rng, fine = (
+        np.random.default_rng(seed),
+        DRIVEN.replace(mesh=ek.meshes.finer(MESH), basis="cell"),
+    )
     electronics = Electronics(rng.normal(0, 0.02, 16), rng.uniform(0, 0.02, 16))
     empty, readings = (
         reading(Instrument(fine, body, electronics=electronics)) + rng.normal(0, 1e-5, 256)
@@ -166,7 +170,7 @@ def test_reconstruct_corrects_for_amplifiers_and_leaks():
         for c in (calibration, replace(calibration, electronics=None))
     )
     free = ~DRIVEN.protocol.on_driven
-    assert np.std((corrected - sound)[free]) < 0.5 * np.std((plain - sound)[free])
+    assert np.std((corrected - sound)[free]) < 0.1 * np.std((plain - sound)[free])
 
 
 def test_mlsqr_calibrates_by_its_reference():

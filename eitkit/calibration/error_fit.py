@@ -153,7 +153,8 @@ def fit_as_linear(
         point, fields, modes, linear = evidence.update(point, previous)
         whitener, amounts = linear.whitener(), modes.split(linear.amounts)
         readings, zeros = point.problem.readings, [0 * part for part in amounts]
-        known = observation, observation.instrument, readings, fields.transfer, point.unknowns
+        transfer = observation.instrument.transfer(observation.readings, fields)
+        known = observation, observation.instrument, readings, transfer, point.unknowns
         fit = ErrorFit(*known, whitener, linear.degrees_of_freedom, amounts, zeros, True, linear)
         point = point.under(point.problem.replace(weights=whitener, alpha=1 / linear.amplitude))
         step = linear.image() - point.unknowns

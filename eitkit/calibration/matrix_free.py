@@ -54,7 +54,7 @@ def fit_errors_matrix_free(observation: Observation) -> ErrorFit:
         observation,
         instrument,
         readings,
-        fields.transfer,
+        instrument.transfer(observation.readings, fields),
         flat.unknowns,
         whitener,
         degrees_of_freedom,

@@ -145,11 +145,14 @@ def _misfit(posed: Posed, result: Result, remedy: str) -> Iterator[Finding]:
     """Compare the image's residual with the estimated errors, and with a flat image's."""
     problem = posed.problem
     image, flat = Point(problem, result.unknowns), Point(problem, np.zeros(len(result.unknowns)))
-    times, flat_times = (_times_the_noise(point) for point in (image, flat))
+    times = _times_the_noise(image)
     predicted, readings = image.evaluation.prediction, problem.readings
     misfit = np.nansum(np.abs(readings - predicted)) / np.nansum(np.abs(readings))
     change = result.parameters / flat.parameters
     spread = np.ptp(np.log(np.abs(change))) + np.ptp(np.angle(change))
+    if spread >= _FLAT and misfit <= _LARGEST_MISFIT and times <= _TIMES_THE_NOISE:
+        return  # without solving for the flat image
+    flat_times = _times_the_noise(flat)
     if spread < _FLAT and (min(times, flat_times) > _NOT_FLAT or misfit > _FLAT_MISFIT):
         yield Finding(
             "flat",

@@ -3,9 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from eitkit.common.arrays import Array
 from eitkit.forward import CEM, Fields
 from eitkit.instrument.electronics import Electronics
+
+_DEPENDENT = 1e-3  # of the patterns' largest singular value; less would only amplify noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +32,34 @@ class Instrument:
 
     def read(self, fields: Fields) -> Array:
         """Return the (n_readings,) readings of the body for which the model has these fields."""
-        return self.gains * (fields.prediction + self._added(fields))
+        return self.gains * (fields.prediction + self._added(fields.transfer))
 
     def ideal(self, readings: Array, fields: Fields) -> Array:
         """Return the model's prediction that gives these readings, for a body with such fields."""
-        return readings / self.gains - self._added(fields)
+        return readings / self.gains - self._added(self.transfer(readings, fields))
+
+    def transfer(self, readings: Array, fields: Fields) -> Array:
+        """Return the fields' transfer matrix, corrected by the readings if there are electronics.
+
+        An image near an electrode and its contact can stand in for each other. Errors that followed
+        the image alone would feed back into its fit, which could then diverge.
+        """
+        if self.electronics is None:
+            return fields.transfer
+        protocol, misfit = self.model.protocol, (readings - self.read(fields)) / self.gains
+        senses, which = protocol.channels
+        table = np.zeros((protocol.n_patterns, len(senses)), misfit.dtype)
+        table[protocol.patterns, which] = np.nan_to_num(misfit)
+        by_drive, by_sense = (
+            np.linalg.pinv(rows, _DEPENDENT) for rows in (protocol.drives, senses)
+        )
+        return fields.transfer + by_drive @ table @ by_sense.T
 
     def replace(self, **changes: Any) -> "Instrument":
         """Return the instrument with some attributes changed."""
         return replace(self, **changes)
 
-    def _added(self, fields: Fields) -> Array:
+    def _added(self, transfer: Array) -> Array:
         if self.electronics is None:
             return self.offsets
-        return self.offsets + self.electronics.excess(self.model.protocol, fields.transfer)
+        return self.offsets + self.electronics.excess(self.model.protocol, transfer)

@@ -112,8 +112,10 @@ def _lloyd(positions: Array, masses: Array, count: int) -> tuple[Array, Array]:
         centers = np.column_stack(moments) / np.bincount(labels, masses)[:, None]
         order = np.lexsort((np.linalg.norm(positions - centers[labels], axis=1), labels))
         seeds = order[np.searchsorted(labels[order], np.arange(count))]
-        labels = KDTree(centers).query(positions)[1]
+        before, labels = labels, KDTree(centers).query(positions)[1]
         labels[seeds] = np.arange(count)  # so that no cluster is ever empty
+        if np.array_equal(labels, before):
+            break
     return centers, seeds
 
 

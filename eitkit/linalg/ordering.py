@@ -14,7 +14,7 @@ try:
 except (ImportError, OSError):  # it has no wheel for Windows, or for Linux on ARM
     pymetis = None  # type: ignore[assignment]
 
-# Successive fits have priors with the same pattern, and ordering costs as much as several factors.
+# A mesh and its priors have the same pattern, and ordering costs as much as several factors.
 _RECENT = Recent(2)
 
 
@@ -28,13 +28,14 @@ def fill_reducing_order(rows: Array, columns: Array, n: int) -> Array:
     if not inner.any():
         return np.arange(n)
     pairs = np.array([rows[inner], columns[inner]], np.int64)
-    order = _RECENT.get(hashlib.sha256(pairs.tobytes()).digest(), lambda: _order_of(pairs))
+    half = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (pairs.max() + 1,) * 2)
+    graph = (half + half.T).tocsr()
+    key = hashlib.sha256(np.append(graph.indptr, graph.indices).tobytes()).digest()
+    order = _RECENT.get(key, lambda: _order_of(graph))
     return np.append(order, np.arange(len(order), n))
 
 
-def _order_of(pairs: Array) -> Array:
-    half = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (pairs.max() + 1,) * 2)
-    graph = (half + half.T).tocsr()
+def _order_of(graph: sparse.csr_array) -> Array:
     if pymetis is not None:
         adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
         return np.array(pymetis.nested_dissection(adjacency)[0])

@@ -9,6 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from eit_meshes import Mesh
 from eit_meshes.lazy import lazy
@@ -165,11 +166,11 @@ class Shapes:
 
     def footprint(self, parameters: Array) -> Footprint:
         """Return the cells that an object fills. The share rises smoothly across about one cell."""
-        offsets = self.mesh.centroids - parameters[self.centre]
+        centre, centroids = parameters[self.centre], self.mesh.centroids
         farthest = self._reaches(parameters, _all_round(self.mesh.dim)[1]).max()
-        squares = np.einsum("cd,cd->c", offsets, offsets)
-        near = np.flatnonzero(self.room & (squares < (1.03 * farthest + self.widths) ** 2))
-        directions, distances = _directions(offsets[near])
+        apart = cdist([centre], centroids)[0]
+        near = np.flatnonzero(self.room & (apart < 1.03 * farthest + self.widths))
+        directions, distances = _directions(centroids.take(near, axis=0) - centre)
         reaches = self._reaches(parameters, _harmonics(directions)[0])
         depths = np.minimum((reaches - distances) / self.widths[near], 1)
         filled = depths > -1

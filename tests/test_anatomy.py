@@ -42,3 +42,8 @@ def test_lungs_that_fill_draw_no_conductor(data, within):
     for cells in model.mesh.regions.values():
         assert image.change[cells].mean() == pytest.approx(-1 / 3, abs=0.05)
     assert not image.findings
+
+
+def test_the_image_of_a_reference_has_no_specks_at_the_electrodes(data):
+    model, _, before = inspiration(data / "models" / "male_t_mdl.mat")
+    assert ek.calibrate(model, before).conductivity.max() < 4 * THORAX["other"]

@@ -10,10 +10,11 @@ from scipy import sparse
 
 import eitkit as ek
 from eitkit.common import progress
+from eitkit.common.recent import Recent
 from eitkit.imaging import Options
 from eitkit.inverse import pixels
 from eitkit.inverse.whitening import Whitener
-from eitkit.linalg import multigrid
+from eitkit.linalg import multigrid, ordering
 from eitkit.linalg.pivoted import fewer_columns
 from eitkit.segmentation.fitting import ShapeFit
 from eitkit.synthetic import Ball, Phantom
@@ -132,3 +133,20 @@ def test_multigrid_solves_each_of_many_columns_and_shows_its_progress(monkeypatc
             found = multigrid.solve(matrix, sparse.csr_array(loads), np.ones(len(graph)))
         assert ("multigrid" in sys.stderr.getvalue()) == wanted
     assert_allclose(found, np.linalg.solve(matrix.toarray(), loads), atol=1e-6)
+
+
+def test_a_pattern_is_ordered_once_however_its_entries_are_listed(monkeypatch):
+    edges, calls, order_of = ek.meshes.disk(size=0.31).edges, [], ordering._order_of
+    monkeypatch.setattr(ordering, "_RECENT", Recent(2))
+    monkeypatch.setattr(ordering, "_order_of", lambda graph: calls.append(1) or order_of(graph))
+    for rows, columns in (edges.T, edges[::-1, ::-1].T, edges[1:].T):
+        order = ordering.fill_reducing_order(rows, columns, edges.max() + 1)
+        assert sorted(order) == list(range(edges.max() + 1))
+    assert len(calls) == 2
+
+
+def test_the_jacobian_of_one_unknown_is_that_of_many_summed():
+    model = ek.CEM(ek.meshes.disk(size=0.3), ek.protocols.adjacent(16), 0.01, basis="node")
+    values, rows = np.random.default_rng(0).uniform(1, 2, model.n_parameters), np.array([7, 2, 90])
+    found = model.evaluate(values).jacobian(sparse.csc_array(values[:, None]), rows)
+    assert_allclose(found, model.jacobian(values)[rows] @ values[:, None])

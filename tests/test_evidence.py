@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import eitkit as ek
-from eitkit.calibration import blobs
+from eitkit.calibration import blobs, error_fit
 from eitkit.calibration.dictionary import Dictionary
 from eitkit.calibration.error_fit import fit_errors
 from eitkit.calibration.evidence import smooth_prior
@@ -99,3 +99,13 @@ def test_the_blobs_products_by_blocks_are_those_of_their_whole_shapes():
     shapes = dictionary.shapes(slice(None))
     assert np.allclose(shapes.max(axis=1), 1)
     assert np.allclose(dictionary.products(columns), shapes @ columns)
+
+
+def test_a_flat_fit_to_a_layered_body_does_not_chase_its_nuisances(monkeypatch):
+    readings = ek.simulate(MODEL, Phantom(1.0, [(Disk((0, 0), 0.9), 50)]), noise=0.001)
+    nuisances, passes = usual_nuisances(MODEL.protocol, readings, False), []
+    uniform = Unknowns.of(MODEL, None).as_one()
+    one_pass = error_fit.fit_as_linear
+    monkeypatch.setattr(error_fit, "fit_as_linear", lambda *a: passes.append(1) or one_pass(*a))
+    fit_errors(Observation(Instrument(MODEL, 1.0), readings, uniform, nuisances).levelled())
+    assert len(passes) == 2

@@ -146,3 +146,13 @@ def test_rings_mean_the_same_for_both_generators(gmsh, rings, heights):
     for mesh in (extruded, meshes.cylinder(0.5, 1.0, 4, 0.2, 0.2, **rings)):
         assert mesh.electrode_centers[::4, 2] == pytest.approx([0.3, 0.7], abs=1e-3)
         assert mesh.electrode_sizes[::4] == pytest.approx(0.2 * np.array(heights))
+
+
+@pytest.mark.parametrize("stretch", [(2, 1), (-2, 1)], ids=["stretched", "mirrored"])
+def test_a_mesh_with_moved_points_is_like_a_new_one(stretch):
+    mesh = meshes.disk(size=0.3)
+    area, points = mesh.volumes.sum(), mesh.points * stretch
+    moved, new = mesh.replace(points=points), Mesh(points, mesh.cells, mesh.electrodes)
+    assert moved.volumes.sum() == pytest.approx(2 * area)
+    for name in ("cells", "volumes", "electrode_sizes", "gradients"):
+        assert_allclose(getattr(moved, name), getattr(new, name))

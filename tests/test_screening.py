@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import eitkit as ek
 from eitkit.imaging import Options, screen
@@ -58,7 +59,8 @@ def named(findings):
     return sorted(k for finding in findings for k in finding.electrodes)
 
 
-def test_leaving_rows_out_of_a_ridge_is_fitting_without_them():
+@pytest.mark.parametrize("stored", [np.array, sparse.csr_array], ids=["dense", "sparse"])
+def test_leaving_rows_out_of_a_ridge_is_fitting_without_them(stored):
     rng = np.random.default_rng(0)
     columns, data, rows = 3 * rng.normal(size=(60, 9)), rng.normal(size=60), np.arange(60) < 7
     data[[20, 40]] += 100
@@ -67,7 +69,7 @@ def test_leaving_rows_out_of_a_ridge_is_fitting_without_them():
         stacked, padded = np.vstack([columns[kept], np.eye(9)]), np.append(data[kept], np.zeros(9))
         return np.linalg.lstsq(stacked, padded)[1][0]
 
-    ridge, every = Ridge(columns, np.ones(60, bool)), np.ones(60, bool)
+    ridge, every = Ridge(stored(columns), np.ones(60, bool)), np.ones(60, bool)
     gain = ridge.gain_without(ridge.residual(data), rows)
     assert gain == pytest.approx(cost(every) - cost(~rows), rel=1e-6)
     trimmed = ridge.trimmed(data, 5)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from eitkit.inverse.alpha.variances import NoiseVariances, Templates, fit_variances
+from eitkit.linalg import dense
 
 ROWS, COLUMNS = 300, 40
 
@@ -73,3 +74,11 @@ def test_outliers_are_widened_and_leave_the_coefficients():
     )
     assert np.flatnonzero(robust.noise.inflation > 10).tolist() == [3, 77, 150]
     assert_allclose(robust.coefficients, clean.coefficients, atol=0.03)
+
+
+def test_rounds_end_once_all_has_settled(monkeypatch):
+    data, columns, members = regression()
+    factor, calls = dense.cholesky_plus_identity, []
+    monkeypatch.setattr(dense, "cholesky_plus_identity", lambda m: calls.append(1) or factor(m))
+    fit_variances(data, columns, Templates(members, np.ones(2)), white(1.0), 100)
+    assert 2 < len(calls) < 20

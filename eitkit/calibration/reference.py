@@ -13,6 +13,7 @@ from eitkit.calibration.model_choice import SHAPE, best_fit, checked_parts
 from eitkit.calibration.observation import Observation
 from eitkit.calibration.quadrature import Phasors, fit_complex_errors, require_phase
 from eitkit.calibration.shape_checks import shape_findings
+from eitkit.calibration.specks import expected_slopes, sensitivities_of
 from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array, Values
 from eitkit.common.findings import Finding, report
@@ -240,7 +241,9 @@ def _mesh_may_explain(observation: Observation) -> bool:
 
 def _sharp_image(smooth: ErrorFit) -> Array:
     """Return the reference's image under total variation."""
-    prior = priors.edge_preserving(smooth.observation.unknowns.graph)
+    graph = smooth.observation.unknowns.graph
+    slopes = expected_slopes(sensitivities_of(smooth.linearised, graph), graph)
+    prior = priors.reweighted(priors.edge_preserving(graph), slopes)
     alpha = balance(prior, smooth.image, smooth.degrees_of_freedom)
     problem = smooth.observation.replace(instrument=smooth.instrument).problem(prior)
     weighted = problem.replace(alpha=alpha, weights=smooth.whitener)

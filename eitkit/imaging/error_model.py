@@ -15,6 +15,7 @@ from eitkit.calibration.model_choice import PARTS, SHAPE, best_fit
 from eitkit.calibration.observation import Observation
 from eitkit.calibration.quadrature import Phasors, fit_complex_errors
 from eitkit.calibration.shape_checks import describe, fitted_mesh, shape_findings
+from eitkit.calibration.specks import sensitivities_of
 from eitkit.calibration.unknowns import Unknowns, pixels_of
 from eitkit.common.arrays import Array
 from eitkit.common.findings import Finding
@@ -226,7 +227,6 @@ def _described(
     instrument, linear, electronics = fit.instrument, fit.linearised, fit.instrument.electronics
     unknowns = observation.unknowns.about(instrument.background)
     unknowns = unknowns.on(fitted_mesh(fit)) if "outline" in options.fit else unknowns
-    graph = unknowns.graph
     if linear is not None:
         settled = [*options.fit, *(finding.kind for finding in findings)]
         shaped = observation.replace(instrument=instrument) if options.fit else observation
@@ -245,7 +245,7 @@ def _described(
         calibration=calibration_of(fit.corrected.replace(background=surroundings), unknowns),
         converged=fit.converged,
         findings=findings,
-        sensitivities=linear.sensitivities() / graph.masses if linear and graph.dim == 3 else None,
+        sensitivities=sensitivities_of(linear, unknowns.graph),
         electronics=electronics and electronics.since(instrument.model.protocol, fit.transfer),
         known_noise=observation.model_noise,
         calibrate=options.calibrate,

@@ -9,9 +9,9 @@ from scipy import sparse
 from eit_meshes import Graph, Mesh
 from eitkit.calibration import Calibration
 from eitkit.calibration.blobs import BlobFit
+from eitkit.calibration.specks import expected_slopes
 from eitkit.calibration.unknowns import Unknowns
 from eitkit.common.arrays import Array
-from eitkit.common.medians import weighted_quantile
 from eitkit.imaging.difference import DifferenceProblem
 from eitkit.imaging.difference_errors import DifferenceErrors
 from eitkit.imaging.error_model import ErrorModel, is_sparse
@@ -24,9 +24,6 @@ from eitkit.inverse.components import Admittivity
 from eitkit.inverse.maps import Linear, Map
 from eitkit.inverse.priors.penalties import Absolute, Square, of_norm
 from eitkit.linalg.threads import serial_blas
-
-# In 3D, total variation costs more where the sensitivity exceeds that of this share of the body.
-_ORDINARY_SHARE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,13 +197,8 @@ def _default_prior(
     graph = errors.unknowns.graph
     if norm == 2:
         return priors.unitless(priors.smoothness(graph, outside=outside), graph)
-    prior, scales = priors.edge_preserving(graph, outside=outside), np.ones(len(graph))
-    if errors.sensitivities is not None:
-        # At the distance r from a small electrode, a speck of that size gives a signal that goes
-        # with r, and has a variation that goes with r². So specks there would be cheaper than any
-        # object. The sensitivity goes with 1 / r², and its root evens that out.
-        ordinary = weighted_quantile(errors.sensitivities, graph.masses, _ORDINARY_SHARE)
-        scales = np.sqrt(ordinary / np.maximum(errors.sensitivities, ordinary))
+    prior = priors.edge_preserving(graph, outside=outside)
+    scales = expected_slopes(errors.sensitivities, graph)
     if blobs is not None:
         scales = scales * blobs.scales
     return priors.reweighted(prior, scales) if np.any(scales != 1) else prior

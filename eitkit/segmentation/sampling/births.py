@@ -56,7 +56,8 @@ class Births:
         )
         depths = shapes.extent * RADII[:, None] - cdist(self.centres, self.centres)[:, None]
         # (site, radius · centre): how far each ball fills each site.
-        self._balls = np.clip(0.5 + depths / spacing, 0, 1).reshape(len(self.centres), -1)
+        shares = np.clip(0.5 + depths / spacing, 0, 1).reshape(len(self.centres), -1)
+        self._balls = sparse.csc_array(shares)
 
     def candidates(self, mode: Mode, variance: float) -> Candidates:
         """Score each ball by a matched filter, in the model linearised at the mode."""

@@ -30,6 +30,7 @@ PAIL = {  # the stated centres in cm, seen from above
     ("pail-zigzag", "ph2t1"): {1: [(0, 0)], 3: [(7, 0), (0, 7)]},
 }
 PLACE, SHARE = "distance from the objects' places, in radii", "error over a flat image's"
+CHANGE = "error of the change, over no change's"
 
 
 def distances(image, objects):
@@ -144,12 +145,22 @@ def head_tissues():
 
 
 def inspiration(**options):
-    model, after, before = tissues.inspiration(DATA / "models" / "male_t_mdl.mat")
-    yield ek.reconstruct(model, after, reference=before, **options).change.max()
+    """For five draws of the noise: the largest rise, and the error of the change."""
+    found = []
+    for seed in range(5):
+        model, after, before = tissues.inspiration(DATA / "models" / "male_t_mdl.mat", seed)
+        change, mesh = ek.reconstruct(model, after, reference=before, **options).change, model.mesh
+        truth = np.zeros(mesh.n_cells)
+        for cells in mesh.regions.values():
+            truth[cells] = -1 / 3
+        error = np.sqrt(mesh.volumes @ (change - truth) ** 2 / (mesh.volumes @ truth**2))
+        found.append([change.max(), error])
+    return np.transpose(found)
 
 
 def rows():
     known = {"background": tissues.HEAD, "within": ["brain"]}
+    as_water, as_tissues = inspiration(), inspiration(background=tissues.THORAX)
     for name, measure, errors in [
         ("KIT4, six tanks against the empty one", PLACE, kit4(KIT4, "1_0")),
         ("The same without a reference", PLACE, kit4(KIT4)),
@@ -165,16 +176,14 @@ def rows():
         ("The same with `--fit outline`", SHARE, wrong_shape("oval-tank.csv", "outline")),
         ("Deep tank imaged as flat", SHARE, wrong_shape("deep-tank.csv", ())),
         ("The same with `--fit depth`", SHARE, wrong_shape("deep-tank.csv", "depth")),
-        ("Part of a lung fills", "error of the change, over no change's", filling_lung()),
+        ("Part of a lung fills", CHANGE, filling_lung()),
         ("Bleed in a head of known tissues", "distance, in mm", bleeds(True, **known)),
         ("The same without a reference", "distance, in mm", bleeds(False, **known)),
         ("Its four tissues, fitted with no guess", "relative error", head_tissues()),
-        ("3D lungs lose a third, imaged as water", "largest false rise", inspiration()),
-        (
-            "The same with their background",
-            "largest false rise",
-            inspiration(background=tissues.THORAX),
-        ),
+        ("3D lungs lose a third, imaged as water", CHANGE, as_water[1]),
+        ("The same", "largest false rise", as_water[0]),
+        ("The same with their background", CHANGE, as_tissues[1]),
+        ("The same", "largest false rise", as_tissues[0]),
     ]:
         values = np.fromiter(errors, float)
         yield [name, measure, len(values), round(values.mean(), 2), round(values.max(), 2)]

@@ -55,7 +55,7 @@ def test_bounds_that_are_not_reached(model, readings):
 
 def test_outliers_so_many_that_they_pass_for_noise():
     tank = norms.Tank(quick=True)
-    spoilt = tank.readings(norms.INCLUSIONS, 0.02, 20)
+    spoilt = tank.readings(norms.INCLUSIONS, 0.02, 12)
     assert kinds(ek.reconstruct(tank.model, spoilt, pixels=150)) == ["flat"]
 
 

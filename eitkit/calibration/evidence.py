@@ -200,7 +200,7 @@ class Evidence:
         body = Templates(shapes, np.array([amplitude, _FIRST_MODEL_ERROR]))
         signal, rounds = body.beside(modes.variances), _FIRST_ROUNDS
         if known is not None and (previous is not None or self._has_more_readings):
-            signal = replace(signal, weights=known.fit.next_signal.weights)
+            signal = replace(signal, weights=known.fit.signal.weights)
             rounds = 1 if noise.settled else _LATER_ROUNDS
         columns = np.hstack([basis.vectors, shared])
         basis = basis._replace(vectors=columns[:, : len(shapes)])  # so that they are held once

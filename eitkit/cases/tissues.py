@@ -61,7 +61,7 @@ def miss(image: Image, place: tuple[float, ...]) -> float:
     return float(np.linalg.norm(centre - place))
 
 
-def inspiration(path: Path) -> tuple[CEM, Array, Array]:
+def inspiration(path: Path, seed: int = 0) -> tuple[CEM, Array, Array]:
     """Return the thorax of male_t_mdl.mat with two lungs, and its readings after and before.
 
     The lungs lose a third of their conductivity, and nothing else changes.
@@ -75,7 +75,11 @@ def inspiration(path: Path) -> tuple[CEM, Array, Array]:
     }
     model = CEM(Mesh(mesh.points, mesh.cells, mesh.electrodes, regions=lungs), adjacent(16), 1e-4)
     full = THORAX | {name: 2 / 3 * THORAX[name] for name in lungs}
-    return model, simulate(model, full, noise=1e-3), simulate(model, THORAX, noise=1e-3, seed=1)
+    after, before = (
+        simulate(model, body, noise=1e-3, seed=2 * seed + k)
+        for k, body in enumerate([full, THORAX])
+    )
+    return model, after, before
 
 
 def _spiral(head: Mesh) -> Array:

@@ -26,6 +26,8 @@ MEDIAN_OF_CHI_SQUARE = 0.455  # with one degree of freedom
 _PSEUDO_COUNT = 0.1
 # The most by which one update multiplies or divides a weight; the rule overshoots from afar.
 _LARGEST_UPDATE = 1e2
+# The coefficients' variances are updated this often per round, which reuses the normal matrix.
+_UPDATES_PER_ROUND = 2
 # The noise has settled once an update changes its standard deviations by less than this share, as a
 # root mean square. One frame does not fix them more closely.
 _SETTLED = 0.04
@@ -97,8 +99,7 @@ class Fit:
 
     Attributes:
         signal, noise: The variances of c and of e.
-        next_signal, next_noise: The same after one more update, for a further fit to start from.
-            The second costs more, so it is a function.
+        next_noise: Returns the noise after one more update, for a further fit to start from.
         coefficients: The posterior mean of c.
         determined: From 0 to 1, how far the data rather than the prior fix each coefficient.
         evidence: The logarithm of the data's likelihood under these variances, up to a constant.
@@ -107,7 +108,6 @@ class Fit:
 
     signal: Templates
     noise: NoiseVariances
-    next_signal: Templates
     next_noise: Callable[[], NoiseVariances]
     coefficients: Array
     determined: Array
@@ -123,19 +123,19 @@ def fit_variances(
     Args:
         data, columns: y and F.
         signal, noise: The variances of c and of e to start from.
-        rounds: The variances of c are updated in each round and between rounds. Those of e cost
-            more, and are updated only between rounds. There are fewer if all has settled.
+        rounds: Each updates the variances of c. Those of e cost more, and are updated between the
+            rounds until they have settled. There are fewer if all has settled.
     """
     regression = _Regression(data, columns, noise)
     posterior = regression.posterior(signal)
     for done in range(rounds):
-        weights = signal.weights
-        if done:
-            if not regression.noise.settled:
-                regression = _Regression(data, columns, regression.updated_noise(posterior))
-            posterior = regression.posterior(signal := posterior.updated(signal))
-        before = regression.evidence(posterior)
-        posterior = regression.posterior(signal := posterior.updated(signal))
+        if done and not regression.noise.settled:
+            regression = _Regression(data, columns, regression.updated_noise(posterior))
+            posterior = regression.posterior(signal)
+        before, weights = regression.evidence(posterior), signal.weights
+        for _ in range(_UPDATES_PER_ROUND):
+            signal = signal.updated(posterior.standardised**2, posterior.determined)
+            posterior = regression.posterior(signal)
         # A weight that grows from next to nothing does not show in the evidence yet.
         rises = np.any(signal.weights > (1 + _SETTLED) ** 2 * weights)
         gains = regression.evidence(posterior) > before + _NO_GAIN
@@ -144,7 +144,6 @@ def fit_variances(
     return Fit(
         signal,
         regression.noise,
-        posterior.updated(signal),
         partial(regression.updated_noise, posterior),
         posterior.mean,
         posterior.determined,
@@ -170,10 +169,6 @@ class _Posterior(NamedTuple):
     @property
     def mean(self) -> Array:
         return self.prior_deviations * self.standardised
-
-    def updated(self, signal: Templates) -> Templates:
-        """Return the variances that gave this posterior, after one step of MacKay's rule."""
-        return signal.updated(self.standardised**2, self.determined)
 
 
 class _Regression:

@@ -17,7 +17,7 @@ from interface import MODULES, attributes, members, parameters
 RECORD = Path(__file__).parent / "fixtures" / "interface.json"
 # For each release, how many names the record had, and the start of their SHA-256. New names go to
 # the record's end, so these never change.
-RELEASES = [(590, "054daa55ff7aef2f"), (940, "1424710effe9e80d")]
+RELEASES = [(590, "054daa55ff7aef2f"), (940, "1424710effe9e80d"), (1159, "91b7a0d2e609cb0f")]
 # Modules that a release had at the top of the package, each with a name that it held.
 MOVED = [
     "eitkit.image.Image",

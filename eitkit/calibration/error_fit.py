@@ -11,6 +11,7 @@ from eitkit.calibration.observation import Observation
 from eitkit.common.arrays import Array
 from eitkit.common.progress import progress_bar
 from eitkit.instrument import Instrument
+from eitkit.instrument.instrument import measured_transfer
 from eitkit.inverse.problem import Point
 from eitkit.inverse.solvers import steps
 from eitkit.inverse.solvers.loop import Limits, Proposal, minimise
@@ -153,7 +154,7 @@ def fit_as_linear(
         point, fields, modes, linear = evidence.update(point, previous)
         whitener, amounts = linear.whitener(), modes.split(linear.amounts)
         readings, zeros = point.problem.readings, [0 * part for part in amounts]
-        transfer = observation.instrument.transfer(observation.readings, fields)
+        transfer = measured_transfer(observation.instrument, observation.readings, fields)
         known = observation, observation.instrument, readings, transfer, point.unknowns
         fit = ErrorFit(*known, whitener, linear.degrees_of_freedom, amounts, zeros, True, linear)
         point = point.under(point.problem.replace(weights=whitener, alpha=1 / linear.amplitude))

@@ -8,6 +8,7 @@ from eitkit.calibration.noise import ASSUMED_NOISE, noise_templates
 from eitkit.calibration.observation import ErrorModes, Observation
 from eitkit.calibration.redundancy import ROUNDS, any_body
 from eitkit.common.arrays import Array
+from eitkit.instrument.instrument import measured_transfer
 from eitkit.inverse import Point, mlsqr
 from eitkit.inverse.alpha.variances import NoiseVariances, Templates, fit_variances
 from eitkit.inverse.solvers.mlsqr import inverse_of
@@ -54,7 +55,7 @@ def fit_errors_matrix_free(observation: Observation) -> ErrorFit:
         observation,
         instrument,
         readings,
-        instrument.transfer(observation.readings, fields),
+        measured_transfer(instrument, observation.readings, fields),
         flat.unknowns,
         whitener,
         degrees_of_freedom,

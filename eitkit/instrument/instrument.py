@@ -36,24 +36,7 @@ class Instrument:
 
     def ideal(self, readings: Array, fields: Fields) -> Array:
         """Return the model's prediction that gives these readings, for a body with such fields."""
-        return readings / self.gains - self._added(self.transfer(readings, fields))
-
-    def transfer(self, readings: Array, fields: Fields) -> Array:
-        """Return the fields' transfer matrix, corrected by the readings if there are electronics.
-
-        An image near an electrode and its contact can stand in for each other. Errors that followed
-        the image alone would feed back into its fit, which could then diverge.
-        """
-        if self.electronics is None:
-            return fields.transfer
-        protocol, misfit = self.model.protocol, (readings - self.read(fields)) / self.gains
-        senses, which = protocol.channels
-        table = np.zeros((protocol.n_patterns, len(senses)), misfit.dtype)
-        table[protocol.patterns, which] = np.nan_to_num(misfit)
-        by_drive, by_sense = (
-            np.linalg.pinv(rows, _DEPENDENT) for rows in (protocol.drives, senses)
-        )
-        return fields.transfer + by_drive @ table @ by_sense.T
+        return readings / self.gains - self._added(measured_transfer(self, readings, fields))
 
     def replace(self, **changes: Any) -> "Instrument":
         """Return the instrument with some attributes changed."""
@@ -63,3 +46,22 @@ class Instrument:
         if self.electronics is None:
             return self.offsets
         return self.offsets + self.electronics.excess(self.model.protocol, transfer)
+
+
+def measured_transfer(instrument: Instrument, readings: Array, fields: Fields) -> Array:
+    """Return the fields' transfer matrix, corrected by the readings if there are electronics.
+
+    An image near an electrode and its contact can stand in for each other. Errors that followed
+    the image alone would feed back into its fit, which could then diverge.
+    """
+    if instrument.electronics is None:
+        return fields.transfer
+    protocol, misfit = (
+        instrument.model.protocol,
+        (readings - instrument.read(fields)) / instrument.gains,
+    )
+    senses, which = protocol.channels
+    table = np.zeros((protocol.n_patterns, len(senses)), misfit.dtype)
+    table[protocol.patterns, which] = np.nan_to_num(misfit)
+    by_drive, by_sense = (np.linalg.pinv(rows, _DEPENDENT) for rows in (protocol.drives, senses))
+    return fields.transfer + by_drive @ table @ by_sense.T

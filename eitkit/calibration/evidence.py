@@ -226,6 +226,7 @@ class Evidence:
         Pᵀ N⁻¹ P = Tᵀ T, so P T⁺ is orthonormal. Missing readings lower its rank.
         """
         jacobian, deviations = point._reduced.formed(self.rows), np.sqrt(noise.templates.variances)
+        # A large protocol's sample has just `LARGEST_EXACT_RANK` rows, and is cut like the whole.
         if self.problem.model.redundancy is not None and len(self.rows) < LARGEST_EXACT_RANK:
             span = self.span.toarray() if sparse.issparse(self.span) else self.span
             return span, jacobian, PivotedRoot.of(gram(span, 1 / deviations), 1e-12)

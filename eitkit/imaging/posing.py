@@ -224,8 +224,11 @@ def _alpha(
     """
     if not isinstance(problem.prior.penalty, Absolute):
         return evidence(Spectrum.at(problem.replace(misfit=Square()).at(smooth)))
+    balanced = balance(problem.prior, smooth, degrees_of_freedom)
+    if unknowns.graph.dim != 2:  # in 3D no rule like `prominence` gains anything
+        return balanced
     flat = np.full(len(smooth), unknowns.surroundings(smooth, 0.0))
     signal = np.linalg.norm(Point(problem, flat).residual) / np.sqrt(problem.n_valid)
     factor = prominence(smooth - flat, unknowns.graph, float(signal), degrees_of_freedom)
     factor = factor if is_conductivity else max(factor, 1)
-    return factor * balance(problem.prior, smooth, degrees_of_freedom)
+    return factor * balanced

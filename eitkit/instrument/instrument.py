@@ -56,10 +56,8 @@ def measured_transfer(instrument: Instrument, readings: Array, fields: Fields) -
     """
     if instrument.electronics is None:
         return fields.transfer
-    protocol, misfit = (
-        instrument.model.protocol,
-        (readings - instrument.read(fields)) / instrument.gains,
-    )
+    protocol = instrument.model.protocol
+    misfit = (readings - instrument.read(fields)) / instrument.gains
     senses, which = protocol.channels
     table = np.zeros((protocol.n_patterns, len(senses)), misfit.dtype)
     table[protocol.patterns, which] = np.nan_to_num(misfit)

@@ -92,9 +92,8 @@ class Ridge:
             if scores[worst] <= _OUTLIER_SCORE**2 * variance or not np.any(scores > least**2):
                 break
             # Leaving out row i takes v vᵀ from M, where v = M e_i / √M_ii.
-            update = (
-                -self._fitted(np.ones(1) @ self._columns[[worst]]) - updates[:, worst] @ updates
-            )
+            row = np.ones(1) @ self._columns[[worst]]  # dense, even if the columns are not
+            update = -self._fitted(row) - updates[:, worst] @ updates
             update[worst] += 1
             root = np.sqrt(max(freedom[worst], 1e-6))
             update /= root

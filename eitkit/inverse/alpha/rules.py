@@ -60,17 +60,17 @@ def balance(prior: Prior, smooth: Array, degrees_of_freedom: float) -> float:
 
 
 def prominence(change: Array, graph: Graph, signal: float, degrees_of_freedom: float) -> float:
-    """Return the factor on `balance` for an image of objects with this size and this signal.
+    """Return the factor on `balance` for a 2D image of objects with this size and this signal.
 
     Total variation takes contrast from an object, the more the smaller it is, the weaker its signal
     and the coarser the resolution. A large and clear one bears a larger alpha, which keeps noise
-    out of its shape. In 3D no such rule gains anything, and the factor is 1.
+    out of its shape.
 
     Args:
         change: The smooth image, less its value round the objects.
         signal: The root mean square by which it changes the whitened readings.
     """
-    if graph.dim != 2 or not change.any():
+    if not change.any():
         return 1.0
     squares = (change / np.abs(change).max()) ** 2
     # For a plateau, (∫ x²)² / ∫ x⁴ is its area.

@@ -242,3 +242,21 @@ def test_ringing_is_over_the_quarter_amplitude_set():
     assert figures.ringing == pytest.approx(
         0.2 * MESH.volumes[ring].sum() / MESH.volumes[blob].sum()
     )
+
+
+def test_the_dbar_equation_is_solved_as_by_a_dense_solver():
+    """Away from the centre μ is complex, so that its conjugate in the equation matters."""
+    radius, z, step = 3.0, 0.5 + 0.2j, 0.2
+    difference = np.array([[2.0, 0.5j], [-0.5j, 0.6]])
+    line = np.arange(-radius + step / 2, radius, step)  # cells' centres, which avoid k = 0
+    k = (line + 1j * line[:, None]).ravel()
+    k = k[np.abs(k) < radius]
+    source = dbar.scattering_transform(difference, k) * np.exp(-2j * (k * z).real) / k.conj()
+    source *= step**2 / (4 * np.pi**2)
+    apart = k[:, None] - k
+    kernel = source / np.where(apart == 0, np.inf, apart)
+    # μ = 1 + kernel conj(μ). Its conjugate is a second equation, which eliminates conj(μ).
+    mu = np.linalg.solve(np.eye(len(k)) - kernel @ kernel.conj(), 1 + kernel.sum(axis=1))
+    wanted = ((1 - source / k @ mu.conj()) ** 2).real
+    found, converged = dbar.conductivity(difference, radius, np.array([z]))
+    assert converged and found[0] == pytest.approx(wanted, rel=0.02)

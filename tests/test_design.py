@@ -108,3 +108,10 @@ def test_a_linear_images_deviation_is_about_its_error():
     assert 0.6 < errors.std() / np.sqrt(np.mean(image.deviation() ** 2)) < 1.8
     centre, rim = MODEL.mesh.sample(image.deviation(), [(0, 0), (0.8, 0)])
     assert centre > rim
+
+
+def test_the_best_currents_peak_at_the_protocols_current():
+    model = MODEL.replace(protocol=ek.protocols.adjacent(16, current=3e-3))
+    body = Phantom(1.0, [(Disk((0.3, 0.2), 0.3), 2.0)]).on(model.mesh)
+    drives = design.best_currents(model, 1.0, body, 3)[0].drives
+    assert_allclose(np.abs(drives).max(axis=1), 3e-3)

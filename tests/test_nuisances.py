@@ -19,7 +19,7 @@ from eitkit.instrument.electrodes import ElectrodeMoves
 from eitkit.instrument.electronics import Electronics
 from eitkit.instrument.leaks import AmplifiersAndLeaks
 from eitkit.instrument.outline import OutlineBends
-from eitkit.instrument.regions import FixedPartErrors
+from eitkit.instrument.regions import FixedPartErrors, RegionValues
 from eitkit.inverse import Pixels, gauss_newton
 from eitkit.metrics import relative_error
 from eitkit.synthetic import Disk, Phantom
@@ -62,6 +62,13 @@ def test_a_linear_nuisance_has_no_remainder(nuisance):
     function, direction, derivative = along(nuisance, instrument)
     assert np.abs(derivative).max() > 0.1
     assert_allclose(function(0.01 * direction) - reading(instrument), 0.01 * derivative, atol=1e-12)
+
+
+def test_the_regions_values_change_the_readings_as_their_columns_say():
+    inner = np.linalg.norm(MESH.centroids, axis=1) < 0.7
+    model = DRIVEN.replace(mesh=MESH.replace(regions={"inner": inner}), basis="cell")
+    function, direction, derivative = along(RegionValues(), Instrument(model, ROD.on(MESH), GAINS))
+    assert taylor_order(function, 0 * direction, direction, derivative) == pytest.approx(2, abs=0.1)
 
 
 def test_the_errors_of_a_fixed_part_lie_outside_the_changeable_regions():

@@ -87,3 +87,9 @@ def test_score_of_the_challenge(data):
     water = [metrics.ktc_score(np.zeros((256, 256)), truth) for truth in truths]
     assert water == pytest.approx([0.0108, 0.0453, 0.5003, 0.5003], abs=6e-5)
     assert metrics.ktc_score(truths[0], truths[0]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("value", [2.0, 2j])
+def test_noise_has_its_stated_size_on_real_and_complex_readings(value):
+    errors = s.Noise(relative=0.01).apply(np.full(20_000, value)) - value
+    assert np.sqrt(np.mean(np.abs(errors) ** 2)) == pytest.approx(0.02, rel=0.03)
